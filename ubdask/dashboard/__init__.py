@@ -1,0 +1,1 @@
+"""Bokeh panels over a run's snapshot."""

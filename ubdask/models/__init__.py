@@ -1,0 +1,1 @@
+"""The built-in problems, and finding a problem by name."""

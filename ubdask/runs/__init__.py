@@ -1,0 +1,1 @@
+"""The estimate loop, the fit loop and the handle on a run."""
