@@ -24,7 +24,7 @@ HEADER_SEARCH_ROWS = 2_000
 
 Row = tuple[int, list[str]]  # its line number and its trimmed cells
 
-_RULE = re.compile(r"[-=_:+| ]{3,}")
+_RULE = re.compile(r"[-=_:+| ]+")  # an underline, or "-" as the unit of a pure number
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average|avg|median|std|stdev|sd):?", re.IGNORECASE)
 _log = logging.getLogger(__name__)
 
