@@ -34,8 +34,7 @@ def _columns(array: np.ndarray, names: Sequence[str], file: str) -> list[np.ndar
     transposed = array.ndim == 2 and array.shape[0] == len(names)
     raise InputError(
         f"{file} holds an array of shape {array.shape}, but needs shape (n, {len(names)}) with the columns "
-        f"{', '.join(names)}; "
-        + ("save its transpose" if transposed else "save those, or a structured array")
+        f"{', '.join(names)}; " + ("save its transpose" if transposed else "save those, or a structured array")
     )
 
 

@@ -190,7 +190,5 @@ def _is_units_row(header: Header, line: int, cells: Sequence[str]) -> bool:
         return False
     for name, unit in units.items():
         if contradicts_unit(name, unit):
-            header.refuse(
-                line, f"column {name!r} is marked as {shown(unit)}; convert it to the unit in its name"
-            )
+            header.refuse(line, f"column {name!r} is marked as {shown(unit)}; convert it to the unit in its name")
     return not any(unit[:1].isdigit() for unit in units.values())

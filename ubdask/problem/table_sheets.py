@@ -91,8 +91,7 @@ def _survey(content: bytes, file: str) -> tuple[bool, int]:
         parts = archive.infolist()
         if sum(part.file_size for part in parts) > MAX_FILE_BYTES:
             raise InputError(
-                f"{file} unpacks to more than the limit of {MAX_FILE_BYTES // 2**20} MiB; "
-                "save the table alone as CSV"
+                f"{file} unpacks to more than the limit of {MAX_FILE_BYTES // 2**20} MiB; save the table alone as CSV"
             )
         if "xl/workbook.xml" not in archive.namelist():
             raise InputError(

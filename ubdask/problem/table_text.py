@@ -32,9 +32,7 @@ def read_text_table(text: str, names: Sequence[str], file: str) -> dict[str, np.
     header_text = _joined_lines(top, found[0])
     last_header_line = found[0] + header_text.count("\n")
     _refuse_oversize(text, last_header_line, file)
-    header, separator = _fit_to_data(
-        Header.from_row(source, found, names), header_text, top[last_header_line:]
-    )
+    header, separator = _fit_to_data(Header.from_row(source, found, names), header_text, top[last_header_line:])
     above = enumerate(top[: header.line - 1], 1)
     table_rows.refuse_data_above(header, ((number, _split(line, separator)) for number, line in above))
     body = islice(enumerate(_lines(text), 1), last_header_line, None)
@@ -201,9 +199,7 @@ def _check_long_row(header: Header, row: Row, separator: str, usual_length: int)
         # A decimal comma can also push a value into a last column that is otherwise empty.
         unusual = len(cells) != usual_length or not header.cells[last]
         if spilled or (unusual and last not in header.positions and cells[last].isdigit()):
-            _refuse_width(
-                header, row, "name every column, use decimal points, and quote text that has commas"
-            )
+            _refuse_width(header, row, "name every column, use decimal points, and quote text that has commas")
     elif spilled:
         _refuse_width(header, row, "name every column in the header")
 
@@ -211,6 +207,5 @@ def _check_long_row(header: Header, row: Row, separator: str, usual_length: int)
 def _refuse_width(header: Header, row: Row, fix: str) -> None:
     header.refuse(
         row[0],
-        f"{len(row[1])} values under a header of {len(header.cells)} columns, "
-        f"so it is unclear which is which; {fix}",
+        f"{len(row[1])} values under a header of {len(header.cells)} columns, so it is unclear which is which; {fix}",
     )

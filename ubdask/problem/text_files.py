@@ -54,8 +54,7 @@ def decode_text(content: bytes, source: str) -> str:
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise InputError(
-            f"{source}, line {line}: zero bytes, so the file is damaged or is not text; "
-            "save it again as UTF-8 text"
+            f"{source}, line {line}: zero bytes, so the file is damaged or is not text; save it again as UTF-8 text"
         )
     return text
 

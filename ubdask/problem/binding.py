@@ -1,0 +1,57 @@
+"""Hands a user's function the components of θ that it asks for by name.
+
+`def forward(u, level, decay)` gets `decay`. An argument called `theta` gets a dict of them all, and so does
+`**kwargs`. Knowing who reads what is what spares a solve when only the noise changes.
+"""
+
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from ubdask.errors import InputError
+from ubdask.problem.parameters import Theta
+
+_Kind = inspect.Parameter
+
+
+class BoundFunction:
+    """`function(*leading, **its components of θ)`, called as `bound(theta, *leading)`."""
+
+    def __init__(self, function: Callable[..., Any], role: str, leading: Sequence[str], names: Sequence[str]):
+        if not callable(function):
+            raise InputError(f"{role} must be a function, not {type(function).__name__}")
+        self.function = function
+        further = _further_arguments(function, role, leading)
+        spread = any(argument.kind is _Kind.VAR_KEYWORD for argument in further)
+        named = {
+            argument.name: argument
+            for argument in further
+            if argument.kind in (_Kind.POSITIONAL_OR_KEYWORD, _Kind.KEYWORD_ONLY)
+        }
+        self._keywords = tuple(name for name in names if spread or name in named)
+        self._takes_all = "theta" in named and "theta" not in names
+        self.reads = tuple(names) if self._takes_all else self._keywords
+        for name, argument in named.items():
+            if argument.default is _Kind.empty and name not in (*names, "theta"):
+                raise InputError(
+                    f"{role} takes an argument {name!r}, which is not a component of θ "
+                    f"({', '.join(names)}); add it to parameters="
+                )
+
+    def __call__(self, theta: Theta, *leading: Any) -> Any:
+        keywords: dict[str, Any] = {name: theta[name] for name in self._keywords}
+        if self._takes_all:
+            keywords["theta"] = dict(theta)
+        return self.function(*leading, **keywords)
+
+
+def _further_arguments(function: Callable[..., Any], role: str, leading: Sequence[str]) -> list[_Kind]:
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):  # compiled functions may have none
+        return []
+    try:
+        taken = signature.bind_partial(*leading).arguments
+    except TypeError:
+        raise InputError(f"{role} must take the arguments ({', '.join(leading)})") from None
+    return [argument for name, argument in signature.parameters.items() if name not in taken]

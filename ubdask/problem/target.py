@@ -1,0 +1,237 @@
+"""A problem at one θ, as the samplers see it: a weight on standard normals `z`, and its derivatives in θ.
+
+The posterior at a level is proportional to `N(z; 0, I) × weight(z)`, and that product integrates to the
+evidence. The score is taken at fixed `u`, which needs no further solve, unless θ moves the prior's support:
+that form is then wrong, and the score is taken at fixed `z`.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ubdask.arrays import Flags, Floats
+from ubdask.errors import InputError, SolverError
+from ubdask.problem import differences
+from ubdask.problem.parameters import Theta
+from ubdask.problem.priors import Prior
+from ubdask.problem.problem import Problem
+from ubdask.problem.solver import REJECT_HINT, name_point, users_code
+
+Solve = Callable[[Floats, int, Theta], Floats]
+
+# Relative steps in θ. Differences that cost solves are second order; the others are fourth order.
+_SOLVE_STEP, _CHEAP_STEP = 2e-4, 2e-3
+_NUMBERS_PER_SOLVE = 2**18
+
+
+class Weights(NamedTuple):
+    log_weight: Floats
+    failed: Flags
+
+
+class Evaluation(NamedTuple):
+    """The last axis of each array runs over particles. Particles of zero weight have zero derivatives."""
+
+    log_weight: Floats
+    failed: Flags
+    u: Floats
+    score: Floats
+    curvature: Floats
+    quantities: Floats
+
+
+class Target:
+    """`anchor` is the θ whose prior maps `z` to `u`: a plan made there then serves nearby θ too."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        theta: ArrayLike,
+        anchor: ArrayLike | None = None,
+        solve: Solve | None = None,
+        step_scale: float = 1.0,
+    ):
+        self.problem = problem
+        self.theta = problem._named(theta)
+        self.solve = solve or problem._solver
+        self._scales = {p.name: step_scale * p.scale(self.theta[p.name]) for p in problem._parameters}
+        self._priors: dict[tuple[float, ...], Prior] = {}
+        self._support_moves = self._moves_support()
+        moved = anchor is not None and not self._support_moves
+        self._anchor = self._prior(problem._named(anchor) if moved else self.theta)  # type: ignore[arg-type]
+        reads = problem._solver.forward.reads + (problem._prior_reads if self._support_moves else ())
+        self._solve_reads = tuple(dict.fromkeys(reads))
+        moving = 0 if problem._derivatives else len(self._solve_reads)
+        self.solves_per_evaluation = 1 + moving * (moving + 1)
+        self._rows = max(1, _NUMBERS_PER_SOLVE // len(problem.data))
+
+    def cost(self, level: int) -> float:
+        return self.problem._level_cost(level)
+
+    def unknowns(self, z: Floats) -> Floats:
+        return self._anchor.transform(z)
+
+    def predict(self, z: Floats, level: int) -> Floats:
+        """The solver's output, one row per column of `z`."""
+        return self.solve(self.unknowns(z).T, level, self.theta)
+
+    def weigh(self, z: Floats, level: int) -> Weights:
+        """Log weights of the columns of `z`, for one solve each."""
+        return Weights(*self._in_pieces(self._weigh, z, level))
+
+    def evaluate(self, z: Floats, level: int) -> Evaluation:
+        """Weights with all that the outputs need, for `solves_per_evaluation` solves each."""
+        return Evaluation(*self._in_pieces(self._evaluate, z, level))
+
+    def hyperprior(self) -> list[Floats]:
+        """Gradient (k,) and Hessian (k, k) of the log hyperprior."""
+        function = self.problem._hyperprior
+
+        def log_density(theta: Theta) -> Floats:
+            with users_code("the hyperprior"):
+                value = np.asarray(function(theta) if function else 0.0, dtype=float).reshape(())
+            if not np.isfinite(value):
+                raise InputError(f"the log hyperprior is {value} at θ = {dict(theta)}")
+            return value
+
+        steps = self._steps(function.reads if function else (), _CHEAP_STEP)
+        return differences.extrapolated(log_density, self.theta, steps, log_density(self.theta))
+
+    def _steps(self, names: Iterable[str], step: float) -> dict[str, float]:
+        return {name: step * self._scales[name] for name in names}
+
+    def _prior(self, theta: Theta) -> Prior:
+        key = tuple(theta[name] for name in self.problem._prior_reads)
+        if key not in self._priors:
+            self._priors[key] = self.problem._prior_at(theta)
+        return self._priors[key]
+
+    def _moves_support(self) -> bool:
+        steps = self._steps(self.problem._prior_reads, _CHEAP_STEP)
+        moves = any(
+            not np.array_equal(
+                self._prior({**self.theta, name: self.theta[name] + step}).support(),
+                self._prior(self.theta).support(),
+            )
+            for name, step in steps.items()
+        )
+        if moves and self.problem._derivatives:
+            raise InputError("derivatives= cannot be used with a prior whose support depends on θ")
+        return moves
+
+    def _in_pieces(self, function: Callable[[Floats, int], tuple], z: Floats, level: int) -> Iterable:
+        # Overflow to a zero weight is in order, and every NaN is dealt with by name.
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+            pieces = [function(z[:, at : at + self._rows], level) for at in range(0, z.shape[1], self._rows)]
+        if len(pieces) == 1:
+            return pieces[0]
+        return [np.concatenate(arrays, axis=-1) for arrays in zip(*pieces, strict=True)]
+
+    def _log_likelihood(self, statistic: Floats, theta: Theta) -> Floats:
+        with users_code("the likelihood"):
+            return self.problem._noise.log_likelihood(statistic, self.problem.data, theta)
+
+    def _observe(self, u: Floats, level: int) -> tuple[Floats, Floats, Floats, Flags]:
+        """Predictions, the noise's statistic, log-likelihoods, and which solves failed."""
+        predicted = self.solve(u.T, level, self.theta)
+        failed = np.zeros(len(predicted), dtype=bool)
+        if self.problem._solver.reject:
+            failed |= ~np.isfinite(predicted).all(axis=1)
+            predicted[failed] = self.problem.data  # a stand-in that no likelihood chokes on
+        statistic = self.problem._noise.statistic(predicted, self.problem.data)
+        log_likelihood = self._log_likelihood(statistic, self.theta)
+        undefined = ~(log_likelihood < np.inf)
+        if undefined.any() and not self.problem._solver.reject:
+            at = int(np.argmax(undefined))
+            raise SolverError(
+                f"the log-likelihood is {log_likelihood[at]} at {name_point(u[:, at], level)}, where the "
+                f"solver gave {predicted[at].tolist()!s:.200}. {REJECT_HINT}"
+            )
+        failed |= undefined
+        return predicted, statistic, np.where(failed, -np.inf, log_likelihood), failed
+
+    def _prior_ratio(self, u: Floats) -> Floats | float:
+        prior = self._prior(self.theta)
+        return 0.0 if prior is self._anchor else prior.log_density(u) - self._anchor.log_density(u)
+
+    def _weigh(self, z: Floats, level: int) -> Weights:
+        u = self.unknowns(z)
+        _, _, log_likelihood, failed = self._observe(u, level)
+        return Weights(log_likelihood + self._prior_ratio(u), failed)
+
+    def _evaluate(self, z: Floats, level: int) -> Evaluation:
+        u = self.unknowns(z)
+        predicted, statistic, log_likelihood, failed = self._observe(u, level)
+        log_weight = log_likelihood + self._prior_ratio(u)
+        if self.problem._derivatives:
+            score, curvature = self._users_derivatives(u, level)
+        else:
+            score, curvature = self._likelihood_derivatives(z, u, level, statistic, log_likelihood)
+            if self.problem._prior_reads and not self._support_moves:
+                more_score, more_curvature = differences.extrapolated(
+                    lambda theta: self._prior(theta).log_density(u),
+                    self.theta,
+                    self._steps(self.problem._prior_reads, _CHEAP_STEP),
+                    self._prior(self.theta).log_density(u),
+                )
+                score, curvature = score + more_score, curvature + more_curvature
+        found = {"score": score, "curvature": curvature, "quantity": self._quantities(u, predicted)}
+        weightless = log_weight == -np.inf
+        for name, values in found.items():
+            values[..., weightless] = 0.0
+            if not np.isfinite(values).all():
+                at = int(np.argmin(np.isfinite(values).reshape(-1, u.shape[1]).all(axis=0)))
+                cause = "" if name == "quantity" else ": the model fails, or jumps, at a θ close to this one"
+                raise SolverError(f"a {name} is not finite at {name_point(u[:, at], level)}{cause}")
+        return Evaluation(log_weight, failed, u, *found.values())
+
+    def _likelihood_derivatives(
+        self, z: Floats, u: Floats, level: int, statistic: Floats, centre: Floats
+    ) -> list[Floats]:
+        noise, data = self.problem._noise, self.problem.data
+        if not self._solve_reads:
+            return noise.derivatives(statistic, data, self.theta) or differences.extrapolated(
+                lambda theta: self._log_likelihood(statistic, theta),
+                self.theta,
+                self._steps(noise.reads, _CHEAP_STEP),
+                centre,
+            )
+        statistics = {tuple(self.theta[name] for name in self._solve_reads): statistic}
+
+        def log_likelihood(theta: Theta) -> Floats:
+            key = tuple(theta[name] for name in self._solve_reads)
+            if key not in statistics:
+                moved = self._prior(theta).transform(z) if self._support_moves else u
+                statistics[key] = noise.statistic(self.solve(moved.T, level, theta), data)
+            return self._log_likelihood(statistics[key], theta)
+
+        steps = self._steps(self._solve_reads + noise.reads, _SOLVE_STEP)
+        return differences.central(log_likelihood, self.theta, steps, centre)
+
+    def _users_derivatives(self, u: Floats, level: int) -> list[Floats]:
+        assert self.problem._derivatives
+        with users_code("derivatives"):
+            given = self.problem._derivatives(self.theta, u.T.copy(), level)
+            arrays = [np.array(array, dtype=float) for array in given]
+        count, size = u.shape[1], len(self.theta)
+        if [array.shape for array in arrays] != [(count, size), (count, size, size)]:
+            raise InputError(
+                f"derivatives must return a gradient of shape {(count, size)} and a Hessian of shape "
+                f"{(count, size, size)} for {count} points"
+            )
+        return [np.moveaxis(array, 0, -1) for array in arrays]
+
+    def _quantities(self, u: Floats, predicted: Floats) -> Floats:
+        values = np.empty((len(self.problem._quantities), u.shape[1]))
+        for row, (name, (function, count)) in enumerate(self.problem._quantities.items()):
+            with users_code(f"quantity {name}"):
+                found = np.asarray(function(self.theta, *(a.copy() for a in (u.T, predicted)[:count])), float)
+            if found.shape != (u.shape[1],):
+                raise InputError(
+                    f"quantity {name} returned shape {found.shape} for {u.shape[1]} points; "
+                    "it must return one number for each"
+                )
+            values[row] = found
+        return values
