@@ -1,0 +1,27 @@
+"""Data for a built-in problem: the user's file, or the synthetic set that ships with it."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ubdask.arrays import Flags, Floats
+from ubdask.errors import InputError
+from ubdask.problem.tables import read_columns
+
+
+def read_dataset(name: str, path: str | None, columns: Sequence[str]) -> list[Floats]:
+    table = read_columns(path or Path(__file__).parent / "data" / f"{name}.csv", columns)
+    return [table[column] for column in columns]
+
+
+def require(valid: Flags, column: str, values: Floats, rule: str) -> None:
+    for row in np.flatnonzero(~valid)[:1]:
+        raise InputError(f"{column} must be {rule}, and data row {row + 1} has {values[row]:g}")
+
+
+def read_profile(name: str, path: str | None) -> tuple[Floats, Floats]:
+    """Observations `y` at points `x` of the unit interval."""
+    x, y = read_dataset(name, path, ("x", "y"))
+    require((x >= 0) & (x <= 1), "x", x, "between 0 and 1")
+    return x, y
