@@ -1,0 +1,120 @@
+"""What every method gives the run loops: a plan, and from it independent samples by index."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from ubdask.arrays import Floats, Integers
+from ubdask.problem.target import Target
+
+# A tolerance never stops a run sooner: an error bar needs this many to be trusted.
+LEAST_SAMPLES = 256
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What a plan is for.
+
+    `tolerance` is the standard error wanted of `metric @ gradient`, or of the gradient if there is no metric.
+    `particles` is the island size to use without one. A `rough` plan is cheap to make and soon replaced.
+    """
+
+    tolerance: float | None = None
+    metric: Floats | None = None
+    particles: int = 64
+    rough: bool = False
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+
+class Draws(NamedTuple):
+    """L, P and the foreseen cost of samples that need not have run yet."""
+
+    level: Integers
+    depth: Integers
+    cost: Floats
+
+
+class Samples(NamedTuple):
+    """One row per sample. `values` has the outputs in the order of `Layout`; the rest is for diagnosis.
+
+    `level_square` and `depth_square` are the squared lengths of the gradient's unweighted term at level L,
+    and of its last correction at depth P.
+    """
+
+    level: Integers
+    depth: Integers
+    cost: Floats
+    values: Floats
+    solves: Floats
+    failures: Floats
+    effective_share: Floats
+    level_square: Floats
+    depth_square: Floats
+
+    @property
+    def size(self) -> int:
+        return len(self.level)
+
+    def select(self, rows: slice | Integers) -> "Samples":
+        return Samples(*(array[rows] for array in self))  # type: ignore[arg-type]
+
+    @classmethod
+    def join(cls, parts: Sequence["Samples"]) -> "Samples":
+        return parts[0] if len(parts) == 1 else cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+@dataclass(frozen=True)
+class Plan(ABC):
+    """Everything that a method fixes before sampling. A plan is a dataclass that `codec` can store.
+
+    `theta` is where it was made, and `pilot_cost` what that cost. `score_covariance` says how fast the
+    posterior changes with θ. `derivative_error` estimates the gradient's bias from finite differences.
+    """
+
+    # A portable plan serves every θ equally well, so a fit never replaces it.
+    portable: ClassVar[bool] = False
+
+    theta: Floats
+    base_level: int
+    pilot_cost: float
+    score_covariance: Floats
+    derivative_error: Floats
+    warnings: tuple[str, ...]
+
+    @abstractmethod
+    def draw(self, target: Target, seed: int, indices: Integers) -> Draws:
+        """Must not solve: the driver calls it to size tasks."""
+
+    @abstractmethod
+    def run(self, target: Target, seed: int, indices: Integers) -> Samples:
+        """Each sample depends on the seed and its index alone."""
+
+    @abstractmethod
+    def describe(self) -> str:
+        """One line for people."""
+
+    def unseen_error(self, samples: int) -> Floats | float:
+        """An error in each output that the spread of this many samples cannot show; the error bar adds it."""
+        return 0.0
+
+    def posterior(self, target: Target, seed: int, count: int) -> tuple[Floats, Floats, int] | None:
+        """Points `z`, their log weights and the level of that posterior, for pictures; None if it has none."""
+        return None
+
+    def most_halvings(self, depth: int) -> int:
+        """How often a sample of this depth can be halved, for `run_part` and `join_parts`."""
+        return 0
+
+    def run_part(self, target: Target, seed: int, index: int, halvings: int, part: int) -> Any:
+        raise NotImplementedError
+
+    def merge_parts(self, target: Target, seed: int, index: int, parts: Sequence[Any]) -> Any:
+        """One part from a power-of-two number of neighbouring ones."""
+        raise NotImplementedError
+
+    def join_parts(self, target: Target, seed: int, index: int, parts: Sequence[Any]) -> Samples:
+        """The sample from all of its parts."""
+        raise NotImplementedError

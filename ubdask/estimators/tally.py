@@ -1,0 +1,95 @@
+"""Running sums over samples, in memory that does not grow with their number."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ubdask.arrays import Floats, Integers
+from ubdask.estimators.interface import Samples
+
+
+@dataclass(frozen=True)
+class Tally:
+    """`squares` is each output's sum of squared deviations, and `products` the gradient's cross products.
+
+    Row l of `by_level` has the count, cost and sum of `level_square` of the samples with L = l; `by_depth` is
+    the same for P.
+    """
+
+    count: int
+    mean: Floats
+    squares: Floats
+    products: Floats
+    extremes: Floats
+    cost: float
+    solves: float
+    failures: float
+    effective_shares: float
+    by_level: Floats
+    by_depth: Floats
+
+    @classmethod
+    def of(cls, samples: Samples, parameters: int) -> "Tally":
+        mean = samples.values.mean(axis=0)
+        deviations = samples.values - mean
+        gradients = samples.values[:, :parameters]
+        return cls(
+            count=samples.size,
+            mean=mean,
+            squares=np.einsum("nw,nw->w", deviations, deviations),
+            products=deviations[:, :parameters].T @ deviations[:, :parameters],
+            extremes=np.array([gradients.min(axis=0), gradients.max(axis=0)]),
+            cost=float(samples.cost.sum()),
+            solves=float(samples.solves.sum()),
+            failures=float(samples.failures.sum()),
+            effective_shares=float(samples.effective_share.sum()),
+            by_level=_group(samples.level, samples.cost, samples.level_square),
+            by_depth=_group(samples.depth, samples.cost, samples.depth_square),
+        )
+
+    def after(self, earlier: "Tally | None") -> "Tally":
+        """Both together, by Chan's update."""
+        if earlier is None:
+            return self
+        count = earlier.count + self.count
+        gap, weight = self.mean - earlier.mean, earlier.count * self.count / count
+        gradient_gap = gap[: len(self.products)]
+        both = np.vstack([earlier.extremes, self.extremes])
+        return Tally(
+            count=count,
+            mean=earlier.mean + gap * (self.count / count),
+            squares=earlier.squares + self.squares + weight * gap**2,
+            products=earlier.products + self.products + weight * np.outer(gradient_gap, gradient_gap),
+            extremes=np.array([both.min(axis=0), both.max(axis=0)]),
+            cost=earlier.cost + self.cost,
+            solves=earlier.solves + self.solves,
+            failures=earlier.failures + self.failures,
+            effective_shares=earlier.effective_shares + self.effective_shares,
+            by_level=_add_rows(earlier.by_level, self.by_level),
+            by_depth=_add_rows(earlier.by_depth, self.by_depth),
+        )
+
+    @property
+    def standard_error(self) -> Floats:
+        if self.count < 2:
+            return np.full_like(self.mean, np.nan)
+        return np.sqrt(self.squares / (self.count * (self.count - 1)))
+
+    @property
+    def largest_share(self) -> float:
+        """The largest share of a gradient component's variance that one sample accounts for."""
+        size = len(self.products)
+        farthest = np.abs(self.extremes - self.mean[:size]).max(axis=0)
+        varies = farthest > 1e-12 * np.abs(self.mean[:size])
+        return float((farthest[varies] ** 2 / self.squares[:size][varies]).max(initial=0.0))
+
+
+def _group(keys: Integers, cost: Floats, square: Floats) -> Floats:
+    return np.column_stack([np.bincount(keys), np.bincount(keys, cost), np.bincount(keys, square)]).astype(float)
+
+
+def _add_rows(first: Floats, second: Floats) -> Floats:
+    total = np.zeros((max(len(first), len(second)), first.shape[1]))
+    total[: len(first)] += first
+    total[: len(second)] += second
+    return total
