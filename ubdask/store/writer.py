@@ -1,0 +1,148 @@
+"""The one writer of a store.
+
+Each writer claims the next numbered segment and writes nothing outside it, and readers follow the highest
+segment's commit record. So a writer that was given up for dead and wakes can harm nothing, even if it wakes
+in the middle of a commit. A commit writes rows first and then, in one atomic step, the record that counts them.
+"""
+
+import contextlib
+import copy
+import os
+import threading
+import time
+from collections.abc import Mapping
+from typing import Any
+
+from numpy.typing import NDArray
+
+from ubdask.arrays import Json
+from ubdask.errors import InputError, StoreError
+from ubdask.store.files import Place
+from ubdask.store.lease import RENEW_SECONDS, new_lease
+from ubdask.store.reader import StoreReader, segment_name
+
+ROW_NAMES = {"samples": "sample", "trace": "checkpoint", "steps": "step"}
+
+
+class Superseded(StoreError):
+    """Another writer has taken the store over."""
+
+
+def refuse_existing(place: Place) -> None:
+    if place.exists() and (place.fs.isfile(place.root) or _contents(place)):
+        raise _exists(place)
+
+
+def _contents(place: Place) -> list[str]:
+    return [name for name in place.children() if not name.endswith(".partial")]
+
+
+def _exists(place: Place) -> InputError:
+    return InputError(
+        f"{place.url} already exists, and a store is never overwritten: name a new one, or continue "
+        "that run with `ubdask resume`"
+    )
+
+
+def create_store(store: str | os.PathLike[str], description: Json) -> StoreReader:
+    place = Place(store)
+    try:
+        refuse_existing(place)
+        place.write("", description, exclusive=True)
+    except FileExistsError:
+        raise _exists(place) from None
+    except StoreError as error:
+        raise InputError(str(error)) from None
+    return StoreReader(place)
+
+
+def refuse_live_writer(reader: StoreReader) -> None:
+    if reader.lease and reader.has_live_writer:
+        lease = reader.lease
+        who = "a detached driver that is starting" if lease["queued"] else f"process {lease['pid']} on {lease['host']}"
+        raise InputError(
+            f"the store {reader.place.url} is being written by {who}, and can have only one writer: "
+            "wait for that run, or stop it with `ubdask cancel`"
+        )
+
+
+class StoreWriter:
+    def __init__(self, reader: StoreReader, progress: Json, queued: bool = False):
+        """Claim the store as `reader` saw it. A `queued` claim holds it for a driver that has yet to start."""
+        self.place, self._number = reader.place, reader.last_segment + 1
+        self._segment = segment_name(self._number)
+        self._record = {**copy.deepcopy(reader.record), "progress": progress}
+        self._columns: dict[str, Any] = {}
+        self._closed = threading.Event()
+        self._lease = new_lease(queued)
+        try:
+            self.place.write(f"{self._segment}/lease", self._lease, exclusive=True)
+        except FileExistsError:
+            raise InputError(f"another writer has just claimed the store {self.place.url}") from None
+        self._renewer = threading.Thread(target=self._renew, name="ubdask-lease", daemon=True)
+        try:
+            self.place.write("segments")
+            self.place.write(self._segment, self._record)
+        except StoreError:
+            self.close()
+            raise
+        if not queued:
+            self._renewer.start()
+
+    def _renew(self) -> None:
+        while not self._closed.wait(RENEW_SECONDS):
+            with contextlib.suppress(StoreError):  # the next commit reports a store that stays unwritable
+                self.place.write(f"{self._segment}/lease", {**self._lease, "renewed": time.time()})
+
+    @property
+    def cancel_requested(self) -> bool:
+        return self.place.exists(f"{self._segment}/cancel/zarr.json")
+
+    def _check_not_superseded(self) -> None:
+        if self.place.exists(segment_name(self._number + 1)):
+            raise Superseded(f"another writer has taken over the store {self.place.url}, so this one has stopped")
+
+    def commit(
+        self,
+        progress: Json,
+        rows: Mapping[str, Mapping[str, NDArray]] | None = None,
+        documents: Mapping[str, Json] | None = None,
+    ) -> None:
+        self._check_not_superseded()
+        record: Json = {**copy.deepcopy({**self._record, "progress": None}), "progress": progress}
+        for name, content in (documents or {}).items():
+            self.place.write(f"{self._segment}/documents")
+            self.place.write(f"{self._segment}/documents/{name}", content)
+            record["documents"][name] = self._number
+        with self.place.reporting("write to"):
+            for table, values in (rows or {}).items():
+                self._append(record["tables"].setdefault(table, []), table, values)
+        self.place.write(self._segment, record)
+        self._record = record
+        self._check_not_superseded()
+
+    def commit_end(self, **changes: Any) -> None:
+        """Change only these keys of the last commit, for when nothing more can be written."""
+        self.commit({**self._record["progress"], **changes})
+
+    def _append(self, pieces: list[Json], table: str, values: Mapping[str, NDArray]) -> None:
+        from ubdask.store import columns  # zarr is slow to import, and a run without a store needs none of it
+
+        if not pieces or pieces[-1]["segment"] != self._number:
+            pieces.append({"segment": self._number, "rows": 0, "chunk_rows": columns.CHUNK_ROWS, "checksums": {}})
+        piece = pieces[-1]
+        for name, rows in values.items():
+            path = f"{self._segment}/{table}/{name}"
+            if path not in self._columns:
+                self._columns[path] = columns.create_column(self.place, path, rows, ROW_NAMES[table])
+            columns.write_rows(self._columns[path], piece["rows"], rows)
+            piece["checksums"][name] = columns.checksum(rows, piece["checksums"].get(name, 0))
+        piece["rows"] += len(rows)
+
+    def close(self) -> None:
+        """Let go of the store. Removing a file works even on a full disk."""
+        self._closed.set()
+        if self._renewer.is_alive():
+            self._renewer.join()
+        with contextlib.suppress(StoreError):
+            self.place.remove(f"{self._segment}/lease")
