@@ -1,0 +1,59 @@
+"""Unbiased gradients and maximisers of the marginal likelihood of PDE and ODE models, on Dask.
+
+The names here are the whole Python interface; the subpackages are internal. Each name is imported on first
+use, so that `ubdask --help` loads neither NumPy nor Dask.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from ubdask.errors import InputError, SolverError, StoreError, UbdaskError
+from ubdask.version import VERSION as __version__
+
+if TYPE_CHECKING:
+    from ubdask.api import estimate, fit, open_run, resume, submit
+    from ubdask.models.loading import load_problem
+    from ubdask.problem.noise import GaussianNoise, PoissonNoise, StudentNoise
+    from ubdask.problem.problem import Problem
+    from ubdask.runs.handle import Run
+    from ubdask.runs.result import Result
+
+_HOMES = {
+    "api": ("estimate", "fit", "open_run", "resume", "submit"),
+    "models.loading": ("load_problem",),
+    "problem.noise": ("GaussianNoise", "PoissonNoise", "StudentNoise"),
+    "problem.problem": ("Problem",),
+    "runs.handle": ("Run",),
+    "runs.result": ("Result",),
+}
+
+__all__ = [
+    "GaussianNoise",
+    "InputError",
+    "PoissonNoise",
+    "Problem",
+    "Result",
+    "Run",
+    "SolverError",
+    "StoreError",
+    "StudentNoise",
+    "UbdaskError",
+    "__version__",
+    "estimate",
+    "fit",
+    "load_problem",
+    "open_run",
+    "resume",
+    "submit",
+]
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"ubdask.{home}"), name)
+    raise AttributeError(f"module 'ubdask' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,36 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: install demo test test-system test-long lint
+
+install: $(VENV)/.has-run
+
+demo: install
+	$(BIN)/ubdask submit pumping --theta 400 --tolerance 1e-5
+
+test: $(VENV)/.has-test
+	$(BIN)/pytest -n auto --maxprocesses 4 -q
+
+test-system: $(VENV)/.has-system-test
+	$(BIN)/pytest -n 2 -q -m "system and not long"
+
+test-long: $(VENV)/.has-system-test
+	$(BIN)/pytest -n 2 -q -m long --timeout 3600
+
+lint: $(VENV)/.has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+$(BIN)/pip:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-run: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.has-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable ".[$*]"
+	touch $@

@@ -1,0 +1,104 @@
+"""Options that several commands share, and how their text is read."""
+
+import json
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ubdask.errors import InputError
+
+if TYPE_CHECKING:
+    from ubdask.cluster.connect import ClusterChoice
+
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+CLUSTER_KEYS = ("scheduler", "scheduler_file", "workers", "tls_ca_file", "tls_cert", "tls_key")
+_FILE = click.Path(exists=True, dir_okay=False)
+
+
+def together(*decorators: Decorator) -> Decorator:
+    def apply(function: Callable[..., Any]) -> Callable[..., Any]:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return apply
+
+
+as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object on standard output.")
+
+problem = together(
+    click.argument("problem"),
+    click.option("--data", metavar="FILE", help="The observations."),
+    click.option("--set", "settings", multiple=True, metavar="KEY=VALUE", help="An option of the problem."),
+    click.option("--theta", metavar="V[,V...]", help="Where to estimate, or where a fit starts."),
+)
+
+stopping = together(
+    click.option("--samples", type=float, metavar="N", help="Stop after this many samples."),
+    click.option(
+        "--tolerance",
+        type=float,
+        metavar="T",
+        help="Stop at this standard error of the gradient; for a fit, at this Monte Carlo error relative to θ.",
+    ),
+    click.option("--budget", metavar="90s|10m|2h", help="Stop after this long."),
+    click.option("--steps", type=int, metavar="N", help="Stop a fit after this many steps."),
+)
+
+scheduler = together(
+    click.option("--scheduler", metavar="ADDRESS", help="The address of a Dask scheduler."),
+    click.option("--scheduler-file", metavar="FILE", help="The file that a Dask scheduler wrote."),
+    click.option("--tls-ca-file", type=_FILE, help="The certificate authority of a TLS scheduler."),
+    click.option("--tls-cert", type=_FILE, help="This client's certificate."),
+    click.option("--tls-key", type=_FILE, help="This client's private key."),
+)
+
+cluster = together(
+    scheduler,
+    click.option(
+        "--workers",
+        type=click.IntRange(min=0),
+        metavar="N",
+        help="Workers in a local cluster (default: one a core); 0 computes in this process.",
+    ),
+)
+
+execution = together(
+    cluster,
+    click.option("--samples-per-task", type=int, metavar="N", help="Default: as many as make a useful task."),
+    click.option("--detach", is_flag=True, help="Leave the run to the scheduler's workers, and return at once."),
+)
+
+
+def take_cluster_choice(given: dict[str, Any]) -> "ClusterChoice":
+    from ubdask.cluster.connect import ClusterChoice
+
+    return ClusterChoice(**{key: given.pop(key, None) for key in CLUSTER_KEYS})
+
+
+def parse_theta(text: str | None) -> list[float] | None:
+    try:
+        return None if text is None else [float(part) for part in text.split(",")]
+    except ValueError:
+        raise InputError(f"--theta must be numbers with commas between them, not {text!r}") from None
+
+
+def parse_pairs(flag: str, pairs: Iterable[str]) -> dict[str, Any]:
+    """Values are numbers, booleans or JSON where they can be, and otherwise text."""
+    parsed = {}
+    for pair in pairs:
+        key, equals, text = (part.strip() for part in pair.partition("="))
+        if not key or not equals:
+            raise InputError(f"{flag} takes KEY=VALUE, not {pair!r}")
+        parsed[key] = _parse_value(text)
+    return parsed
+
+
+def _parse_value(text: str) -> Any:
+    for parse in (int, float, json.loads):
+        try:
+            return parse(text)
+        except ValueError:
+            continue
+    return {"True": True, "False": False}.get(text, text)

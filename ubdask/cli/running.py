@@ -1,0 +1,125 @@
+"""`submit` and `resume`."""
+
+import shlex
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ubdask.cli import options
+from ubdask.cli.printing import Progress, print_result
+from ubdask.errors import InputError, UbdaskError
+
+if TYPE_CHECKING:
+    from ubdask.cluster.connect import ClusterChoice
+    from ubdask.launch import Job
+
+
+@click.command()
+@options.problem
+@click.option("--fit", is_flag=True, help="Find the θ that maximises the marginal likelihood.")
+@options.stopping
+@click.option("--method", default="unbiased", show_default=True, metavar="NAME", help="unbiased, paper or mlsmc.")
+@click.option("--option", "method_options", multiple=True, metavar="KEY=VALUE", help="An option of the method.")
+@click.option("--p-max", type=int, metavar="P", help="With --method paper: the largest P; short for --option p_max=P.")
+@click.option("--seed", type=int, metavar="S", help="Default: a random one, which the result reports.")
+@click.option("--staleness", type=int, metavar="N", help="Most steps that may overtake one; 0 is synchronous.")
+@click.option("--batch", type=int, metavar="M", help="Samples in a step of a fit.")
+@click.option("--step-size", type=float, metavar="A", help="Fit by the paper's Algorithm 4, with steps A/k.")
+@click.option("--constant-step", is_flag=True, help="With --step-size: every step is A.")
+@options.execution
+@click.option("--store", metavar="PATH", help="A new Zarr store or URL (default: under ubdask-runs/).")
+@options.as_json
+def submit(
+    problem: str,
+    data: str | None,
+    settings: tuple[str, ...],
+    theta: str | None,
+    method_options: tuple[str, ...],
+    p_max: int | None,
+    detach: bool,
+    as_json: bool,
+    **given: Any,
+) -> None:
+    """Estimate the gradient at θ, or with --fit, find the best θ.
+
+    PROBLEM is toy, elliptic, heat, pumping, file.py:name or package.module:name. The first stopping rule met
+    ends the run; with none, an estimate takes 1,000 samples and a fit goes to a tolerance of 1e-3.
+    """
+    from ubdask.api import make_job
+    from ubdask.models.loading import load_problem
+    from ubdask.store.files import Place
+    from ubdask.store.writer import refuse_existing
+
+    cluster = {key: given.pop(key) for key in options.CLUSTER_KEYS}
+    loaded = load_problem(problem, **{"data": data, **options.parse_pairs("--set", settings)})
+    chosen = options.parse_pairs("--option", method_options) | ({} if p_max is None else {"p_max": p_max})
+    job = make_job(loaded, options.parse_theta(theta), needs_store=True, options=chosen, **given)
+    refuse_existing(Place(job.store or ""))
+    _carry_out(job, options.take_cluster_choice(cluster), detach, as_json)
+
+
+@click.command()
+@click.argument("store")
+@click.option("--problem", metavar="PROBLEM", help="The model, if it has moved or was made in Python.")
+@options.stopping
+@options.execution
+@options.as_json
+def resume(
+    store: str, problem: str | None, samples_per_task: int | None, detach: bool, as_json: bool, **given: Any
+) -> None:
+    """Continue an interrupted run, or extend a finished one.
+
+    Stopping rules given here replace the run's own. This loads and runs the model that the store names.
+    """
+    from ubdask.launch import Job
+    from ubdask.runs.request import whole
+
+    choice = options.take_cluster_choice(given)
+    job = Job.resumed(store, problem, given, whole("samples_per_task", samples_per_task, 1))
+    _carry_out(job, choice, detach, as_json)
+
+
+def _carry_out(job: "Job", choice: "ClusterChoice", detach: bool, as_json: bool) -> None:
+    from ubdask.cluster.connect import open_client
+    from ubdask.dashboard.install import install_page
+
+    if detach and not choice.is_named:
+        raise InputError("--detach needs a cluster that outlives this command: give --scheduler or --scheduler-file")
+    progress = Progress()
+    try:
+        with open_client(choice) as client:
+            if client is not None:
+                page = install_page(client)
+                click.echo(f"Dashboard: {page.link or f'no ubdask page, since {page.trouble}'}", err=True)
+            if detach and client is not None:
+                result = job.detach(client).status()
+                click.echo(f"Detached. Follow it with: ubdask watch {shlex.quote(str(result.store))}", err=True)
+            else:
+                with progress:
+                    result = job.run(client, progress.show)
+    except (UbdaskError, KeyboardInterrupt) as error:
+        if progress.last is not None and not isinstance(error, InputError):
+            _report_unfinished(error, progress.last["store"], choice, as_json)
+        raise
+    print_result(result, as_json)
+
+
+def _report_unfinished(error: BaseException, store: str, choice: "ClusterChoice", as_json: bool) -> None:
+    from ubdask.runs.handle import Run
+
+    try:
+        kept = Run(store).status()
+    except UbdaskError:
+        return
+    if as_json:
+        print_result(kept, as_json)
+    flags = [
+        word
+        for key in options.CLUSTER_KEYS
+        if getattr(choice, key) is not None
+        for word in (f"--{key.replace('_', '-')}", str(getattr(choice, key)))
+    ]
+    error.add_note(f"{kept.samples:,} samples are kept. To go on: {shlex.join(['ubdask', 'resume', store, *flags])}")
+
+
+COMMANDS = (submit, resume)

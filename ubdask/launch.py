@@ -1,0 +1,166 @@
+"""Starts a checked run in the foreground, in a thread or on the cluster. The API and the CLI share this."""
+
+import contextlib
+import os
+import re
+import secrets
+import sys
+import threading
+import time
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from ubdask.arrays import Json
+from ubdask.cluster.work import Backend, InProcess
+from ubdask.errors import InputError, UbdaskError
+from ubdask.models.loading import load_problem
+from ubdask.problem.problem import Problem
+from ubdask.runs import driver
+from ubdask.runs.handle import Run
+from ubdask.runs.journal import Journal
+from ubdask.runs.loop import Watcher
+from ubdask.runs.request import Request, Stop
+from ubdask.runs.result import Result
+from ubdask.runs.snapshot import first_progress
+from ubdask.store.reader import StoreReader
+from ubdask.store.writer import create_store, refuse_live_writer
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+Store = str | os.PathLike[str]
+
+
+class StoreUnseen(InputError):
+    """The workers cannot read the store that a detached run would write."""
+
+
+def default_store(problem: Problem) -> str:
+    name = re.sub(r"[^\w.-]+", "_", problem.name)[:40]
+    return os.path.abspath(f"ubdask-runs/{name}-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}.zarr")
+
+
+def choose_client(client: Any) -> "Client | None":
+    """The client given, or else the current one. Where Dask was never imported there can be none."""
+    if client is None and "distributed" not in sys.modules:
+        return None
+    from distributed import Client
+
+    if client is None:
+        with contextlib.suppress(ValueError):
+            return Client.current()
+        return None
+    if not isinstance(client, Client) or client.asynchronous:
+        raise InputError(f"client must be a synchronous distributed.Client, not {client!r}")
+    if client.status != "running":
+        raise InputError(f"the client is {client.status}, not running")
+    return client
+
+
+def make_backend(problem: Problem, client: "Client | None") -> Backend:
+    if client is None:
+        return InProcess(problem)
+    from ubdask.cluster.connect import check_cluster
+    from ubdask.cluster.parcel import wrap
+    from ubdask.cluster.tasks import OnDask
+
+    check_cluster(client)
+    return OnDask(client, wrap(problem))
+
+
+@dataclass(frozen=True)
+class Job:
+    """A run that is ready to go: new, or with `earlier` the continuation of the one in that store."""
+
+    problem: Problem
+    description: Json
+    progress: Json
+    store: Store | None
+    samples_per_task: int | None
+    earlier: StoreReader | None = None
+
+    @classmethod
+    def new(
+        cls,
+        problem: Problem,
+        request: Request,
+        stop: Stop | None,
+        store: Store | None,
+        samples_per_task: int | None,
+    ) -> "Job":
+        description = request.describe(problem, stop or Stop.default(request.fit is not None), store is not None)
+        return cls(problem, description, first_progress(description), store, samples_per_task)
+
+    @classmethod
+    def resumed(
+        cls, store: Store, problem: Problem | str | None, rules: dict[str, Any], samples_per_task: int | None
+    ) -> "Job":
+        reader = StoreReader(store)
+        stop = Stop.checked(bool(reader.description["request"]["fit"]), **rules)
+        refuse_live_writer(reader)
+        reader.verify()
+        source = reader.description["problem"]["source"]
+        if problem is None and source is None:
+            raise InputError(
+                "this run's problem was made in Python, so the store cannot load it: give it again, with "
+                "ubdask.resume(store, problem) or --problem file.py:name"
+            )
+        if not isinstance(problem, Problem):
+            problem = load_problem(problem or source["name"], **(source["options"] if source else {}))
+        progress = driver.resumed_progress(reader, problem, stop)
+        return cls(problem, reader.description, progress, store, samples_per_task, reader)
+
+    def _claim(self, backend: Backend) -> Journal:
+        try:
+            if self.earlier is not None:
+                driver.check_model_unchanged(self.earlier, backend)
+                return driver.claim(self.earlier, self.progress)
+            if self.store is None:
+                return Journal(self.description, self.progress)
+            return driver.claim(create_store(self.store, self.description), self.progress)
+        except BaseException:
+            backend.close()
+            raise
+
+    def run(self, client: "Client | None", watcher: Watcher | None = None) -> Result:
+        backend = make_backend(self.problem, client)
+        journal = self._claim(backend)
+        try:
+            return driver.drive(self.problem, journal, backend, self.samples_per_task, watcher)
+        except InputError:
+            # Bad input that only the pilot could find leaves no store behind to block the corrected command.
+            if journal.writer and self.earlier is None and not journal.progress["loop"]["plan_count"]:
+                journal.writer.place.remove()
+            raise
+
+    def run_in_thread(self, client: "Client | None") -> Run:
+        backend = make_backend(self.problem, client)
+        journal = self._claim(backend)
+        assert journal.store
+
+        def work() -> None:
+            with contextlib.suppress(UbdaskError):  # the store has it, and `Run.result` raises it
+                driver.drive(self.problem, journal, backend, self.samples_per_task)
+
+        handle = Run(journal.store)
+        threading.Thread(target=work, name="ubdask-run", daemon=True).start()
+        return handle
+
+    def detach(self, client: "Client") -> Run:
+        from ubdask.cluster.connect import check_cluster
+        from ubdask.cluster.parcel import wrap
+        from ubdask.runs.detach import hand_over, unseen_by_workers
+
+        assert self.store is not None
+        parcel = wrap(self.problem)
+        check_cluster(client)
+        reader = self.earlier or create_store(self.store, self.description)
+        if trouble := unseen_by_workers(client, reader):
+            if self.earlier is None:
+                reader.place.remove()
+            raise StoreUnseen(trouble)
+        if self.earlier and client.nthreads():  # with no workers yet, the driver checks when it starts
+            with contextlib.closing(make_backend(self.problem, client)) as backend:
+                driver.check_model_unchanged(reader, backend)
+        hand_over(client, reader, self.progress, parcel, self.samples_per_task)
+        return Run(reader.place.url)

@@ -1,0 +1,137 @@
+"""A driver that runs as a task on the cluster, and so outlives its client."""
+
+import contextlib
+import pickle
+import time
+import uuid
+from typing import NamedTuple
+
+from distributed import Client, Reschedule, fire_and_forget, worker_client
+
+from ubdask.arrays import Json
+from ubdask.cluster import registry
+from ubdask.cluster.connect import ask_workers
+from ubdask.cluster.parcel import Parcel
+from ubdask.cluster.spread import URGENT
+from ubdask.cluster.tasks import OnDask
+from ubdask.errors import ClusterError, UbdaskError
+from ubdask.runs.driver import check_model_unchanged, claim, drive
+from ubdask.runs.snapshot import make_snapshot
+from ubdask.store.reader import StoreReader
+from ubdask.store.writer import StoreWriter
+
+_MOST_FRUITLESS_RESTARTS = 8
+
+
+class Assignment(NamedTuple):
+    """`token` names the hand-over. Only the driver that holds the store's latest token may run."""
+
+    store: str
+    token: str
+    parcel: Parcel
+    samples_per_task: int | None
+
+
+def _reading_trouble(store: str, run_id: str) -> str | None:
+    try:
+        return None if StoreReader(store).description["id"] == run_id else "another run is there"
+    except UbdaskError as error:
+        return str(error)
+
+
+def unseen_by_workers(client: Client, reader: StoreReader) -> str | None:
+    """What to tell the user if a worker cannot read the store."""
+    for address, trouble in ask_workers(client, _reading_trouble, reader.place.url, reader.description["id"]).items():
+        if trouble:
+            return (
+                f"a detached run writes its store from a worker, and {address} cannot see {reader.place.url} "
+                f"({trouble}): put the store on a shared file system, or give a URL such as s3://bucket/run.zarr"
+            )
+    return None
+
+
+def hand_over(
+    client: Client,
+    reader: StoreReader,
+    progress: Json,
+    parcel: Parcel,
+    samples_per_task: int | None,
+    restarts: int = 0,
+) -> None:
+    """Reserve the store for a new driver, and submit it."""
+    token = uuid.uuid4().hex
+    driver = {
+        "token": token,
+        "started": False,
+        "restarts": restarts,
+        "samples": progress["outputs"].get("samples", 0),
+    }
+    progress = {**progress, "driver": driver, "updated": time.time()}
+    StoreWriter(reader, progress, queued=True)
+    registry.publish(
+        client, reader.description["id"], make_snapshot(reader.description, progress, reader.place.url, None)
+    )
+    raw = pickle.dumps(Assignment(reader.place.url, token, parcel, samples_per_task))
+    fire_and_forget(client.submit(run_driver, raw, key=f"driver-{token}", priority=2 * URGENT))
+
+
+def run_driver(raw: bytes) -> None:
+    """Dask runs this again from the top whenever its worker is lost."""
+    assignment: Assignment = pickle.loads(raw)
+    reader = StoreReader(assignment.store)
+    progress = reader.record["progress"]
+    driver = progress["driver"]
+    if progress["state"] != "running" or not driver or driver["token"] != assignment.token:
+        return
+    if reader.cancel_requested:
+        _close(reader, {**progress, "state": "cancelled"})
+        return
+    try:
+        with worker_client() as client:
+            if driver["started"]:
+                _restart(client, reader, assignment)
+            else:
+                _drive_here(client, reader, assignment)
+    except ClusterError:
+        time.sleep(1)
+        raise Reschedule from None  # most likely this worker is closing
+    except UbdaskError:
+        pass  # it is in the store, or another driver has the run
+
+
+def _close(reader: StoreReader, progress: Json) -> None:
+    StoreWriter(reader, progress).close()
+
+
+def _restart(client: Client, reader: StoreReader, assignment: Assignment) -> None:
+    """Go on as a new task: Dask gives a task up, silently, at the fourth death of its worker."""
+    progress = reader.record["progress"]
+    fruitless = progress["outputs"].get("samples", 0) == progress["driver"]["samples"]
+    restarts = progress["driver"]["restarts"] * fruitless + 1
+    if restarts <= _MOST_FRUITLESS_RESTARTS:
+        hand_over(client, reader, progress, assignment.parcel, assignment.samples_per_task, restarts)
+        return
+    error = f"the run's driver was lost {restarts} times in a row before any new sample; see the workers' logs"
+    _close(reader, {**progress, "state": "failed", "error": error, "error_kind": "ClusterError"})
+
+
+def _drive_here(client: Client, reader: StoreReader, assignment: Assignment) -> None:
+    progress = reader.record["progress"]
+    journal = claim(reader, {**progress, "driver": {**progress["driver"], "started": True}})
+    assert journal.writer
+    with contextlib.closing(journal.writer):
+        try:
+            problem = assignment.parcel.open()
+            # If the solver is what kills drivers, running it in child processes finds the sample.
+            backend = OnDask(client, assignment.parcel, wary=progress["driver"]["restarts"] > 1)
+            check_model_unchanged(reader, backend)
+        except ClusterError:
+            raise
+        except UbdaskError as error:
+            journal.writer.commit_end(state="failed", error=str(error), error_kind=type(error).__name__)
+            return
+        # A request made while the store was changing hands is in the segment before.
+        if reader.cancel_requested:
+            journal.writer.commit_end(state="cancelled")
+            return
+        drive(problem, journal, backend, assignment.samples_per_task)

@@ -1,0 +1,110 @@
+"""Takes a run from its claim on the store to its last commit, whatever ends it."""
+
+import contextlib
+from dataclasses import asdict, replace
+
+from ubdask.arrays import Json
+from ubdask.cluster.work import Backend
+from ubdask.errors import ClusterError, StoreError, UbdaskError
+from ubdask.problem.problem import Problem
+from ubdask.runs.estimate import EstimateLoop
+from ubdask.runs.fingerprint import check_same_behaviour, check_same_problem, describe_problem
+from ubdask.runs.fit import FitLoop
+from ubdask.runs.jobs import probe_call
+from ubdask.runs.journal import Journal
+from ubdask.runs.loop import Cancelled, Loop, Watcher
+from ubdask.runs.request import Stop
+from ubdask.runs.result import Result
+from ubdask.runs.snapshot import first_progress
+from ubdask.store.reader import StoreReader
+from ubdask.store.writer import StoreWriter, Superseded
+
+_EDITED = (
+    "the model's file was edited before this run was resumed. The model gave the same outputs at the points "
+    "and levels checked; a change elsewhere would mix two models in this result"
+)
+
+
+def claim(reader: StoreReader, progress: Json) -> Journal:
+    return Journal(reader.description, progress, reader, StoreWriter(reader, progress))
+
+
+def resumed_progress(reader: StoreReader, problem: Problem, stop: Stop | None) -> Json:
+    """New stopping rules replace the old ones, and a new budget counts from now."""
+    then, now = reader.description["problem"], describe_problem(problem)
+    check_same_problem(then, now)
+    progress = reader.record["progress"] or first_progress(reader.description)
+    progress = {**progress, "state": "running", "error": None, "error_kind": None, "driver": None}
+    if stop is not None:
+        progress["stop"] = asdict(replace(stop, budget=stop.budget and stop.budget + progress["seconds"]))
+    edited = now["source_sha256"] not in (None, then["source_sha256"]) and then["source_sha256"]
+    if edited and progress["outputs"].get("samples") and _EDITED not in progress["notes"]:
+        progress["notes"] = [*progress["notes"], _EDITED]
+    return progress
+
+
+def check_model_unchanged(reader: StoreReader, backend: Backend) -> None:
+    before = reader.document("fingerprint")
+    if before is None:
+        return
+    backend.start(probe_call(reader.description["request"]["theta"], before["finest"]), None)
+    while not (finished := backend.finished(0.2)):
+        pass
+    outcome = finished[0][1]
+    if outcome.error:
+        raise outcome.error
+    check_same_behaviour(before, outcome.value)
+
+
+def drive(
+    problem: Problem,
+    journal: Journal,
+    backend: Backend,
+    samples_per_task: int | None = None,
+    watcher: Watcher | None = None,
+) -> Result:
+    """Run to the end and commit it. An error or an interrupt is committed too, and then raised again."""
+    kind = FitLoop if journal.description["request"]["fit"] else EstimateLoop
+    with contextlib.ExitStack() as cleanup:
+        if journal.writer:
+            cleanup.callback(journal.writer.close)
+        cleanup.callback(backend.close)
+        loop = kind(problem, journal, backend, samples_per_task, watcher)
+        with loop.interrupts.held():
+            try:
+                loop.run()
+            except Cancelled:
+                _end(loop, "cancelled")
+            except Superseded:
+                raise
+            except ClusterError as error:
+                if not journal.progress["driver"]:  # a detached run's scheduler may start it again
+                    _end(loop, "interrupted", error)
+                raise
+            except KeyboardInterrupt:
+                _end(loop, "interrupted")
+                raise
+            except Exception as error:
+                _end(loop, "failed", error)
+                raise
+            else:
+                _end(loop, "finished")
+    return Result._of(journal.snapshot()["status"])
+
+
+def _end(loop: Loop, state: str, error: Exception | None = None) -> None:
+    journal = loop.journal
+    loop.has_ended = True
+    loop.record(state=state, error=error and str(error), error_kind=error and type(error).__name__)
+    try:
+        journal.commit()
+    except Superseded:
+        raise
+    except StoreError as trouble:
+        journal.update(state="failed", error=str(error or trouble), error_kind=type(error or trouble).__name__)
+        journal.commit_end_only()
+        if error is None:
+            raise
+    finally:
+        with contextlib.suppress(UbdaskError):
+            loop.show()

@@ -1,0 +1,82 @@
+"""Tells whether a run is being resumed with the model and the data that it began with.
+
+The model is judged by what it computes at a few points, not by its text: an edit that mends a crash is no
+change, and a new version of a library that moves the answers is one.
+"""
+
+import hashlib
+import json
+from pathlib import Path
+
+import numpy as np
+
+from ubdask.arrays import Floats, Json
+from ubdask.errors import InputError
+from ubdask.estimators.streams import Streams
+from ubdask.problem.problem import Problem
+from ubdask.problem.target import Target
+
+_POINTS, _MOST_NUMBERS = 4, 64
+
+
+def describe_problem(problem: Problem) -> Json:
+    source = problem._source
+    try:
+        source = json.loads(json.dumps(source, allow_nan=False))
+    except (TypeError, ValueError):  # options that only Python can give again
+        source = None
+    file = Path(source["name"].rpartition(":")[0]) if source else None
+    return {
+        "name": problem.name,
+        "source": source,
+        "source_sha256": hashlib.sha256(file.read_bytes()).hexdigest() if file and file.is_file() else None,
+        "parameters": list(problem.names),
+        "bounds": [[b if np.isfinite(b) else None for b in (p.lower, p.upper)] for p in problem._parameters],
+        "unknowns": problem.unknowns,
+        "observations": len(problem.data),
+        "data_sha256": hashlib.sha256(problem.data.astype("<f8").tobytes()).hexdigest(),
+        "quantities": list(problem._quantities),
+        "max_level": problem.max_level,
+        "on_failure": "reject" if problem._solver.reject else "raise",
+    }
+
+
+def check_same_problem(then: Json, now: Json) -> None:
+    keys = ("parameters", "bounds", "unknowns", "observations", "quantities", "max_level", "on_failure")
+    differences = [f"{key} was {then[key]} and is now {now[key]}" for key in keys if then[key] != now[key]]
+    if then["data_sha256"] != now["data_sha256"]:
+        differences.insert(0, "the data have changed")
+    if differences:
+        raise InputError(f"cannot resume: {'; '.join(differences)}")
+
+
+def _digest(values: Floats) -> list[float | None]:
+    """At most a fixed number of sums, to which every value contributes."""
+    flat = np.ravel(values)
+    sums = np.bincount(np.arange(len(flat)) % _MOST_NUMBERS, flat * (1 + np.arange(len(flat)) / max(1, len(flat))))
+    return [value if np.isfinite(value) else None for value in sums.tolist()]
+
+
+def take_probe(target: Target, finest: int) -> Json:
+    """What the model computes at fixed draws from the prior, on every level up to `finest`."""
+    z = 0.7 * Streams.from_seed(0).fork("probe").normal(target.problem.unknowns, _POINTS)[:, 0]
+    coarse = target.evaluate(z, 0)
+    found = {"the prior": coarse.u}
+    found |= {f"the solver's output at level {level}": target.predict(z, level) for level in range(finest + 1)}
+    found |= {
+        "the likelihood": coarse.log_weight,
+        "the dependence on θ": coarse.score,
+        "the hyperprior": target.hyperprior()[0],
+        "a quantity of interest": coarse.quantities,
+    }
+    return {"finest": finest, "values": [[name, _digest(values)] for name, values in found.items()]}
+
+
+def check_same_behaviour(then: Json, now: Json) -> None:
+    for (name, before), (_, after) in zip(then["values"], now["values"], strict=True):
+        old, new = np.array(before, dtype=float), np.array(after, dtype=float)
+        scale = np.nan_to_num(np.abs(old)).max(initial=0.0)
+        # Loose enough for another machine's rounding, which finite differences magnify.
+        tolerance = 1e-6 if "θ" in name else 1e-9
+        if old.shape != new.shape or not np.allclose(new, old, rtol=0, atol=tolerance * scale, equal_nan=True):
+            raise InputError(f"cannot resume: the model has changed; {name} is not what it was")

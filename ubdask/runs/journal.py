@@ -1,0 +1,90 @@
+"""What a run has done since its last commit, and the commit itself. Works without a store too."""
+
+import contextlib
+import time
+from collections import defaultdict
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ubdask.arrays import Json
+from ubdask.errors import StoreError
+from ubdask.runs.snapshot import make_snapshot, outline_picture
+from ubdask.store.reader import StoreReader
+from ubdask.store.writer import StoreWriter
+
+_COMMIT_SECONDS = 1.0
+_MOST_WAITING_ROWS = 2**18
+
+
+class Journal:
+    def __init__(
+        self,
+        description: Json,
+        progress: Json,
+        reader: StoreReader | None = None,
+        writer: StoreWriter | None = None,
+    ):
+        self.description, self.progress, self.writer = description, progress, writer
+        self.store = writer.place.url if writer else None
+        self._reader = reader
+        self._rows: dict[str, list[dict[str, NDArray]]] = defaultdict(list)
+        self._documents: dict[str, Json] = {}
+        self._waiting_rows = 0
+        self._outline = outline_picture(self.earlier_document(progress.get("picture") or ""))
+        self._began = time.monotonic() - progress["seconds"]
+        self._next_commit = time.monotonic() + _COMMIT_SECONDS
+
+    @property
+    def seconds(self) -> float:
+        return time.monotonic() - self._began
+
+    def earlier_document(self, name: str) -> Json | None:
+        return self._reader.document(name) if self._reader else None
+
+    def add_document(self, name: str, content: Json) -> None:
+        if self.writer:
+            self._documents[name] = content
+
+    def add_picture(self, picture: Json | None) -> None:
+        if picture is not None:
+            # A committed document is never rewritten, so each picture has a new name.
+            number = int(self.progress.get("picture", "picture--1").removeprefix("picture-")) + 1
+            self.progress["picture"], self._outline = f"picture-{number}", outline_picture(picture)
+            self.add_document(self.progress["picture"], picture)
+
+    def add_rows(self, table: str, **columns: ArrayLike) -> None:
+        if self.writer:
+            self._rows[table].append({name: np.array(values) for name, values in columns.items()})
+            self._waiting_rows += len(next(iter(self._rows[table][-1].values())))
+
+    @property
+    def commit_is_due(self) -> bool:
+        due = time.monotonic() > self._next_commit or self._waiting_rows > _MOST_WAITING_ROWS
+        return self.writer is not None and (due or bool(self._documents))
+
+    def update(self, **changes: object) -> None:
+        self.progress = {**self.progress, **changes, "seconds": self.seconds, "updated": time.time()}
+
+    def commit(self) -> None:
+        if self.writer is None:
+            return
+        started = time.monotonic()
+        rows = {
+            table: {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+            for table, parts in self._rows.items()
+        }
+        self.writer.commit(self.progress, rows, self._documents)
+        self._rows.clear()
+        self._documents, self._waiting_rows = {}, 0
+        # A slow store gets fewer commits, so that it never takes more than a tenth of the driver's time.
+        self._next_commit = time.monotonic() + max(_COMMIT_SECONDS, 10 * (time.monotonic() - started))
+
+    def commit_end_only(self) -> None:
+        """For a store that takes no more rows. If even this fails, the missing lease tells readers."""
+        if self.writer:
+            with contextlib.suppress(StoreError):
+                self.writer.commit_end(**{key: self.progress[key] for key in ("state", "error", "error_kind")})
+
+    def snapshot(self) -> Json:
+        return make_snapshot(self.description, self.progress, self.store, self._outline)

@@ -1,0 +1,144 @@
+"""What a user asks of a run, checked before anything starts."""
+
+import math
+import re
+import secrets
+import uuid
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from datetime import UTC, datetime, timedelta
+from importlib import metadata
+from numbers import Integral, Real
+from typing import Any
+
+from ubdask.arrays import Json
+from ubdask.errors import InputError
+from ubdask.estimators.methods import check_method
+from ubdask.problem.problem import Problem
+from ubdask.runs.fingerprint import describe_problem
+from ubdask.version import VERSION
+
+DEFAULT_SAMPLES, DEFAULT_FIT_TOLERANCE = 1000, 1e-3
+DEFAULT_STALENESS, DEFAULT_BATCH = 64, 32
+_SECONDS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
+_LIBRARIES = ("numpy", "scipy", "dask", "distributed", "zarr")
+
+
+def whole(name: str, value: Any, least: int) -> int | None:
+    if value is None:
+        return None
+    integral = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not integral or not least <= value < 2**63:
+        raise InputError(f"{name} must be a whole number from {least} up, not {value!r}")
+    return int(value)
+
+
+def positive(name: str, value: Any) -> float | None:
+    if value is None:
+        return None
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"{name} must be a positive number, not {value!r}")
+    return float(value)
+
+
+def parse_budget(budget: str | float | timedelta | None) -> float | None:
+    if isinstance(budget, timedelta):
+        budget = budget.total_seconds()
+    if isinstance(budget, str):
+        match = re.fullmatch(r"(\d+\.?\d*|\.\d+)\s*([smhd]?)", budget.strip().lower())
+        if not match:
+            raise InputError(f"budget must be a time such as 90s, 10m or 2h, not {budget!r}")
+        budget = float(match[1]) * _SECONDS[match[2]]
+    return positive("budget", budget)
+
+
+@dataclass(frozen=True)
+class Stop:
+    """The first rule met ends the run. `budget` is in seconds of the run's own time."""
+
+    samples: int | None = None
+    tolerance: float | None = None
+    budget: float | None = None
+    steps: int | None = None
+
+    @classmethod
+    def checked(cls, fit: bool, samples: Any, tolerance: Any, budget: Any, steps: Any) -> "Stop | None":
+        """None if no rule is given."""
+        if steps is not None and not fit:
+            raise InputError("steps applies only to a fit (--fit)")
+        stop = cls(
+            whole("samples", samples, 1),
+            positive("tolerance", tolerance),
+            parse_budget(budget),
+            whole("steps", steps, 1),
+        )
+        return None if stop == cls() else stop
+
+    @classmethod
+    def default(cls, fit: bool) -> "Stop":
+        return cls(tolerance=DEFAULT_FIT_TOLERANCE) if fit else cls(samples=DEFAULT_SAMPLES)
+
+
+@dataclass(frozen=True)
+class FitSettings:
+    """With a `step_size` the fit is the paper's Algorithm 4. Without a `batch`, steps grow with the run."""
+
+    staleness: int = DEFAULT_STALENESS
+    batch: int | None = None
+    step_size: float | None = None
+    constant_step: bool = False
+
+    @classmethod
+    def checked(cls, staleness: Any, batch: Any, step_size: Any, constant_step: bool) -> "FitSettings":
+        step_size, staleness = positive("step_size", step_size), whole("staleness", staleness, 0)
+        if constant_step and step_size is None:
+            raise InputError("constant_step needs a step_size")
+        if step_size is None:  # a step's own samples tell its noise
+            return cls(DEFAULT_STALENESS if staleness is None else staleness, whole("batch", batch, 4))
+        return cls(staleness or 0, whole("batch", batch, 1) or 1, step_size, bool(constant_step))
+
+
+@dataclass(frozen=True)
+class Request:
+    """All that stays the same for the whole life of a run."""
+
+    theta: list[float]
+    seed: int
+    method: str = "unbiased"
+    options: dict[str, Any] = field(default_factory=dict)
+    fit: FitSettings | None = None
+
+    @classmethod
+    def checked(
+        cls,
+        problem: Problem,
+        theta: Any,
+        seed: Any,
+        method: str,
+        options: Mapping | None,
+        fit: FitSettings | None,
+    ) -> "Request":
+        if not isinstance(problem, Problem):
+            raise InputError(f"problem must be a ubdask.Problem or the name of one, not {type(problem).__name__}")
+        if theta is None and fit is None and problem._default_theta is None:
+            raise InputError(f"give the θ ({', '.join(problem.names)}) at which to estimate: --theta, or theta=")
+        check_method(method, options or {})
+        seed = whole("seed", seed, 0)
+        seed = secrets.randbits(32) if seed is None else seed
+        return cls(problem._check_theta(theta).tolist(), seed, method, dict(options or {}), fit)
+
+    @classmethod
+    def of(cls, description: Json) -> "Request":
+        given = description["request"]
+        return cls(**{**given, "fit": given["fit"] and FitSettings(**given["fit"])})
+
+    def describe(self, problem: Problem, stop: Stop, stored: bool) -> Json:
+        versions = {name: metadata.version(name) for name in _LIBRARIES} if stored else {}
+        return {
+            "id": uuid.uuid4().hex,
+            "created": datetime.now(UTC).isoformat(timespec="seconds"),
+            "problem": describe_problem(problem),
+            "request": asdict(self),
+            "first_stop": asdict(stop),
+            "versions": {"ubdask": VERSION, **versions},
+        }

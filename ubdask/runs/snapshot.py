@@ -1,0 +1,95 @@
+"""A run's status and its snapshot: all that a display needs, as plain JSON of bounded size."""
+
+import time
+
+import numpy as np
+
+from ubdask.arrays import Json
+from ubdask.store.lease import QUEUED_SECONDS
+from ubdask.store.reader import StoreReader
+
+_MOST_MARGINALS, _BINS = 16, 30
+DEAD_WARNING = "the process that ran this has died or lost touch; `ubdask resume` continues from its last commit"
+
+
+def first_progress(description: Json) -> Json:
+    return {
+        "state": "running",
+        "error": None,
+        "error_kind": None,
+        "stop": description["first_stop"],
+        "seconds": 0.0,
+        "updated": time.time(),
+        "driver": None,
+        "notes": [],
+        "outputs": {},
+        "display": {},
+        "loop": None,
+    }
+
+
+def make_status(description: Json, progress: Json, store: str | None) -> Json:
+    """The fields of a `Result`."""
+    request, outputs = description["request"], progress["outputs"]
+    return {
+        "problem": description["problem"]["name"],
+        "method": request["method"],
+        "parameters": description["problem"]["parameters"],
+        "theta": request["theta"],
+        "seed": request["seed"],
+        "store": store,
+        "samples": 0,
+        **({"steps": 0, "converged": False} if request["fit"] else {}),
+        **outputs,
+        **{key: progress[key] for key in ("state", "error", "seconds")},
+        "seconds_left": outputs.get("seconds_left") if progress["state"] == "running" else None,
+        "warnings": outputs.get("warnings", []) + progress["notes"],
+    }
+
+
+def outline_picture(picture: Json | None) -> Json | None:
+    """The picture with histograms of the first unknowns in place of its draws."""
+    if picture is None:
+        return None
+    marginals = []
+    for draws in np.array(picture["draws"]).T[:_MOST_MARGINALS]:
+        density, edges = np.histogram(draws, _BINS, density=True)
+        marginals.append({"edges": edges.tolist(), "density": density.tolist()})
+    return {**{key: value for key, value in picture.items() if key != "draws"}, "marginals": marginals}
+
+
+def make_snapshot(description: Json, progress: Json, store: str | None, outline: Json | None) -> Json:
+    """`docs/store-format.md` lists what `display` holds."""
+    return {
+        "id": description["id"],
+        "created": description["created"],
+        "stop": progress["stop"],
+        "status": make_status(description, progress, store),
+        "picture": outline,
+        **progress["display"],
+    }
+
+
+def stored_progress(reader: StoreReader) -> Json:
+    """The last commit, except that a run whose writer is gone is not running."""
+    progress = reader.record["progress"] or first_progress(reader.description)
+    if progress["state"] != "running" or reader.has_live_writer:
+        return progress
+    if reader.cancel_requested:
+        return {**progress, "state": "cancelled"}
+    return {**progress, "state": "interrupted", "notes": [*progress["notes"], DEAD_WARNING]}
+
+
+def may_go_on(reader: StoreReader) -> bool:
+    """Whether the run is alive, or is detached and may yet be restarted by its scheduler."""
+    progress = reader.record["progress"]
+    if progress is None or progress["state"] != "running" or reader.has_live_writer:
+        return reader.has_live_writer and (progress is None or progress["state"] == "running")
+    last_heard = max(progress["updated"], reader.lease["renewed"] if reader.lease else 0.0)
+    return bool(progress["driver"]) and not reader.cancel_requested and time.time() - last_heard < QUEUED_SECONDS
+
+
+def stored_snapshot(reader: StoreReader) -> Json:
+    name = (reader.record["progress"] or {}).get("picture")
+    outline = outline_picture(reader.document(name)) if name else None
+    return make_snapshot(reader.description, stored_progress(reader), reader.place.url, outline)
