@@ -1,7 +1,7 @@
 """Hands a user's function the components of θ that it asks for by name.
 
-`def forward(u, level, decay)` gets `decay`. An argument called `theta` gets a dict of them all, and so does
-`**kwargs`. Knowing who reads what is what spares a solve when only the noise changes.
+`def forward(u, level, decay)` gets `decay`. An argument called `theta` gets a dict of them all, and `**kwargs`
+gets each. Knowing who reads what is what spares a solve when only the noise changes.
 """
 
 import inspect
@@ -21,7 +21,7 @@ class BoundFunction:
         if not callable(function):
             raise InputError(f"{role} must be a function, not {type(function).__name__}")
         self.function = function
-        further = _further_arguments(function, role, leading)
+        further = _further_arguments(function, role, leading, names)
         spread = any(argument.kind is _Kind.VAR_KEYWORD for argument in further)
         named = {
             argument.name: argument
@@ -45,7 +45,9 @@ class BoundFunction:
         return self.function(*leading, **keywords)
 
 
-def _further_arguments(function: Callable[..., Any], role: str, leading: Sequence[str]) -> list[_Kind]:
+def _further_arguments(
+    function: Callable[..., Any], role: str, leading: Sequence[str], names: Sequence[str]
+) -> list[_Kind]:
     try:
         signature = inspect.signature(function)
     except (TypeError, ValueError):  # compiled functions may have none
@@ -54,4 +56,11 @@ def _further_arguments(function: Callable[..., Any], role: str, leading: Sequenc
         taken = signature.bind_partial(*leading).arguments
     except TypeError:
         raise InputError(f"{role} must take the arguments ({', '.join(leading)})") from None
+    # These are passed by position, so `likelihood(data, predicted)` would quietly compute something else.
+    for name, meant in zip(taken, leading, strict=False):
+        if name != meant and name in (*leading, *names, "predicted"):
+            raise InputError(
+                f"{role} must take ({', '.join(leading)}) first and in that order, but has {name!r} "
+                f"in the place of {meant!r}"
+            )
     return [argument for name, argument in signature.parameters.items() if name not in taken]

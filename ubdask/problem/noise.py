@@ -3,10 +3,11 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import gammaln, xlogy
+from scipy.special import betaln, gammaln, xlogy
 
 from ubdask.arrays import Floats
 from ubdask.errors import InputError
@@ -39,8 +40,8 @@ def _value(given: str | float, theta: Theta) -> float:
 def _names(*given: str | float) -> tuple[str, ...]:
     """The components of θ among values that are each a name or a known positive number."""
     for value in given:
-        if not isinstance(value, str) and not 0 < value < math.inf:
-            raise InputError(f"a noise parameter must be a name or a positive number, not {value!r}")
+        if not isinstance(value, str) and not (isinstance(value, Real) and 0 < value < math.inf):
+            raise InputError(f"a noise parameter must be a name or a positive number, not {value!r:.80}")
     return tuple(dict.fromkeys(value for value in given if isinstance(value, str)))
 
 
@@ -56,21 +57,31 @@ class GaussianNoise(Noise):
         precision: str | float | Sequence[str | float] = "precision",
         covariance: ArrayLike | None = None,
     ):
-        single = isinstance(precision, str) or np.ndim(precision) == 0
-        labels: list[str | float] = [precision] if single else list(precision)  # type: ignore[list-item,arg-type]
-        self.reads = _names(*labels)
-        self._groups = list(dict.fromkeys(labels))
-        self._lengths = set() if single else {len(labels)}
+        given: list = np.array(precision, dtype=object, ndmin=1).tolist()
+        self.reads = _names(*given)
+        self._lengths = {len(given)} if np.ndim(np.array(precision, dtype=object)) else set()
         self._members = None
         self._whitener: Floats | None = None
         self._log_scale = 0.0
         if covariance is not None:
-            self._whitener, self._log_scale = _whiten(np.array(covariance, dtype=float))
+            self._whitener, self._log_scale = _whiten(covariance)
             self._lengths.add(len(self._whitener))
+        if len(set(given)) > 1:
+            given = self._fold_known(given)
+        self._groups: list[str | float] = list(dict.fromkeys(given))
         if len(self._groups) > 1:
-            if self._whitener is not None and self._whitener.ndim == 2:
-                raise InputError("a covariance matrix goes with one precision, not several")
-            self._members = np.array([[label == group for label in labels] for group in self._groups], float)
+            self._members = np.array([[label == group for label in given] for group in self._groups], float)
+
+    def _fold_known(self, given: list) -> list:
+        """Known precisions become weights, so that a million different ones make one group."""
+        if self._whitener is not None and self._whitener.ndim == 2:
+            raise InputError("a covariance matrix goes with one precision, not several")
+        if len(self._lengths) > 1:
+            raise InputError("the noise's precision and covariance describe different numbers of observations")
+        known = np.array([1.0 if isinstance(label, str) else label for label in given])
+        self._whitener = np.sqrt(known) * (1.0 if self._whitener is None else self._whitener)
+        self._log_scale += 0.5 * np.log(known).sum()
+        return [label if isinstance(label, str) else 1.0 for label in given]
 
     def check(self, data: Floats) -> None:
         for length in self._lengths - {len(data)}:
@@ -103,12 +114,17 @@ class GaussianNoise(Noise):
         return [gradient, hessian]
 
 
-def _whiten(covariance: Floats) -> tuple[Floats, float]:
+def _whiten(given: ArrayLike) -> tuple[Floats, float]:
     """What makes the noise standard normal, and the log of its determinant."""
+    try:
+        covariance = np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"the noise covariance must be an array of numbers, not {given!r:.80}") from None
     if covariance.ndim == 1 and np.isfinite(covariance).all() and (covariance > 0).all():
         return covariance**-0.5, -0.5 * np.log(covariance).sum()
     square = covariance.ndim == 2 and covariance.shape[0] == covariance.shape[1]
-    if square and np.abs(covariance - covariance.T).max() <= 1e-8 * np.abs(covariance).max():
+    usable = square and covariance.size and np.isfinite(covariance).all()
+    if usable and np.abs(covariance - covariance.T).max() <= 1e-8 * np.abs(covariance).max():
         try:
             factor = np.linalg.cholesky(covariance)
             return np.linalg.inv(factor).astype(float), -np.log(np.diag(factor)).sum()
@@ -129,7 +145,7 @@ class StudentNoise(Noise):
 
     def log_likelihood(self, statistic: Floats, data: Floats, theta: Theta) -> Floats:
         degrees, precision = _value(self.degrees, theta), _value(self.precision, theta)
-        peak = gammaln((degrees + 1) / 2) - gammaln(degrees / 2) + 0.5 * np.log(precision / (degrees * np.pi))
+        peak = 0.5 * np.log(precision / degrees) - betaln(degrees / 2, 0.5)
         return len(data) * peak - (degrees + 1) / 2 * np.log1p(statistic * (precision / degrees)).sum(axis=1)
 
 

@@ -53,6 +53,10 @@ def declare(parameters: Mapping[str, Bounds] | Iterable[str]) -> tuple[Parameter
     if isinstance(parameters, str):
         parameters = [parameters]
     if not isinstance(parameters, Mapping):
+        ordered = isinstance(parameters, Iterable) and not isinstance(parameters, set | frozenset)
+        parameters = list(parameters) if ordered else parameters
+        if not ordered or not all(isinstance(name, str) for name in parameters):
+            raise InputError(f"parameters must be a list of names or {{name: (lower, upper)}}, not {parameters!r:.80}")
         parameters = dict.fromkeys(parameters, (0.0, None))
     if not parameters:
         raise InputError("the problem has no θ: name at least one component in parameters=")

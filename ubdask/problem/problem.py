@@ -1,6 +1,5 @@
 """`Problem`: a forward model on a hierarchy of meshes, a prior, data and a likelihood."""
 
-import inspect
 import math
 from collections.abc import Callable, Iterable, Mapping
 from numbers import Integral
@@ -15,11 +14,11 @@ from ubdask.errors import InputError
 from ubdask.problem.binding import BoundFunction
 from ubdask.problem.noise import GaussianNoise, Noise, UserNoise
 from ubdask.problem.parameters import Bounds, Theta, check_theta, declare
-from ubdask.problem.priors import Prior, as_prior
+from ubdask.problem.priors import MAX_UNKNOWNS, Prior, PriorFamily, as_prior, check_size, is_list, names_read
 from ubdask.problem.solver import Solver, users_code
 from ubdask.problem.tables import MAX_OBSERVATIONS
 
-MAX_UNKNOWNS = 4096
+__all__ = ["MAX_UNKNOWNS", "Problem"]
 
 
 class Problem(ProblemDisplay):
@@ -30,7 +29,7 @@ class Problem(ProblemDisplay):
     dict if it has an argument `theta`.
 
     forward: `forward(u, level)` maps (n, unknowns) to (n, observations), more exactly as `level` grows.
-    prior: frozen SciPy distributions, one per unknown, or a function of θ that returns them.
+    prior: frozen SciPy distributions, one per unknown, or a `GaussianField`, or a function of θ that returns them.
     data: the observations.
     parameters: `{name: (lower, upper)}`, or a list of names of positive components. None is no bound.
     likelihood: a noise model, or `likelihood(predicted, data)` giving a log-likelihood for each row.
@@ -67,9 +66,16 @@ class Problem(ProblemDisplay):
             raise InputError(f'on_failure must be "raise" or "reject", not {on_failure!r}')
         if max_level is not None and (not isinstance(max_level, Integral) or max_level < 0):
             raise InputError(f"max_level must be a whole number from 0 up, not {max_level!r}")
+        if isinstance(likelihood, type) and issubclass(likelihood, Noise):
+            raise InputError(f"likelihood must be {likelihood.__name__}(), with the brackets")
+        if cost is not None and not callable(cost):
+            raise InputError(f"cost must be a function of the level, not {type(cost).__name__}")
+        if quantities is not None and not isinstance(quantities, Mapping):
+            raise InputError("quantities must be a dict from names to functions")
         likelihood = GaussianNoise() if likelihood is None else likelihood
+        prior = list(prior) if is_list(prior) else prior
         if parameters is None:
-            parameters = likelihood.reads if isinstance(likelihood, Noise) else ()
+            parameters = [*(likelihood.reads if isinstance(likelihood, Noise) else ()), *names_read(prior)]
 
         self.name = str(name or "problem")
         self.data = _observations(data)
@@ -80,8 +86,7 @@ class Problem(ProblemDisplay):
         self._noise = self._bind_noise(likelihood)
         forward_map = BoundFunction(forward, "forward", ("u", "level"), self.names)
         self._solver = Solver(forward_map, len(self.data), bool(vectorized), on_failure == "reject")
-        varies = inspect.isroutine(prior) or (callable(prior) and not hasattr(prior, "rvs"))
-        self._prior = BoundFunction(prior, "prior", (), self.names) if varies else as_prior(prior)
+        self._prior = self._bind_prior(prior)
         self._hyperprior = self._bind_optional(hyperprior, "hyperprior")
         self._derivatives = self._bind_optional(derivatives, "derivatives", "u", "level")
         self._quantities = {str(key): self._bind_quantity(key, q) for key, q in (quantities or {}).items()}
@@ -94,14 +99,24 @@ class Problem(ProblemDisplay):
     def _bind_noise(self, likelihood: Noise | Callable[..., Any]) -> Noise:
         if not isinstance(likelihood, Noise):
             return UserNoise(BoundFunction(likelihood, "likelihood", ("predicted", "data"), self.names))
-        lower = {parameter.name: parameter.lower for parameter in self._parameters}
-        for name in likelihood.reads:
-            if name not in lower:
-                raise InputError(f"the noise needs {name!r}, which is not in parameters= ({', '.join(lower)})")
-            if lower[name] < 0:
-                raise InputError(f"the noise needs {name!r} to be positive; give it a lower bound of 0")
+        self._check_positive(likelihood.reads, "the noise")
         likelihood.check(self.data)
         return likelihood
+
+    def _bind_prior(self, prior: Any) -> Prior | BoundFunction:
+        if callable(prior) and not hasattr(prior, "rvs") and not isinstance(prior, PriorFamily):
+            return BoundFunction(prior, "prior", (), self.names)
+        reads = names_read(prior)
+        self._check_positive(reads, "the prior")
+        return BoundFunction(lambda **named: prior, "prior", (), reads) if reads else as_prior(prior)
+
+    def _check_positive(self, names: Iterable[str], reader: str) -> None:
+        lower = {parameter.name: parameter.lower for parameter in self._parameters}
+        for name in names:
+            if name not in lower:
+                raise InputError(f"{reader} needs {name!r}, which is not in parameters= ({', '.join(lower)})")
+            if lower[name] < 0:
+                raise InputError(f"{reader} needs {name!r} to be positive; give it a lower bound of 0")
 
     def _bind_optional(self, function: Any, role: str, *leading: str) -> BoundFunction | None:
         return None if function is None else BoundFunction(function, role, leading, self.names)
@@ -117,8 +132,7 @@ class Problem(ProblemDisplay):
         return bound, count
 
     def _check_use(self) -> None:
-        if self.unknowns > MAX_UNKNOWNS:
-            raise InputError(f"the prior has {self.unknowns:,} unknowns, and the limit is {MAX_UNKNOWNS:,}")
+        check_size(self.unknowns)
         read = {*self._noise.reads, *self._solver.forward.reads, *self._prior_reads}
         for name in self.names:
             if name not in read and not (self._hyperprior and name in self._hyperprior.reads):
@@ -132,7 +146,7 @@ class Problem(ProblemDisplay):
         if isinstance(self._prior, Prior):
             return self._prior
         with users_code("the prior"):
-            return as_prior(self._prior(theta))
+            return as_prior(self._prior(theta), {name: theta[name] for name in self._prior.reads})
 
     def _check_theta(self, theta: Any) -> Floats:
         """θ as a checked vector; for None, the problem's own or else the middle of each range."""
@@ -167,7 +181,8 @@ def _observations(data: ArrayLike) -> Floats:
     except (TypeError, ValueError):
         raise InputError(f"data must be an array of real numbers, not {data!r:.80}") from None
     if values.ndim != 1 or not values.size:
-        raise InputError(f"data must be a flat list of observations, not an array of shape {values.shape}")
+        hint = "; flatten it, and the solver's output in the same order" * (values.ndim > 1)
+        raise InputError(f"data must be a flat list of observations, not an array of shape {values.shape}{hint}")
     if len(values) > MAX_OBSERVATIONS:
         raise InputError(f"the data have {len(values):,} observations, and the limit is {MAX_OBSERVATIONS:,}")
     for position in np.flatnonzero(~np.isfinite(values))[:1]:

@@ -15,6 +15,7 @@ from ubdask.problem.binding import BoundFunction
 from ubdask.problem.parameters import Theta
 
 _PACKAGE = str(Path(__file__).parent.parent) + "/"
+_ONE_AT_A_TIME = "; for a solver that takes one u at a time, pass vectorized=False"
 REJECT_HINT = 'If the model has no solution there, on_failure="reject" gives such points zero likelihood.'
 
 
@@ -39,7 +40,7 @@ def users_code(what: str) -> Iterator[None]:
         yield
     except (UbdaskError, MemoryError):
         raise
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         raise SolverError(f"{what} raised an exception:\n{users_traceback(error)}") from None
 
 
@@ -76,17 +77,27 @@ class Solver:
             return halves
         if self.reject:
             return np.full((1, self.observations), np.nan)
-        raise SolverError(f"the solver raised an exception at {name_point(u[0], level)}:\n{users_traceback(failure)}")
+        hint = f"\nIt works on a flat u{_ONE_AT_A_TIME}" * self._takes_one(u[0], level, theta)
+        raise SolverError(
+            f"the solver raised an exception at {name_point(u[0], level)}:\n{users_traceback(failure)}{hint}"
+        )
+
+    def _takes_one(self, u: Floats, level: int, theta: Theta) -> bool:
+        """Whether a solver that is said to take rows, and failed on one, was written for a flat `u`."""
+        try:
+            return self.vectorized and np.size(self.forward(theta, u.copy(), level)) == self.observations
+        except (Exception, SystemExit):
+            return False
 
     def _checked(self, output: Any, u: Floats, level: int) -> Floats:
-        predicted = self._shaped(output, u)
+        predicted = self._shaped(output, u, level)
         if not self.reject and not np.isfinite(predicted).all():
             row = np.flatnonzero(~np.isfinite(predicted).all(axis=1))[0]
             found = "NaN" if np.isnan(predicted[row]).any() else "an infinite value"
             raise SolverError(f"the solver returned {found} at {name_point(u[row], level)}. {REJECT_HINT}")
         return predicted
 
-    def _shaped(self, output: Any, u: Floats) -> Floats:
+    def _shaped(self, output: Any, u: Floats, level: int) -> Floats:
         try:
             if output is None or np.iscomplexobj(output):
                 raise TypeError
@@ -96,10 +107,17 @@ class Solver:
         except (TypeError, ValueError):
             raise InputError(f"forward must return an array of real numbers, not {output!r:.80}") from None
         wanted = (len(u), self.observations) if self.vectorized else (self.observations,)
-        if predicted.shape != wanted and not (self.observations == 1 and predicted.shape == wanted[:-1]):
-            given = u.shape if self.vectorized else u.shape[1:]
-            hint = "; for a solver that takes one u at a time, pass vectorized=False" * self.vectorized
+        if not self.vectorized:
+            if not predicted.ndim and np.isnan(predicted):  # a bare NaN is a failed solve
+                return np.full((1, self.observations), np.nan)
+            if predicted.squeeze().shape != np.empty(wanted).squeeze().shape:
+                raise InputError(
+                    f"forward returned shape {predicted.shape} at {name_point(u[0], level)}, and the data call for "
+                    f"{wanted}; a solve that stops early must raise an exception or return NaN"
+                )
+        elif predicted.shape != wanted and not (self.observations == 1 and predicted.shape == wanted[:-1]):
             raise InputError(
-                f"forward returned shape {predicted.shape} for u of shape {given}, and the data call for {wanted}{hint}"
+                f"forward returned shape {predicted.shape} for u of shape {u.shape}, and the data call for "
+                f"{wanted}{_ONE_AT_A_TIME}"
             )
         return predicted.reshape(len(u), self.observations)

@@ -23,6 +23,8 @@ Solve = Callable[[Floats, int, Theta], Floats]
 
 # Relative steps in θ. Differences that cost solves are second order; the others are fourth order.
 _SOLVE_STEP, _CHEAP_STEP = 2e-4, 2e-3
+# The rounding of a single-precision solver would swamp second differences over the usual step.
+_SINGLE_PRECISION_STEP = 1e-2
 _NUMBERS_PER_SOLVE = 2**18
 
 
@@ -83,6 +85,12 @@ class Target:
 
     def evaluate(self, z: Floats, level: int) -> Evaluation:
         """Weights with all that the outputs need, for `solves_per_evaluation` solves each."""
+        stuck = self._anchor.out_of_reach(z)
+        if stuck is not None and stuck.sum() > 8 + len(stuck) / 2:
+            raise InputError(
+                "the data pull the posterior further into the prior's tail than SciPy can compute its quantiles: "
+                "check the data's units, or widen the prior"
+            )
         return Evaluation(*self._in_pieces(self._evaluate, z, level))
 
     def hyperprior(self) -> list[Floats]:
@@ -105,7 +113,12 @@ class Target:
     def _prior(self, theta: Theta) -> Prior:
         key = tuple(theta[name] for name in self.problem._prior_reads)
         if key not in self._priors:
-            self._priors[key] = self.problem._prior_at(theta)
+            prior = self._priors[key] = self.problem._prior_at(theta)
+            if prior.size != self.problem.unknowns:
+                raise InputError(
+                    f"the number of unknowns must not depend on θ, but the prior has {prior.size} at "
+                    f"{dict(theta)} and {self.problem.unknowns} elsewhere"
+                )
         return self._priors[key]
 
     def _moves_support(self) -> bool:
@@ -165,10 +178,17 @@ class Target:
         u = self.unknowns(z)
         predicted, statistic, log_likelihood, failed = self._observe(u, level)
         log_weight = log_likelihood + self._prior_ratio(u)
+        weightless = log_weight == -np.inf
+        if self._support_moves and (log_likelihood == -np.inf).any():
+            raise SolverError(
+                f"the likelihood is zero at {name_point(u[:, np.argmin(log_likelihood)], level)}. With a prior whose "
+                "support depends on θ, the gradient would miss the mass that crosses into such a region"
+            )
         if self.problem._derivatives:
-            score, curvature = self._users_derivatives(u, level)
+            score, curvature = self._users_derivatives(u, level, ~weightless)
         else:
-            score, curvature = self._likelihood_derivatives(z, u, level, statistic, log_likelihood)
+            step = _SINGLE_PRECISION_STEP if self._solve_reads and _is_single(predicted[~failed]) else _SOLVE_STEP
+            score, curvature = self._likelihood_derivatives(z, u, level, statistic, log_likelihood, step)
             if self.problem._prior_reads and not self._support_moves:
                 more_score, more_curvature = differences.extrapolated(
                     lambda theta: self._prior(theta).log_density(u),
@@ -177,8 +197,7 @@ class Target:
                     self._prior(self.theta).log_density(u),
                 )
                 score, curvature = score + more_score, curvature + more_curvature
-        found = {"score": score, "curvature": curvature, "quantity": self._quantities(u, predicted)}
-        weightless = log_weight == -np.inf
+        found = {"score": score, "curvature": curvature, "quantity": self._quantities(u, predicted, ~weightless)}
         for name, values in found.items():
             values[..., weightless] = 0.0
             if not np.isfinite(values).all():
@@ -188,7 +207,7 @@ class Target:
         return Evaluation(log_weight, failed, u, *found.values())
 
     def _likelihood_derivatives(
-        self, z: Floats, u: Floats, level: int, statistic: Floats, centre: Floats
+        self, z: Floats, u: Floats, level: int, statistic: Floats, centre: Floats, step: float
     ) -> list[Floats]:
         noise, data = self.problem._noise, self.problem.data
         if not self._solve_reads:
@@ -207,31 +226,39 @@ class Target:
                 statistics[key] = noise.statistic(self.solve(moved.T, level, theta), data)
             return self._log_likelihood(statistics[key], theta)
 
-        steps = self._steps(self._solve_reads + noise.reads, _SOLVE_STEP)
+        steps = self._steps(self._solve_reads + noise.reads, step)
         return differences.central(log_likelihood, self.theta, steps, centre)
 
-    def _users_derivatives(self, u: Floats, level: int) -> list[Floats]:
+    def _users_derivatives(self, u: Floats, level: int, alive: Flags) -> list[Floats]:
+        """Only for particles with weight: where the solver fails, so would these."""
         assert self.problem._derivatives
-        with users_code("derivatives"):
-            given = self.problem._derivatives(self.theta, u.T.copy(), level)
-            arrays = [np.array(array, dtype=float) for array in given]
-        count, size = u.shape[1], len(self.theta)
-        if [array.shape for array in arrays] != [(count, size), (count, size, size)]:
-            raise InputError(
-                f"derivatives must return a gradient of shape {(count, size)} and a Hessian of shape "
-                f"{(count, size, size)} for {count} points"
-            )
-        return [np.moveaxis(array, 0, -1) for array in arrays]
-
-    def _quantities(self, u: Floats, predicted: Floats) -> Floats:
-        values = np.empty((len(self.problem._quantities), u.shape[1]))
-        for row, (name, (function, count)) in enumerate(self.problem._quantities.items()):
-            with users_code(f"quantity {name}"):
-                found = np.asarray(function(self.theta, *(a.copy() for a in (u.T, predicted)[:count])), float)
-            if found.shape != (u.shape[1],):
+        count, size = int(alive.sum()), len(self.theta)
+        gradient, hessian = np.zeros((size, len(alive))), np.zeros((size, size, len(alive)))
+        if count:
+            with users_code("derivatives"):
+                given = self.problem._derivatives(self.theta, u.T[alive], level)
+                arrays = [np.array(array, dtype=float) for array in given]
+            if [array.shape for array in arrays] != [(count, size), (count, size, size)]:
                 raise InputError(
-                    f"quantity {name} returned shape {found.shape} for {u.shape[1]} points; "
-                    "it must return one number for each"
+                    f"derivatives must return a gradient of shape {(count, size)} and a Hessian of shape "
+                    f"{(count, size, size)} for {count} points"
                 )
-            values[row] = found
+            gradient[:, alive], hessian[..., alive] = (np.moveaxis(array, 0, -1) for array in arrays)
+        return [gradient, hessian]
+
+    def _quantities(self, u: Floats, predicted: Floats, alive: Flags) -> Floats:
+        values = np.zeros((len(self.problem._quantities), len(alive)))
+        for row, (name, (function, count)) in enumerate(self.problem._quantities.items() if alive.any() else ()):
+            with users_code(f"quantity {name}"):
+                found = np.asarray(function(self.theta, *(a[alive] for a in (u.T, predicted)[:count])), float)
+            if found.shape != (alive.sum(),):
+                raise InputError(
+                    f"quantity {name} returned shape {found.shape} for {alive.sum()} points; "
+                    "it must return one number for each row of u"
+                )
+            values[row, alive] = found
         return values
+
+
+def _is_single(predicted: Floats) -> bool:
+    return bool((predicted.astype(np.float32) == predicted).all())

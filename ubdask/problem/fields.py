@@ -1,0 +1,182 @@
+"""Gaussian random fields as priors, by their leading Karhunen–Loève modes.
+
+The modes are eigenfunctions of the covariance, found at Gauss–Legendre nodes by Nyström's method and kept as
+polynomials. So the field is one smooth function, the same on every mesh, which a hierarchy needs to converge.
+"""
+
+import math
+from functools import reduce
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.polynomial.legendre import leggauss, legvander
+from numpy.typing import ArrayLike
+from scipy.linalg import eigh
+from scipy.spatial.distance import pdist, squareform
+from scipy.special import gammaln, kv
+
+from ubdask.arrays import Floats
+from ubdask.errors import InputError
+from ubdask.problem.parameters import Theta
+from ubdask.problem.priors import Normal, PriorFamily
+
+MAX_MODES = 512
+_MOST_NODES = 6400
+_SMOOTHEST_MATERN = 30
+# Relative to the largest, eigenvalues this close are equal and this small are rounding.
+_ROUNDING = 1e-13
+_SPARE_MODES = 8
+_POINTS_AT_ONCE = 256
+
+
+class GaussianField(PriorFamily):
+    """A Matérn field of mean zero on an interval or a rectangle: Σ u_k √λ_k φ_k(x), with u_k ~ N(0, sd²).
+
+    Give it to `Problem` as the prior of `modes` unknowns. In the solver, `field(u, points)` is its value.
+
+    domain: `(lower, upper)`, or a pair of those for a rectangle.
+    length: the correlation length, or one for each axis.
+    smoothness: Matérn's ν; 0.5 is the exponential covariance and `math.inf` the squared exponential.
+    sd: the standard deviation at a point, or the name of the component of θ that is.
+
+    `variance_share` is the share of the field's variance that the modes hold.
+    """
+
+    def __init__(
+        self, domain: ArrayLike, length: ArrayLike, modes: int, *, smoothness: float = 1.5, sd: float | str = 1.0
+    ):
+        self._lower, self._width = _box(domain)
+        spans = self._width / _lengths(length, len(self._width))
+        if not isinstance(modes, Integral) or not 1 <= modes <= MAX_MODES:
+            raise InputError(f"modes must be a whole number from 1 to {MAX_MODES}, not {modes!r}")
+        if not isinstance(smoothness, Real) or not (0.5 <= smoothness <= _SMOOTHEST_MATERN or smoothness == math.inf):
+            raise InputError(f"smoothness must be from 0.5 to {_SMOOTHEST_MATERN}, or math.inf, not {smoothness!r}")
+        if not isinstance(sd, str) and not (isinstance(sd, Real) and 0 < sd < math.inf):
+            raise InputError(f"sd must be a positive number or the name of a component of θ, not {sd!r}")
+        self.modes, self._sd = int(modes), sd
+        self._reads = (sd,) if isinstance(sd, str) else ()
+        shares, self._coefficients = _expansion(spans, self.modes, float(smoothness))
+        self.variance_share = min(float(shares.sum()), 1.0)
+
+    def _at(self, theta: Theta) -> Normal:
+        return Normal(np.zeros(self.modes), theta[self._sd] if isinstance(self._sd, str) else self._sd)
+
+    def basis(self, points: ArrayLike) -> Floats:
+        """√λ_k φ_k at the points, with shape (modes, ...). A solver can keep this for each mesh.
+
+        On an interval `points` has any shape. On a rectangle it is `(x, y)`, two arrays of one shape.
+        """
+        unit = self._unit_coordinates(points)
+        flat = unit.reshape(len(unit), -1)
+        values = np.empty((self.modes, flat.shape[1]))
+        for first in range(0, flat.shape[1], _POINTS_AT_ONCE):
+            some = slice(first, first + _POINTS_AT_ONCE)
+            along = [legvander(x[some], size - 1) for x, size in zip(flat, self._coefficients.shape, strict=False)]
+            found = np.tensordot(along[0], self._coefficients, 1)
+            values[:, some] = found.T if len(along) == 1 else np.einsum("pj,pjk->kp", along[1], found)
+        return values.reshape(self.modes, *unit.shape[1:])
+
+    def __call__(self, u: ArrayLike, points: ArrayLike) -> Floats:
+        """The field at the points, for one `u` or for each row of `u`."""
+        if np.shape(u)[-1:] != (self.modes,):
+            raise InputError(f"the field has {self.modes} modes, and u has shape {np.shape(u)}")
+        return np.tensordot(np.asarray(u, dtype=float), self.basis(points), 1)
+
+    def _unit_coordinates(self, points: ArrayLike) -> Floats:
+        """One row for each axis, scaled to [−1, 1]."""
+        given = _numbers(points)
+        given = given[None] if len(self._width) == 1 else given
+        if given.shape[:1] != self._width.shape:
+            raise InputError(f"points on a rectangle must be (x, y), of shape (2, ...), not of shape {given.shape}")
+        unit = (2 * (given.T - self._lower) / self._width - 1).T
+        outside = ~(np.abs(unit) <= 1 + 1e-6).all(axis=0)
+        if outside.any():
+            raise InputError(f"the point {given[:, outside][:, 0].tolist()} is outside the field's domain")
+        return np.clip(unit, -1, 1)
+
+
+def _numbers(given: Any) -> Floats:
+    try:
+        return np.asarray(given, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"a field needs an array of numbers, not {given!r:.80}") from None
+
+
+def _box(domain: ArrayLike) -> tuple[Floats, Floats]:
+    ends = np.atleast_2d(_numbers(domain))
+    if ends.shape not in ((1, 2), (2, 2)) or not np.isfinite(ends).all() or (ends[:, 0] >= ends[:, 1]).any():
+        raise InputError(f"domain must be (lower, upper), or a pair of those for a rectangle, not {domain!r:.80}")
+    return ends[:, 0], ends[:, 1] - ends[:, 0]
+
+
+def _lengths(length: Any, axes: int) -> Floats:
+    if isinstance(length, str):
+        raise InputError("a field's length must be a number: it shapes the modes, so it cannot depend on θ")
+    lengths = _numbers(length)
+    if lengths.shape not in ((), (axes,)) or not (np.isfinite(lengths) & (lengths > 0)).all():
+        raise InputError(f"length must be a positive number, or one for each axis, not {length!r:.80}")
+    return lengths
+
+
+def _matern(distance: Floats, smoothness: float) -> Floats:
+    """The correlation at positive distances, given in correlation lengths."""
+    if smoothness == math.inf:
+        return np.exp(-0.5 * distance**2)
+    scaled = math.sqrt(2 * smoothness) * distance
+    if smoothness in (0.5, 1.5, 2.5):
+        return (1 + (smoothness > 1) * scaled + (smoothness > 2) * scaled**2 / 3) * np.exp(-scaled)
+    scaled = np.maximum(scaled, 1e-8)  # closer in, the Bessel function overflows and the correlation is 1
+    return 2 * np.exp(smoothness * np.log(scaled / 2) - gammaln(smoothness)) * kv(smoothness, scaled)
+
+
+def _node_counts(spans: Floats, modes: int) -> list[int]:
+    """Enough nodes on each axis for the covariance's peak and for the last mode's half waves."""
+    if len(spans) == 1:
+        wanted = [max(400, 4 * modes, 8 * spans[0])]
+    else:
+        half_waves = np.minimum(np.sqrt(4 / np.pi * modes * spans / spans[::-1]), modes)
+        wanted = np.maximum(2.2 * half_waves + 12, np.maximum(2.5 * spans, 28))
+    counts = [math.ceil(count) for count in wanted]
+    if math.prod(counts) > _MOST_NODES:
+        raise InputError(
+            f"the domain is {' × '.join(f'{span:.3g}' for span in spans)} correlation lengths across, which with "
+            f"{modes} modes takes {math.prod(counts):,} nodes to resolve, and the limit is {_MOST_NODES:,}"
+        )
+    return counts
+
+
+def _expansion(spans: Floats, modes: int, smoothness: float) -> tuple[Floats, Floats]:
+    """Each mode's share of the variance, and the Legendre coefficients of √λ φ with the modes on the last axis."""
+    counts = _node_counts(spans, modes)
+    rules = [leggauss(count) for count in counts]
+    axes = [nodes * span / 2 for (nodes, _), span in zip(rules, spans, strict=True)]
+    points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(spans))
+    roots = np.sqrt(reduce(np.multiply.outer, [weights / 2 for _, weights in rules]).ravel())
+    matrix = squareform(_matern(pdist(points), smoothness))
+    np.fill_diagonal(matrix, 1.0)
+    matrix *= roots
+    matrix *= roots[:, None]
+    leading = [len(points) - modes - _SPARE_MODES, len(points) - 1]
+    shares, vectors = (found[..., ::-1] for found in eigh(matrix, subset_by_index=leading, overwrite_a=True))
+    if (usable := int((shares > 10 * _ROUNDING * shares[0]).sum())) < modes:
+        raise InputError(f"this field is so smooth that {usable} modes hold all its variance; ask for no more")
+    values = (_canonical(shares, vectors) * np.sqrt(np.abs(shares)) / roots[:, None])[:, :modes]
+    coefficients = values.reshape(*counts, modes)
+    for axis, (nodes, weights) in enumerate(rules):
+        projection = (legvander(nodes, len(nodes) - 1) * weights[:, None] * (np.arange(len(nodes)) + 0.5)).T
+        coefficients = np.moveaxis(np.tensordot(projection, coefficients, (1, axis)), 0, axis)
+    return shares[:modes], np.ascontiguousarray(coefficients)
+
+
+def _canonical(eigenvalues: Floats, vectors: Floats) -> Floats:
+    """Fix the signs, and the rotation among equal eigenvalues, so that `u` means the same on every machine."""
+    gaps = -np.diff(eigenvalues) > np.maximum(1e-9 * eigenvalues[1:], _ROUNDING * eigenvalues[0])
+    ramp = np.linspace(0, 1, len(vectors))[:, None]
+    fixed = []
+    for group in np.split(vectors, np.flatnonzero(gaps) + 1, axis=1):
+        # Any fixed vectors with no symmetry will do. The first is positive, and so then is the first mode.
+        probes = 1 + np.cos(1e4 * ramp**2 * np.arange(1, group.shape[1] + 1))
+        rotation, triangle = np.linalg.qr(group.T @ probes)
+        fixed.append(group @ (rotation * np.copysign(1.0, np.diag(triangle))))
+    return np.hstack(fixed)
