@@ -4,8 +4,9 @@ from collections.abc import Callable, Container, Mapping
 from typing import Any, NamedTuple
 
 from ubdask.errors import InputError
-from ubdask.estimators import pilot
+from ubdask.estimators import mlsmc, paper, pilot
 from ubdask.estimators.interface import Goal, Plan
+from ubdask.estimators.ladder_pilot import Interval
 from ubdask.estimators.streams import Streams
 from ubdask.estimators.unbiased import UnbiasedPlan
 from ubdask.models.loading import suggestion
@@ -20,7 +21,11 @@ class Method(NamedTuple):
     options: Mapping[str, Container[Any]]
 
 
-METHODS = {"unbiased": Method(UnbiasedPlan, pilot.make_plan, pilot.OPTIONS)}
+METHODS = {
+    "unbiased": Method(UnbiasedPlan, pilot.make_plan, pilot.OPTIONS),
+    "paper": Method(paper.PaperPlan, paper.make_plan, paper.OPTIONS),
+    "mlsmc": Method(mlsmc.MultilevelPlan, mlsmc.make_plan, mlsmc.OPTIONS),
+}
 
 
 def check_method(name: str, options: Mapping[str, Any]) -> None:
@@ -35,5 +40,7 @@ def check_method(name: str, options: Mapping[str, Any]) -> None:
         allowed = known[key]
         if isinstance(allowed, range) and (type(value) is not int or value not in allowed):
             raise InputError(f"{key} must be a whole number from {allowed[0]} to {allowed[-1]}, not {value!r}")
+        if isinstance(allowed, Interval) and value not in allowed:
+            raise InputError(f"{key} must be a number from {allowed.lowest:g} to {allowed.highest:g}, not {value!r}")
         if value not in allowed:
             raise InputError(f"{key} must be one of {allowed}, not {value!r}")
