@@ -1,0 +1,204 @@
+"""Charts as Bokeh figures.
+
+The figures are built once, and each later snapshot becomes a *frame*: new properties for models, by name.
+A server applies a frame here, and a notebook's page applies the same frame in the browser.
+"""
+
+import math
+from typing import Any
+
+from bokeh.model import Model
+from bokeh.models import (
+    AdaptiveTicker,
+    BoxZoomTool,
+    Column,
+    ColumnDataSource,
+    CustomJSTickFormatter,
+    DataRange1d,
+    FixedTicker,
+    HoverTool,
+    Label,
+    Legend,
+    LegendItem,
+    NumeralTickFormatter,
+    ResetTool,
+    Row,
+    SaveTool,
+    Title,
+)
+from bokeh.plotting import figure
+
+from ubdask.arrays import Json
+from ubdask.dashboard.charts import GREY, Chart, Mark
+
+Rows = list[list[Chart]]
+_HEIGHT, _SMALL_HEIGHT = 250, 170
+_LEAST_WIDTH, _SMALL_LEAST_WIDTH = 290, 220
+_LOG_LABEL = 'return tick >= 0.01 && tick < 1000 ? `${tick}` : tick.toExponential().replace("+", "")'
+_PRINTF: Any = {"@x": "printf", "@y": "printf"}
+
+
+def _named(rows: Rows) -> list[list[tuple[str, Chart]]]:
+    return [[(f"{row}.{place}", chart) for place, chart in enumerate(charts)] for row, charts in enumerate(rows)]
+
+
+def shape_of(rows: Rows) -> list[Any]:
+    """What a frame cannot change: figures must be built anew when this differs."""
+    return [
+        (name, chart.y_label, chart.x_scale, [(mark.kind, mark.legend) for mark in chart.marks])
+        for row in _named(rows)
+        for name, chart in row
+    ]
+
+
+def _columns(mark: Mark) -> Json:
+    if mark.kind == "bars":
+        return {"left": mark.x[:-1], "right": mark.x[1:], "y": mark.y}
+    return {"x": mark.x, "y": mark.y}
+
+
+def _span(values: list[float], scale: str) -> list[float]:
+    """Two points for the axis to cover, since Bokeh cannot scale it to none, and scales it badly to one."""
+    known = [value for value in values if value == value]
+    if not known:
+        return [1, 10]
+    low, high = min(known), max(known)
+    if scale == "log":
+        return [low, high] if high > 4 * low else [low / 2, high * 2]
+    if scale == "whole":
+        return [low, high] if high > low else [max(low - 1, 0), high + 1]
+    return [low, high] if high > low else [low - abs(low or 1) / 10, high + abs(high or 1) / 10]
+
+
+def _log_ticks(low: float, high: float) -> list[float]:
+    """Bokeh's own are evenly spaced below two decades, and their labels then collide."""
+    decades = math.log10(high / low)
+    powers = range(math.floor(math.log10(low)) - 1, math.ceil(math.log10(high)) + 2)
+    mantissas = (1, 2, 5) if decades < 1.7 else (1, 3) if decades < 2.7 else (1,)
+    stride = math.ceil(decades / 6)
+    return [float(f"{mantissa}e{power}") for power in powers if power % stride == 0 for mantissa in mantissas]
+
+
+def frame_of(rows: Rows) -> dict[str, Json]:
+    frame: dict[str, Json] = {}
+    for name, chart in (pair for row in _named(rows) for pair in row):
+        points = [mark for mark in chart.marks if mark.kind != "band"]
+        x, y = ([value for mark in points for value in getattr(mark, axis)] for axis in "xy")
+        span = {"x": _span(x, chart.x_scale), "y": _span(y, chart.y_scale)}
+        ticks = {"major_label_text_alpha": 1 if x else 0}
+        frame |= {
+            f"{name} title": {"text": chart.title},
+            f"{name} excuse": {"text": "" if x else chart.excuse},
+            f"{name} x": {"axis_label": chart.x_label, **ticks},
+            f"{name} y": ticks,
+            f"{name} span": {"data": span},
+        }
+        if any(mark.legend for mark in chart.marks):
+            frame[f"{name} legend"] = {"visible": bool(x)}
+        for axis, scale in (("x", chart.x_scale), ("y", chart.y_scale)):
+            if scale == "log":
+                frame[f"{name} {axis} ticks"] = {"ticks": _log_ticks(*span[axis])}
+        frame |= {f"{name} mark {number}": {"data": _columns(mark)} for number, mark in enumerate(chart.marks)}
+    return frame
+
+
+class Panels:
+    """`root` is the layout to show."""
+
+    def __init__(self, rows: Rows):
+        self.shape = shape_of(rows)
+        self._models: dict[str, Model] = {}
+        self._frame: dict[str, Json] = {}
+        self.root = Column(children=[self._row(row) for row in _named(rows)], sizing_mode="stretch_width", spacing=8)
+        self.show(rows)
+
+    def show(self, rows: Rows) -> None:
+        """Only what has changed is set, and so sent."""
+        frame = frame_of(rows)
+        for name, properties in frame.items():
+            if repr(properties) != repr(self._frame.get(name)):  # as text, so that NaN equals itself
+                self._models[name].update(**properties)
+        self._frame = frame
+
+    def _keep(self, name: str, model: Any) -> Any:
+        model.name, self._models[name] = name, model
+        return model
+
+    def _row(self, charts: list[tuple[str, Chart]]) -> Row:
+        small = charts[0][1].small
+        least = _SMALL_LEAST_WIDTH if small else _LEAST_WIDTH
+        # As many abreast as leave no lone figure on the last line of a wide window.
+        abreast = 4 if small or len(charts) % 4 == 0 or len(charts) > 6 else 3
+        columns = f"repeat(auto-fit, minmax(min(100%, max({least}px, {100 // abreast - 1}%)), 1fr))"
+        return Row(
+            children=[self._figure(name, chart) for name, chart in charts],
+            sizing_mode="stretch_width",
+            styles={"display": "grid", "grid-template-columns": columns, "gap": "8px"},
+        )
+
+    def _figure(self, name: str, chart: Chart) -> figure:
+        plot = figure(
+            title=self._keep(f"{name} title", Title(text_font_size="13px", text_color="#222222")),
+            height=_SMALL_HEIGHT if chart.small else _HEIGHT,
+            sizing_mode="stretch_width",
+            x_axis_type="log" if chart.x_scale == "log" else "linear",
+            y_axis_type="log" if chart.y_scale == "log" else "linear",
+            y_axis_label=chart.y_label,
+            y_range=DataRange1d(start=0) if chart.small else DataRange1d(),
+            tools=[BoxZoomTool(), ResetTool(), SaveTool()],
+            toolbar_location="above",
+            toolbar_inner=True,
+            min_border_right=16,
+            min_width=_SMALL_LEAST_WIDTH,
+        )
+        plot.toolbar.update(logo=None, autohide=True)
+        plot.grid.grid_line_color = "#eeeeee"
+        for letter, axis, scale in (("x", plot.xaxis[0], chart.x_scale), ("y", plot.yaxis[0], chart.y_scale)):
+            self._keep(f"{name} {letter}", axis)
+            axis.update(axis_label_text_font_style="normal", axis_label_text_font_size="12px")
+            axis.minor_tick_line_color = None
+            if scale == "whole":
+                axis.update(ticker=AdaptiveTicker(min_interval=1), formatter=NumeralTickFormatter(format="0,0"))
+            elif scale == "log":
+                axis.ticker = self._keep(f"{name} {letter} ticks", FixedTicker())
+                axis.formatter = CustomJSTickFormatter(code=_LOG_LABEL)
+            axis.ticker.desired_num_ticks = 5
+        plot.scatter("x", "y", source=self._keep(f"{name} span", ColumnDataSource({"x": [], "y": []})), alpha=0)
+        excuse = Label(x=12, y=plot.height // 3, x_units="screen", y_units="screen")
+        excuse.update(text_font_size="13px", text_color=GREY)
+        plot.add_layout(self._keep(f"{name} excuse", excuse))
+        self._add_marks(plot, name, chart)
+        return plot
+
+    def _add_marks(self, plot: figure, name: str, chart: Chart) -> None:
+        items, hovered = [], []
+        for number, mark in enumerate(chart.marks):
+            renderer = _draw(plot, mark, self._keep(f"{name} mark {number}", ColumnDataSource(_columns(mark))))
+            if mark.legend:
+                items.append(LegendItem(label={"value": mark.legend}, renderers=[renderer]))
+            if mark.kind in ("line", "dots"):
+                hovered.append(renderer)
+        if hovered:
+            plot.add_tools(HoverTool(renderers=hovered, tooltips="@x{%.6g}, @y{%.6g}", formatters=_PRINTF))
+        if items:
+            wide = chart.x_scale != "log"
+            legend = Legend(items=items, label_text_font_size="11px", padding=3, spacing=8 if wide else 0, margin=4)
+            legend.update(border_line_color=None, background_fill_alpha=0.6, glyph_height=14, label_height=14)
+            legend.update(
+                orientation="horizontal" if wide else "vertical", location="top_left" if wide else "top_right"
+            )
+            plot.add_layout(self._keep(f"{name} legend", legend), "above" if wide else "center")
+
+
+def _draw(plot: figure, mark: Mark, source: ColumnDataSource) -> Any:
+    style: Json = {"source": source, "color": mark.colour}
+    match mark.kind:
+        case "line":
+            return plot.line("x", "y", line_width=2, **style)
+        case "guide":
+            return plot.line("x", "y", line_width=1.5, line_dash="dashed", **style)
+        case "dots":
+            return plot.scatter("x", "y", size=6, **style)
+        case "band":
+            return plot.patches("x", "y", fill_alpha=0.2, line_alpha=0.3, **style)
+    return plot.quad(left="left", right="right", top="y", bottom=0, fill_alpha=0.6, line_alpha=0, **style)
