@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from ubdask.cli.chatter import output_to_stderr
 from ubdask.errors import InputError
 
 if TYPE_CHECKING:
     from ubdask.cluster.connect import ClusterChoice
+    from ubdask.problem.problem import Problem
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 CLUSTER_KEYS = ("scheduler", "scheduler_file", "workers", "tls_ca_file", "tls_cert", "tls_key")
@@ -75,6 +77,13 @@ def take_cluster_choice(given: dict[str, Any]) -> "ClusterChoice":
     from ubdask.cluster.connect import ClusterChoice
 
     return ClusterChoice(**{key: given.pop(key, None) for key in CLUSTER_KEYS})
+
+
+def load(name: str, data: str | None, settings: Iterable[str]) -> "Problem":
+    from ubdask.models.loading import load_problem
+
+    with output_to_stderr():
+        return load_problem(name, **{"data": data, **parse_pairs("--set", settings)})
 
 
 def parse_theta(text: str | None) -> list[float] | None:

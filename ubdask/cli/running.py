@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ubdask.cli import options
+from ubdask.cli import options, run_files
+from ubdask.cli.chatter import output_to_stderr
 from ubdask.cli.printing import Progress, print_result
 from ubdask.errors import InputError, UbdaskError
 
@@ -16,16 +17,16 @@ if TYPE_CHECKING:
 
 @click.command()
 @options.problem
-@click.option("--fit", is_flag=True, help="Find the θ that maximises the marginal likelihood.")
+@click.option("--fit/--no-fit", default=None, help="Find the θ that maximises the marginal likelihood.")
 @options.stopping
-@click.option("--method", default="unbiased", show_default=True, metavar="NAME", help="unbiased, paper or mlsmc.")
+@click.option("--method", metavar="NAME", help="unbiased (the default), paper or mlsmc.")
 @click.option("--option", "method_options", multiple=True, metavar="KEY=VALUE", help="An option of the method.")
 @click.option("--p-max", type=int, metavar="P", help="With --method paper: the largest P; short for --option p_max=P.")
 @click.option("--seed", type=int, metavar="S", help="Default: a random one, which the result reports.")
 @click.option("--staleness", type=int, metavar="N", help="Most steps that may overtake one; 0 is synchronous.")
 @click.option("--batch", type=int, metavar="M", help="Samples in a step of a fit.")
 @click.option("--step-size", type=float, metavar="A", help="Fit by the paper's Algorithm 4, with steps A/k.")
-@click.option("--constant-step", is_flag=True, help="With --step-size: every step is A.")
+@click.option("--constant-step", is_flag=True, default=None, help="With --step-size: every step is A.")
 @options.execution
 @click.option("--store", metavar="PATH", help="A new Zarr store or URL (default: under ubdask-runs/).")
 @options.as_json
@@ -42,18 +43,18 @@ def submit(
 ) -> None:
     """Estimate the gradient at θ, or with --fit, find the best θ.
 
-    PROBLEM is toy, elliptic, heat, pumping, file.py:name or package.module:name. The first stopping rule met
-    ends the run; with none, an estimate takes 1,000 samples and a fit goes to a tolerance of 1e-3.
+    PROBLEM is toy, elliptic, heat, pumping, file.py:name, package.module:name, or a TOML run file, whose settings
+    the flags override. The first stopping rule met ends the run; with none, an estimate takes 1,000 samples and a
+    fit goes to a tolerance of 1e-3.
     """
     from ubdask.api import make_job
-    from ubdask.models.loading import load_problem
     from ubdask.store.files import Place
     from ubdask.store.writer import refuse_existing
 
-    cluster = {key: given.pop(key) for key in options.CLUSTER_KEYS}
-    loaded = load_problem(problem, **{"data": data, **options.parse_pairs("--set", settings)})
-    chosen = options.parse_pairs("--option", method_options) | ({} if p_max is None else {"p_max": p_max})
-    job = make_job(loaded, options.parse_theta(theta), needs_store=True, options=chosen, **given)
+    cluster = run_files.cluster_for(problem, {key: given.pop(key) for key in options.CLUSTER_KEYS})
+    given["options"] = options.parse_pairs("--option", method_options) | ({} if p_max is None else {"p_max": p_max})
+    given = run_files.settings_for(problem, given)
+    job = make_job(options.load(problem, data, settings), options.parse_theta(theta), needs_store=True, **given)
     refuse_existing(Place(job.store or ""))
     _carry_out(job, options.take_cluster_choice(cluster), detach, as_json)
 
@@ -74,9 +75,11 @@ def resume(
     from ubdask.launch import Job
     from ubdask.runs.request import whole
 
-    choice = options.take_cluster_choice(given)
-    job = Job.resumed(store, problem, given, whole("samples_per_task", samples_per_task, 1))
-    _carry_out(job, choice, detach, as_json)
+    cluster = {key: given.pop(key) for key in options.CLUSTER_KEYS}
+    with output_to_stderr():
+        job = Job.resumed(store, problem, given, whole("samples_per_task", samples_per_task, 1))
+    cluster = run_files.cluster_for((job.problem._source or {}).get("name", ""), cluster)
+    _carry_out(job, options.take_cluster_choice(cluster), detach, as_json)
 
 
 def _carry_out(job: "Job", choice: "ClusterChoice", detach: bool, as_json: bool) -> None:
@@ -87,7 +90,7 @@ def _carry_out(job: "Job", choice: "ClusterChoice", detach: bool, as_json: bool)
         raise InputError("--detach needs a cluster that outlives this command: give --scheduler or --scheduler-file")
     progress = Progress()
     try:
-        with open_client(choice) as client:
+        with output_to_stderr(), open_client(choice) as client:
             if client is not None:
                 page = install_page(client)
                 click.echo(f"Dashboard: {page.link or f'no ubdask page, since {page.trouble}'}", err=True)

@@ -1,11 +1,12 @@
-"""Finds a problem from its name: a built-in, `file.py:name` or `package.module:name`."""
+"""Finds a problem from its name: a built-in, `file.py:name`, `package.module:name` or a TOML run file."""
 
 import difflib
 import importlib
 import inspect
 import os
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -18,41 +19,78 @@ from ubdask.problem.solver import users_code
 BUILT_INS = ("toy", "elliptic", "heat", "pumping")
 
 
+class UnknownOption(InputError):
+    def __init__(self, key: str, message: str):
+        super().__init__(message)
+        self.key = key
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return UnknownOption, (self.key, str(self))
+
+
 def suggestion(word: str, choices: Iterable[str]) -> str:
     close = difflib.get_close_matches(word, list(choices), n=1)
     return f" (did you mean {close[0]!r}?)" if close else ""
 
 
-def load_problem(name: str, /, data: str | os.PathLike[str] | None = None, **options: Any) -> Problem:
-    """The built-in `name`, or what `file.py:name` or `package.module:name` points to.
+def is_run_file(name: str | os.PathLike[str]) -> bool:
+    """Also for the name that an editor on Windows may give it."""
+    return os.fspath(name).lower().endswith((".toml", ".toml.txt"))
 
-    That is a `Problem`, or a function that returns one and is called with `data` (a path) and `options`.
+
+def load_problem(
+    name: str | os.PathLike[str], /, data: str | os.PathLike[str] | None = None, **options: Any
+) -> Problem:
+    """The built-in `name`, the problem of a TOML run file, or what `file.py:name` or `package.module:name` is.
+
+    The last two are a `Problem`, or a function that returns one and is called with `data` (a path) and `options`.
+    A run file gives its problem and its θ, with `data` and `options` in place of its own.
     """
     name = os.fspath(name)
     if data is not None:
         options["data"] = os.path.abspath(data)
+    if is_run_file(name):
+        from ubdask.models.run_file import read_run_file
+        from ubdask.models.run_file_problem import build_problem
+
+        return build_problem(read_run_file(name), options)
     place, _, attribute = name.rpartition(":")
-    try:
-        with users_code(f"loading {name}"):
-            if name in BUILT_INS:
-                found = importlib.import_module(f"ubdask.models.{name}").build
-            elif place.endswith(".py"):
-                found = _attribute(_run_file(Path(place)), attribute, place)
-                name = f"{os.path.abspath(place)}:{attribute}"
-            elif place:
-                found = _attribute(_import(place), attribute, place)
-            else:
-                raise InputError(
-                    f"unknown problem {name!r}{suggestion(name, BUILT_INS)}: give one of "
-                    f"{', '.join(BUILT_INS)}, or file.py:name, or package.module:name"
-                )
-            problem = _build(found, name, options)
-    except SolverError as error:
-        raise InputError(str(error)) from None
+    if name in BUILT_INS:
+        found = importlib.import_module(f"ubdask.models.{name}").build
+    elif place or name.endswith(".py"):
+        found = find_object(name, {})
+        name = f"{os.path.abspath(place)}:{attribute}" if place.endswith(".py") else name
+    else:
+        raise InputError(
+            f"unknown problem {name!r}{suggestion(name, BUILT_INS)}: give one of "
+            f"{', '.join(BUILT_INS)}, or file.py:name, package.module:name or a .toml file"
+        )
+    with _loading(name):
+        problem = _build(found, name, options)
     if problem.name == "problem" and place:
         problem.name = Path(place).stem if place.endswith(".py") else place.rpartition(".")[2]
     problem._source = {"name": name, "options": options}
     return problem
+
+
+def find_object(name: str, modules: dict[str, ModuleType]) -> Any:
+    """What `file.py:name` or `package.module:name` points to. A file that is in `modules` is not run again."""
+    place, _, attribute = name.rpartition(":")
+    if not place:
+        raise InputError(f"{name!r} must be written as file.py:name or package.module:name")
+    with _loading(name):
+        if place not in modules:
+            modules[place] = _run_file(Path(place)) if place.endswith(".py") else _import(place)
+        return _attribute(modules[place], attribute, place)
+
+
+@contextmanager
+def _loading(name: str) -> Iterator[None]:
+    try:
+        with users_code(f"loading {name}"):
+            yield
+    except SolverError as error:
+        raise InputError(str(error)) from None
 
 
 def _run_file(path: Path) -> ModuleType:
@@ -102,7 +140,7 @@ def _build(found: Problem | Callable[..., Any], name: str, options: dict[str, An
             if key not in signature.parameters and not takes_any:
                 known = ", ".join(key for key in signature.parameters if key != "data") or "none"
                 hint = suggestion(key, signature.parameters)
-                raise InputError(f"{name} has no option {key!r}{hint}; its options: {known}")
+                raise UnknownOption(key, f"{name} has no option {key!r}{hint}; its options: {known}")
         try:
             signature.bind(**options)
         except TypeError as error:

@@ -1,0 +1,105 @@
+"""`check`."""
+
+import json
+import shutil
+import sys
+import textwrap
+from typing import Any
+
+import click
+
+from ubdask.cli import options, run_files
+from ubdask.cli.chatter import output_to_stderr
+from ubdask.cli.printing import print_table, printable
+from ubdask.wording import duration
+
+_VERDICTS = {"ok": "Ready to run.", "warning": "Ready to run, with warnings.", "failed": "Not ready to run."}
+
+
+@click.command()
+@options.problem
+@click.option("--tolerance", type=float, metavar="T", help="Project the time to this standard error of the gradient.")
+@click.option("--seed", type=int, metavar="S", help="Default: 0.")
+@options.as_json
+def check(
+    problem: str, data: str | None, settings: tuple[str, ...], theta: str | None, as_json: bool, **flags: Any
+) -> None:
+    """Test a model, and project a run's time, before cluster time is spent.
+
+    This works in this process and writes no store. The exit status is 1 if a check fails.
+    """
+    from ubdask.runs.check import check_problem
+
+    given = run_files.settings_for(problem, flags | {"method": "unbiased"})
+    if given.get("fit"):  # a fit's stopping rules are about θ, not the gradient
+        given |= {"tolerance": flags["tolerance"], "samples": None}
+    loaded = options.load(problem, data, settings)
+    with output_to_stderr():
+        report = check_problem(
+            loaded,
+            options.parse_theta(theta),
+            announce=lambda stage: click.echo(f"Checking {stage}", err=True) if sys.stderr.isatty() else None,
+            **{key: given[key] for key in ("tolerance", "samples", "seed", "options") if key in given},
+        )
+    if as_json:
+        click.echo(json.dumps(report, allow_nan=False))
+    else:
+        _print_report(report)
+    sys.exit(1 if report["status"] == "failed" else 0)
+
+
+def _print_wrapped(heading: str, text: str) -> None:
+    """The lines after the first are a traceback, and keep their shape."""
+    first, *rest = printable(text).split("\n")
+    width, indent = min(max(shutil.get_terminal_size((110, 24)).columns, 60), 110), " " * len(heading)
+    click.echo(textwrap.fill(first, width, initial_indent=heading, subsequent_indent=indent, break_long_words=False))
+    for line in rest:
+        click.echo(indent + line)
+
+
+def _figures(values: list[float | None] | None, form: str) -> str:
+    return ", ".join("" if value is None else format(value, form) for value in values or [])
+
+
+def _print_levels(report: dict[str, Any]) -> None:
+    rows = [
+        [
+            "",
+            str(row["level"]),
+            f"{row['cost']:.7g}",
+            f"{row['seconds_per_solve']:.1e}",
+            _figures([row["difference"]], ".2e"),
+            _figures(row["gradient_change"], "+.2e"),
+        ]
+        for row in report["levels"]
+    ]
+    print_table([["", "level", "cost", "s/solve", "difference", "change in gradient"], *rows])
+    rates = {"β =": report["beta"], "γ =": report["gamma"], "by the clock γ =": report["timed_gamma"]}
+    if known := [f"{name} {rate:.1f}" for name, rate in rates.items() if rate is not None]:
+        click.echo(f"  {', '.join(known)}")
+
+
+def _print_report(report: dict[str, Any]) -> None:
+    at = ", ".join(f"{name} = {value:g}" for name, value in zip(report["parameters"], report["theta"], strict=True))
+    click.echo(printable(f"{report['problem']} at {at}"))
+    for name, finding in report["checks"].items():
+        _print_wrapped(f"  {name:<12} {finding['status']:<8} ", finding["message"])
+    if report["levels"]:
+        click.echo()
+        _print_levels(report)
+    click.echo()
+    if report["plan"]:
+        _print_wrapped("Plan: ", report["plan"])
+    if projection := report["projection"]:
+        _print_wrapped(
+            "Time: ",
+            f"about {duration(projection['seconds'])} on one core to a gradient error of {projection['tolerance']:.2g} "
+            f"({projection['samples']:,} samples, and {duration(projection['pilot_seconds'])} for the pilot)",
+        )
+    for warning in report["warnings"]:
+        if not any(warning in finding["message"] for finding in report["checks"].values()):
+            _print_wrapped("Warning: ", warning)
+    click.echo(_VERDICTS[report["status"]])
+
+
+COMMANDS = (check,)

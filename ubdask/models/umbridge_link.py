@@ -1,0 +1,139 @@
+"""HTTP to a UM-Bridge server, with timeouts, retries and reused connections, which the stock client lacks."""
+
+import http.client
+import json
+import logging
+import os
+import re
+import time
+import weakref
+from collections import deque
+from typing import Any, NamedTuple
+from urllib.parse import urlsplit
+
+from ubdask.arrays import Json
+from ubdask.errors import InputError, UbdaskError
+
+_FIRST_PAUSE, _LONGEST_PAUSE, _CONNECT_SECONDS = 0.5, 30.0, 10.0
+# What a proxy or a load balancer says while the server behind it is away or busy.
+_TRY_LATER = (408, 429, 502, 503, 504)
+_NOT_FINITE = re.compile(rb"(?<=[\[,\s])[-+]?(?:nan|inf(?:inity)?)(?=[\],\s])", re.IGNORECASE)
+
+
+class Reply(NamedTuple):
+    status: int
+    body: bytes
+
+    def parse(self) -> Json:
+        """Empty if the body is no JSON object. The Python server writes `nan` and `inf`, which JSON lacks."""
+        for body in (self.body, None):
+            try:
+                content = json.loads(_NOT_FINITE.sub(b"NaN", self.body) if body is None else body)
+            except (ValueError, RecursionError):
+                continue
+            return content if isinstance(content, dict) else {}
+        return {}
+
+    def __str__(self) -> str:
+        return f"HTTP {self.status}, {' '.join(self.body[:300].decode(errors='replace').split())!r}"
+
+
+def _close_all(idle: deque[http.client.HTTPConnection]) -> None:
+    while idle:
+        idle.pop().close()
+
+
+class Link:
+    """Threads may share one: a request has a connection to itself. A copy in another process opens its own."""
+
+    def __init__(self, url: str, timeout: float, retries: int):
+        self.url, self.timeout, self.retries = _checked_url(url), timeout, retries
+        self._parts = urlsplit(self.url)
+        self._start_pool()
+
+    def _start_pool(self) -> None:
+        self._idle: deque[http.client.HTTPConnection] = deque()
+        self._process = os.getpid()
+        weakref.finalize(self, _close_all, self._idle)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Link, (self.url, self.timeout, self.retries)
+
+    def ask(self, route: str, content: Json | None = None, retries: int | None = None) -> Reply:
+        """The server's own answer, good or bad. If none comes, that is a `UbdaskError`."""
+        body = None if content is None else json.dumps(content).encode()
+        retries = self.retries if retries is None else retries
+        tries = hangs = 0
+        while True:
+            tries += 1
+            try:
+                reply = self._exchange(route, body)
+                if reply.status not in _TRY_LATER:
+                    return reply
+                trouble = f"is unavailable ({reply})"
+            except TimeoutError:
+                hangs += 1
+                trouble = f"did not answer within the timeout of {self.timeout:g} s"
+            except (OSError, http.client.HTTPException) as error:
+                cause = getattr(error, "strerror", None) or str(error)[:100] or type(error).__name__
+                trouble = f"cannot be reached or dropped the connection ({cause.strip()})"
+            # A solve that hangs twice will hang again, and each try takes the whole timeout.
+            if tries > retries or hangs > 1:
+                raise UbdaskError(f"the UM-Bridge server at {self.url} {trouble}" + f", in {tries} tries" * (tries > 1))
+            pause = min(_FIRST_PAUSE * 2 ** min(tries - 1, 10), _LONGEST_PAUSE)
+            logging.getLogger("ubdask").warning(
+                "The UM-Bridge server at %s %s; trying again in %g s", self.url, trouble, pause
+            )
+            time.sleep(pause)
+
+    def _exchange(self, route: str, body: bytes | None) -> Reply:
+        if self._process != os.getpid():  # a forked child must not read its parent's replies
+            self._start_pool()
+        try:
+            kept = self._idle.pop()
+        except IndexError:
+            return self._send(self._connect(), route, body)
+        try:
+            return self._send(kept, route, body)
+        except TimeoutError:
+            raise
+        except OSError:  # servers close idle connections, which is no failure
+            return self._send(self._connect(), route, body)
+
+    def _connect(self) -> http.client.HTTPConnection:
+        kind = http.client.HTTPSConnection if self._parts.scheme == "https" else http.client.HTTPConnection
+        connection = kind(self._parts.netloc, timeout=min(self.timeout, _CONNECT_SECONDS))
+        try:
+            connection.connect()
+        except TimeoutError:
+            raise ConnectionError("connecting timed out") from None
+        connection.sock.settimeout(self.timeout)
+        return connection
+
+    def _send(self, connection: http.client.HTTPConnection, route: str, body: bytes | None) -> Reply:
+        try:
+            method = "GET" if body is None else "POST"
+            connection.request(method, f"{self._parts.path}/{route}", body, {"Content-Type": "application/json"})
+            response = connection.getresponse()
+            reply = Reply(response.status, response.read())
+        except BaseException:
+            connection.close()  # a late reply must never be taken for the next request's
+            raise
+        if not response.will_close:
+            self._idle.append(connection)
+        return reply
+
+
+def _checked_url(url: str) -> str:
+    text = str(url).strip().rstrip("/")
+    if "@" in text:
+        raise InputError("a UM-Bridge address cannot hold a user name or a password")
+    try:
+        parts = urlsplit(text if "://" in text else f"http://{text}")
+        plain = re.fullmatch(r"[!-~]+", text) and not parts.query and not parts.fragment
+        if plain and parts.scheme in ("http", "https") and parts.hostname and parts.port != 0:
+            parts.hostname.encode("idna")
+            return parts.geturl()
+    except ValueError:
+        pass
+    raise InputError(f"a UM-Bridge address looks like http://localhost:4242, not {url!r}")
