@@ -13,6 +13,8 @@ from ubdask.version import VERSION as __version__
 if TYPE_CHECKING:
     from ubdask.api import estimate, fit, open_run, resume, submit
     from ubdask.models.loading import load_problem
+    from ubdask.models.umbridge import UMBridgeModel
+    from ubdask.problem.fields import GaussianField
     from ubdask.problem.noise import GaussianNoise, PoissonNoise, StudentNoise
     from ubdask.problem.problem import Problem
     from ubdask.runs.handle import Run
@@ -21,6 +23,8 @@ if TYPE_CHECKING:
 _HOMES = {
     "api": ("estimate", "fit", "open_run", "resume", "submit"),
     "models.loading": ("load_problem",),
+    "models.umbridge": ("UMBridgeModel",),
+    "problem.fields": ("GaussianField",),
     "problem.noise": ("GaussianNoise", "PoissonNoise", "StudentNoise"),
     "problem.problem": ("Problem",),
     "runs.handle": ("Run",),
@@ -28,6 +32,7 @@ _HOMES = {
 }
 
 __all__ = [
+    "GaussianField",
     "GaussianNoise",
     "InputError",
     "PoissonNoise",
@@ -37,6 +42,7 @@ __all__ = [
     "SolverError",
     "StoreError",
     "StudentNoise",
+    "UMBridgeModel",
     "UbdaskError",
     "__version__",
     "estimate",

@@ -59,7 +59,11 @@ def judge_convergence(survey: Survey) -> Finding:
         return Finding("skipped", "there is no level above the base")
     if beta is None or gamma is None:
         return Finding("skipped", "too few levels differ for a rate to be measured")
-    return Finding("ok", f"level differences shrink with β = {beta:.1f}, and cost grows with γ = {gamma:.1f}")
+    return Finding(
+        "ok",
+        f"level differences shrink with β = {beta:.1f}, which is order {beta / 2:.1f} if a level halves the mesh, "
+        f"and cost grows with γ = {gamma:.1f}",
+    )
 
 
 class _Checker:
@@ -97,10 +101,11 @@ class _Checker:
         # With the streams that a run of this seed has, so that this is that run's plan.
         plan, survey = run_pilot(target, self.streams.fork("pilot", 0), goal)
         pilot_seconds = self._clock() - began
-        self.findings["convergence"] = judge_convergence(survey)
         for warning in plan.warnings:
             if warning.startswith("the solver is random"):
                 self.findings["determinism"] = Finding("failed", warning)
+                return
+        self.findings["convergence"] = judge_convergence(survey)
         self.report |= {"beta": survey.variance_rate, "gamma": survey.cost_rate, "plan": plan.describe()}
         self.report["warnings"] = cautions.about_problem(target.problem, plan)
 

@@ -26,7 +26,11 @@ _TABLES = {"samples": ("sample", ""), "trace": ("checkpoint", "trace_"), "steps"
 def to_dataset(reader: StoreReader, result: Result) -> xarray.Dataset:
     problem = reader.description["problem"]
     fields = result.to_dict()
-    variables: dict[str, Any] = {}
+    variables: dict[str, Any] = {
+        **dict.fromkeys(("L", "P"), ("sample", np.zeros(0, dtype=int))),
+        "cost": ("sample", np.zeros(0)),
+        "value": (("sample", "parameter"), np.zeros((0, len(problem["parameters"])))),
+    }
     for name, value in fields.items():
         dimensions = _DIMENSIONS.get(name.removesuffix("_se"))
         if dimensions is not None and value not in (None, {}):

@@ -7,6 +7,7 @@ finisher therefore waits, in a bounded buffer, until every sample before it has 
 import numpy as np
 
 from ubdask.arrays import Floats, Json
+from ubdask.errors import SolverError, UbdaskError
 from ubdask.estimators.interface import LEAST_SAMPLES, Samples
 from ubdask.estimators.tally import Tally
 from ubdask.runs import cautions
@@ -28,6 +29,7 @@ class EstimateLoop(Loop):
     def restore(self, saved: Json) -> None:
         self._submitted = self.count
         self._early: dict[int, Samples] = {}
+        self._failures: dict[int, SolverError] = {}
         self._traced: int = saved.get("traced", 0)
 
     def save(self) -> Json:
@@ -41,15 +43,25 @@ class EstimateLoop(Loop):
         sampler = Sampler(self.plan(), tuple(self.request.theta), self.request.seed)
         if self.is_watched and "picture" not in self.journal.progress:
             self.start_picture(sampler)
-        while not self._is_done():
-            self._submit(sampler)
+        while not self._is_done() and not (self._failures and self.count >= min(self._failures)):
+            if not self._failures:
+                self._submit(sampler)
             if not self.in_flight:
                 break
             self.wait()
+        if self._failures:
+            raise self._failures[min(self._failures)]
         while self.pictures_in_flight:
             self.wait()
         if self.count > self._traced and self.journal.writer:
             self._add_trace_row()
+
+    def fail(self, error: UbdaskError, first_sample: int | None) -> None:
+        """The tasks before a solver's failure are finished first, so that their work is kept."""
+        if first_sample is None or not isinstance(error, SolverError):
+            raise error
+        self.in_flight -= 1
+        self._failures[first_sample] = error
 
     def _errors(self) -> Floats:
         assert self.tally

@@ -25,7 +25,7 @@ def describe_problem(problem: Problem) -> Json:
         source = json.loads(json.dumps(source, allow_nan=False))
     except (TypeError, ValueError):  # options that only Python can give again
         source = None
-    file = Path(source["name"].rpartition(":")[0]) if source else None
+    file = Path(source.get("file") or source["name"].rpartition(":")[0]) if source else None
     return {
         "name": problem.name,
         "source": source,

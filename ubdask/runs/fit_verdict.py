@@ -53,7 +53,8 @@ class Verdict:
             moved = spread @ np.sqrt(np.diag(plan.score_covariance))
             variance = np.abs(mean[layout.variance])
             extra = np.zeros_like(error)
-            extra[layout.hessian] = 2 * np.abs(hessian).ravel() * (spread / self._scales()).sum()
+            steepness = np.sqrt(np.abs(np.diag(hessian)))
+            extra[layout.hessian] = 2 * np.outer(steepness, steepness).ravel() * (spread / self._scales()).sum()
             curved = pool.spread(means.point) * np.abs(means.hessian).sum() + spread @ np.abs(hessian) @ spread
             extra[layout.log_evidence] = np.abs(slope) @ self.mc_error + curved
             extra[layout.mean], extra[layout.variance] = moved * np.sqrt(variance), 1.5 * moved * variance

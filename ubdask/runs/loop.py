@@ -9,6 +9,7 @@ import numpy as np
 
 from ubdask.arrays import Json
 from ubdask.cluster.work import Backend, Call, InProcess, Outcome
+from ubdask.errors import UbdaskError
 from ubdask.estimators.codec import decode, encode
 from ubdask.estimators.interface import Goal, Plan, Samples
 from ubdask.estimators.methods import METHODS
@@ -88,9 +89,9 @@ class Loop(ABC):
             self._plans[number] = decode(METHODS[self.request.method].plan_type, (saved or {})["plan"])
         return self._plans[number]
 
-    def start(self, call: Call, then: Callable[[Outcome], None]) -> None:
+    def start(self, call: Call, then: Callable[[Outcome], None], first_sample: int | None = None) -> None:
         self.in_flight += 1
-        self.backend.start(call, then)
+        self.backend.start(call, (then, first_sample))
 
     def start_samples(self, pack: Pack, then: Callable[[int, Samples], None]) -> None:
         def arrived(outcome: Outcome) -> None:
@@ -100,7 +101,7 @@ class Loop(ABC):
 
         self._began = self._began or (time.monotonic(), self.count)
         self.cost_in_flight += pack.cost
-        self.start(pack.call, arrived)
+        self.start(pack.call, arrived, pack.first)
 
     def start_plan(self, theta: Sequence[float], tolerance: float | None = None, **more: Any) -> None:
         # With only a budget, islands are as large as would give a 1 ms solver a thousand samples.
@@ -155,13 +156,13 @@ class Loop(ABC):
         with self.interrupts.allowed():
             finished = self.backend.finished(_WAIT_SECONDS)
         self._slots_seen = self.backend.slots()
-        for then, outcome in finished:
+        for (then, _), outcome in finished:
             if outcome.error is None:
                 self.in_flight -= 1
                 then(outcome)
-        for _, outcome in finished:
+        for (_, first_sample), outcome in finished:
             if outcome.error:
-                raise outcome.error
+                self.fail(outcome.error, first_sample)
         commit, show = self.journal.commit_is_due, time.monotonic() > self._next_show
         if commit or show:
             self.record()
@@ -169,6 +170,10 @@ class Loop(ABC):
             self.journal.commit()
         if show and (self.show() or (self.journal.writer and self.journal.writer.cancel_requested)):
             raise Cancelled
+
+    def fail(self, error: UbdaskError, first_sample: int | None) -> None:
+        """A task has failed; `first_sample` is None unless it was one of samples."""
+        raise error
 
     def show(self) -> bool:
         """True if another client has asked to cancel."""
@@ -181,7 +186,8 @@ class Loop(ABC):
         """Displays get a number of points that grows with the logarithm of the run's length."""
         positions = self.series.get("position")
         if not positions or position >= 1.02 * positions[-1]:
-            for name, value in {"position": position, "seconds": self.journal.seconds, **values}.items():
+            values |= {"position": position, "seconds": self.journal.seconds, "pilot_cost": self.pilot_cost}
+            for name, value in values.items():
                 self.series.setdefault(name, []).append(plain(value))
 
     @property
