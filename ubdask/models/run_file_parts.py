@@ -97,10 +97,7 @@ def _block(table: Json, where: str, parameters: Sequence[str]) -> _Block:
             raise InputError(f"{key} is missing {where}: {distribution} needs {' and '.join(needed)}")
     for key, value in arguments.items():
         if isinstance(value, str) and value not in parameters:
-            raise InputError(
-                f"{key} {where} is {value!r}, which is not in parameters{suggestion(value, parameters)}; "
-                "a number goes without quotes"
-            )
+            raise InputError(f"{key} {where} is {value!r}, which is not in parameters{suggestion(value, parameters)}")
         if not isinstance(value, str) and abs(value) == float("inf") and distribution in _PLAIN_FORMS:
             raise InputError(f"{key} {where} must be finite")
     count = given.get("count", 1)

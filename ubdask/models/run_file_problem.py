@@ -40,7 +40,7 @@ def build_problem(file: RunFile, overrides: Json) -> Problem:
         if "theta" in content:
             problem._default_theta = problem._check_theta(content["theta"])
     problem.name = content.get("name", problem.name)
-    code = content.get("problem", content.get("forward", "")).rpartition(":")[0]
+    code = (content.get("problem") or content.get("forward", "")).rpartition(":")[0]
     problem._source = {"name": str(file.path), "options": overrides, "file": code if code.endswith(".py") else None}
     return problem
 

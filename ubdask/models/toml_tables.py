@@ -1,7 +1,9 @@
 """Reads TOML as people save it, and checks a table's keys and values against what it may hold."""
 
+import contextlib
 import re
 import tomllib
+import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,12 +11,18 @@ from typing import Any, NamedTuple
 from ubdask.arrays import Json
 from ubdask.errors import InputError
 from ubdask.models.loading import suggestion
-from ubdask.problem.text_files import read_text
+from ubdask.problem.text_files import read_bytes, read_text
 
 _MOST_CHARACTERS = 2**24
+# Pasting from a web page brings no-break spaces. Strings and comments are matched first, and so are kept.
+_STRING_OR_ODD_SPACE = re.compile(
+    r'("""(?:\\.|[^\\])*?"{3,5}|"(?:\\.|[^"\\\n])*"|'
+    r"'{3}.*?'{3,5}|'[^'\n]*'|#[^\n]*)|[\xa0\u2000-\u200b\u202f\u3000]",
+    re.DOTALL,
+)
 _HINTS = {
     r"[“”‘’„]": 'Use straight quotes (")',
-    r"[\xa0\u2000-\u200b\u202f\u3000]": "It holds a no-break or invisible space: type the spaces again",
+    r"^\s*```": "Delete this line, which is Markdown",
     r'"[^"]*\\': "Write a path with / in place of \\",
     r"=\s*(True|False|TRUE|FALSE|yes|no)\s*(#|$)": "Write true or false",
     r"=\s*-?\d+,\d": "Write decimals with a point, and a list as [1, 2]",
@@ -55,7 +63,7 @@ def either(*kinds: Kind) -> Kind:
 NUMBER = Kind("a number", is_number)
 WHOLE = Kind("a whole number", lambda value: is_number(value) and value % 1 == 0, int)
 FLAG = Kind("true or false", lambda value: isinstance(value, bool))
-TEXT = Kind("text in quotes", lambda value: isinstance(value, str) and bool(value.strip()), str.strip)
+TEXT = Kind("some text in quotes", lambda value: isinstance(value, str) and bool(value.strip()), str.strip)
 WORD = TEXT._replace(tidy=lambda value: value.strip().lower())
 TABLE = Kind("a table", lambda value: isinstance(value, dict))
 NUMBERS = list_of("a list of numbers", is_number)
@@ -67,7 +75,7 @@ def read_toml(path: Path) -> Json:
     if len(text) > _MOST_CHARACTERS:
         raise InputError(f"{path} is too large for a run file, whose limit is {_MOST_CHARACTERS // 2**20} MiB")
     try:
-        return tomllib.loads(text)
+        content = tomllib.loads(_STRING_OR_ODD_SPACE.sub(lambda found: found[1] or " ", text))
     except RecursionError:
         raise InputError(f"{path} is nested too deeply") from None
     except ValueError as error:
@@ -80,6 +88,23 @@ def read_toml(path: Path) -> Json:
         else:
             hint = next((f". {hint}" for pattern, hint in _HINTS.items() if re.search(pattern, line)), "")
         raise InputError(f"{path}, line {number}, is not valid TOML ({cause}): {line.strip()!r:.120}{hint}") from None
+    if not repr(content).isascii() and _is_in_a_code_page(read_bytes(path)):
+        warnings.warn(f"{path} is not UTF-8, so it was read as Windows-1252 and its text may be garbled", stacklevel=1)
+    return content
+
+
+def _is_in_a_code_page(raw: bytes) -> bool:
+    return b"\0" not in raw and raw.decode(errors="ignore").encode() != raw
+
+
+def _unquoted(value: Any) -> Any:
+    """The number or the flag that some text spells, or else None."""
+    if not isinstance(value, str):
+        return None
+    for parse in (int, float):
+        with contextlib.suppress(ValueError):
+            return parse(value)
+    return {"true": True, "false": False}.get(value.strip().lower())
 
 
 def plain_key(key: str) -> str:
@@ -98,9 +123,9 @@ def checked_table(table: Json, kinds: Mapping[str, Kind], where: str, homes: Map
             raise InputError(f"unknown key {given!r} {where}{hint}")
         if key in checked:
             raise InputError(f"{key} is given twice {where}")
+        if kinds[key].accepts(_unquoted(value)):
+            value = _unquoted(value)
         if not kinds[key].accepts(value):
-            quoted = isinstance(value, str) and re.fullmatch(r"[-+\d.e]+|true|false", value.strip().lower())
-            hint = "; leave out the quotes" if quoted else ""
-            raise InputError(f"{key} {where} must be {kinds[key].wording}, not {value!r:.80}{hint}")
+            raise InputError(f"{key} {where} must be {kinds[key].wording}, not {value!r:.80}")
         checked[key] = kinds[key].tidy(value)
     return checked

@@ -9,7 +9,6 @@ import json
 import math
 from collections.abc import Callable, Iterable, Mapping
 from itertools import accumulate, pairwise
-from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -59,9 +58,9 @@ class UMBridgeModel:
         retries: int = 6,
         check: bool = True,
     ):
-        if isinstance(timeout, bool) or not isinstance(timeout, Real) or not 0 < timeout < 1e9:
+        if isinstance(timeout, bool) or not isinstance(timeout, int | float | np.number) or not 0 < timeout < 1e9:
             raise InputError(f"timeout must be a positive number of seconds, not {timeout!r}")
-        if isinstance(retries, bool) or not isinstance(retries, Integral) or retries < 0:
+        if isinstance(retries, bool) or not isinstance(retries, int | np.integer) or retries < 0:
             raise InputError(f"retries must be a whole number from 0 up, not {retries!r}")
         self._link = Link(url, float(timeout), int(retries))
         self._name, self._found = name, False
