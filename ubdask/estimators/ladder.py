@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.special import ndtri
 
 from ubdask.arrays import Flags, Floats, Integers
 from ubdask.estimators.mixture import Mixture
@@ -131,12 +132,12 @@ class Ladder:
         weights = normalise(below.weighted_to(log_likelihood))[0]
         ancestors = multinomial(weights, size, runs.streams.fork("resample", level))
         z, log_likelihood = below.z.reshape(len(below.z), -1)[:, ancestors], log_likelihood.ravel()[ancestors]
-        streams = runs.streams.fork("move", level)
+        moves = runs.streams.fork("move").split(level * self.moves + np.arange(self.moves))
         for move in range(self.moves):
-            noise = streams.fork(move)
-            proposal = np.sqrt(1 - self.step**2) * z + self.step * noise.normal(len(z), size)
+            uniform = moves[move :: self.moves].uniform(1 + len(z), size)
+            proposal = np.sqrt(1 - self.step**2) * z + self.step * ndtri(uniform[1:])
             proposed = runs.weigh(proposal, level)
-            accept = np.log(noise.fork("accept").uniform(1, size)[0]) + log_likelihood < proposed
+            accept = np.log(uniform[0]) + log_likelihood < proposed
             z, log_likelihood = np.where(accept, proposal, z), np.where(accept, proposed, log_likelihood)
         return Population(z, np.zeros_like(log_likelihood), log_likelihood)
 
@@ -157,11 +158,14 @@ class Ladder:
         while len(waiting := np.flatnonzero(found < size)):
             # A quarter of the draws foreseen, or more once that proves far too few: little of a block is wasted.
             block = int(np.clip(max(size / self.acceptance, first / 2) / 4, 2, NUMBERS_AT_ONCE // (4 * unknowns)))
-            trials = runs.streams[waiting].split(first + np.arange(block))
-            proposal = trials.normal(unknowns).reshape(unknowns, -1, block)
-            proposed = runs[waiting].weigh(proposal, 0)
+            trying = runs[waiting]
+            uniform = (
+                trying.streams.split(first + np.arange(block)).uniform(1 + unknowns).reshape(1 + unknowns, -1, block)
+            )
+            proposal = ndtri(uniform[1:])
+            proposed = trying.weigh(proposal, 0)
             height = np.exp(proposed - ceiling[waiting, None])
-            accept = trials.fork("accept").uniform().reshape(-1, block) < height
+            accept = uniform[0] < height
             place = found[waiting, None] + np.cumsum(accept, axis=1) - accept
             needed = place < size
             row, column = np.nonzero(accept & needed)

@@ -141,7 +141,7 @@ def _coarse_and_fine(runs: Runs, population: Population, level: int) -> Floats:
 
 def _increment(layout: Layout, pooled: Floats, level: Integers) -> Floats:
     """ξ^(l,p). Where no particle has any weight the paper leaves it undefined, and any constant will do."""
-    alive = (pooled[..., layout.log_evidence] > -np.inf).all(axis=1)
+    alive = pooled[..., layout.log_evidence].min(axis=1) > -np.inf
     coarse, fine = np.where(alive[:, None, None], pooled, 0.0).transpose(1, 0, 2)
     increment = np.where(level[:, None] == 0, coarse, fine - coarse)
     increment[:, layout.log_evidence] = (fine - coarse)[:, layout.log_evidence]
