@@ -6,7 +6,6 @@ polynomials. So the field is one smooth function, the same on every mesh, which 
 
 import math
 from functools import reduce
-from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,7 @@ from scipy.special import gammaln, kv
 
 from ubdask.arrays import Floats
 from ubdask.errors import InputError
-from ubdask.problem.parameters import Theta
+from ubdask.problem.parameters import Theta, is_positive
 from ubdask.problem.priors import Normal, PriorFamily
 
 MAX_MODES = 512
@@ -48,11 +47,11 @@ class GaussianField(PriorFamily):
     ):
         self._lower, self._width = _box(domain)
         spans = self._width / _lengths(length, len(self._width))
-        if not isinstance(modes, Integral) or not 1 <= modes <= MAX_MODES:
+        if not isinstance(modes, int | np.integer) or not 1 <= modes <= MAX_MODES:
             raise InputError(f"modes must be a whole number from 1 to {MAX_MODES}, not {modes!r}")
-        if not isinstance(smoothness, Real) or not (0.5 <= smoothness <= _SMOOTHEST_MATERN or smoothness == math.inf):
+        if smoothness != math.inf and not (is_positive(smoothness) and 0.5 <= smoothness <= _SMOOTHEST_MATERN):
             raise InputError(f"smoothness must be from 0.5 to {_SMOOTHEST_MATERN}, or math.inf, not {smoothness!r}")
-        if not isinstance(sd, str) and not (isinstance(sd, Real) and 0 < sd < math.inf):
+        if not isinstance(sd, str) and not is_positive(sd):
             raise InputError(f"sd must be a positive number or the name of a component of θ, not {sd!r}")
         self.modes, self._sd = int(modes), sd
         self._reads = (sd,) if isinstance(sd, str) else ()
@@ -136,7 +135,7 @@ def _node_counts(spans: Floats, modes: int) -> list[int]:
         wanted = [max(400, 4 * modes, 8 * spans[0])]
     else:
         half_waves = np.minimum(np.sqrt(4 / np.pi * modes * spans / spans[::-1]), modes)
-        wanted = np.maximum(2.2 * half_waves + 12, np.maximum(2.5 * spans, 28))
+        wanted = list(np.maximum(2.2 * half_waves + 12, np.maximum(2.5 * spans, 28)))
     counts = [math.ceil(count) for count in wanted]
     if math.prod(counts) > _MOST_NODES:
         raise InputError(

@@ -1,9 +1,7 @@
 """Likelihoods: how the data scatter about a model's prediction. Each is fully normalised."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +10,7 @@ from scipy.special import betaln, gammaln, xlogy
 from ubdask.arrays import Floats
 from ubdask.errors import InputError
 from ubdask.problem.binding import BoundFunction
-from ubdask.problem.parameters import Theta
+from ubdask.problem.parameters import Theta, is_positive
 
 
 class Noise(ABC):
@@ -40,7 +38,7 @@ def _value(given: str | float, theta: Theta) -> float:
 def _names(*given: str | float) -> tuple[str, ...]:
     """The components of θ among values that are each a name or a known positive number."""
     for value in given:
-        if not isinstance(value, str) and not (isinstance(value, Real) and 0 < value < math.inf):
+        if not isinstance(value, str) and not is_positive(value):
             raise InputError(f"a noise parameter must be a name or a positive number, not {value!r:.80}")
     return tuple(dict.fromkeys(value for value in given if isinstance(value, str)))
 

@@ -48,6 +48,10 @@ class Parameter:
         return math.sinh(free), math.cosh(free), math.sinh(free)
 
 
+def is_positive(value: Any) -> bool:
+    return isinstance(value, int | float | np.integer | np.floating) and bool(0 < value < math.inf)
+
+
 def declare(parameters: Mapping[str, Bounds] | Iterable[str]) -> tuple[Parameter, ...]:
     """Parameters from `{name: (lower, upper)}`, or from bare names, which are positive."""
     if isinstance(parameters, str):

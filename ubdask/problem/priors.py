@@ -142,7 +142,7 @@ class Quantiles(Prior):
         return np.hstack([self.lower, self.upper]).T
 
     def out_of_reach(self, z: Floats) -> Flags:
-        return (np.abs(z) > self.reach - 0.5).any(axis=0)
+        return np.abs(z).max(axis=0) > self.reach - 0.5
 
 
 class Blocks(Prior):

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -62,9 +61,10 @@ class Problem(ProblemDisplay):
         theta: Any = None,
         name: str | None = None,
     ):
+        max_level = getattr(forward, "max_level", None) if max_level is None else max_level
         if on_failure not in ("raise", "reject"):
             raise InputError(f'on_failure must be "raise" or "reject", not {on_failure!r}')
-        if max_level is not None and (not isinstance(max_level, Integral) or max_level < 0):
+        if max_level is not None and (not isinstance(max_level, int | np.integer) or max_level < 0):
             raise InputError(f"max_level must be a whole number from 0 up, not {max_level!r}")
         if isinstance(likelihood, type) and issubclass(likelihood, Noise):
             raise InputError(f"likelihood must be {likelihood.__name__}(), with the brackets")
