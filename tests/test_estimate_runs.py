@@ -85,6 +85,7 @@ def test_late_fine_levels_do_not_bias_the_running_estimate(monkeypatch, tmp_path
     monkeypatch.setattr(EstimateLoop, "_arrive", note_arrival)
     monkeypatch.setattr(EstimateLoop, "adopt_plan", lambda *given: (gate.touch(), adopt_plan(*given)))
     monkeypatch.setattr(UnbiasedPlan, "_expected_terms", no_guesses)
+    monkeypatch.setattr("ubdask.estimators.allocation._LEVEL_CHANCES", (0.5,))
     threads = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=1, threads_per_worker=128, **threads) as cluster, Client(cluster) as client:
         settings = {"options": {"base_level": 0}, "client": client, "samples_per_task": 1, "store": "a"}

@@ -163,4 +163,6 @@ class Job:
             with contextlib.closing(make_backend(self.problem, client)) as backend:
                 driver.check_model_unchanged(reader, backend)
         hand_over(client, reader, self.progress, parcel, self.samples_per_task)
-        return Run(reader.place.url)
+        handle = Run(reader.place.url)
+        handle._client = client
+        return handle

@@ -99,11 +99,19 @@ def _connect(choice: ClusterChoice) -> Client:
             security=security,
         )
     except Exception as error:
-        cause = error.__cause__ or error
-        hint = ""
-        if "tls" in f"{named} {cause}".lower() or "ssl" in str(cause).lower():
-            hint = "; a TLS scheduler needs --tls-ca-file, --tls-cert and --tls-key from its own authority"
-        raise InputError(f"cannot reach the scheduler {named}: {str(cause) or type(cause).__name__}{hint}") from None
+        raise InputError(f"cannot reach the scheduler {named}: {_why_unreachable(str(named), error)}") from None
+
+
+def _why_unreachable(address: str, error: BaseException) -> str:
+    error = error.__cause__ or error
+    cause = "this client has no certificate" if "ssl_context" in str(error) else str(error) or type(error).__name__
+    # A TLS port hangs up on a client that speaks plain TCP.
+    hung_up = isinstance(error, ConnectionResetError) or any(word in cause for word in ("reset", "closed", "SSL"))
+    if hung_up or address.startswith("tls") or "certificate" in cause:
+        cause += (
+            "; a TLS scheduler needs a tls:// address, and --tls-ca-file, --tls-cert and --tls-key from its authority"
+        )
+    return cause
 
 
 def _make_reporter() -> Callable[[], tuple[str | None, tuple[int, int]]]:

@@ -17,6 +17,7 @@ _LEAST_DEPTH_CHANCE = 1 / 16
 # Variance falls as 4^−p and cost grows as 2^p; the law falls at their geometric mean.
 _DEPTH_RATE = 1.5
 _LEVELS_SUMMED = 8
+_CAUTIOUS_EXCESS = 0.4
 _NOT_CONVERGING, _RATE_MARGIN = 0.3, 0.3
 
 
@@ -50,6 +51,8 @@ def choose_tail(survey: Survey) -> Tail:
             "it is exact, its discretisation bias stays in this result"
         )
         return Tail(gamma + 2, False, 0.0, (warning,))
+    if survey.edge_moves:
+        return Tail(gamma + _CAUTIOUS_EXCESS, False, 0.0)
     if beta is None:
         return Tail(gamma + 1, False, 0.0)
     if beta < _NOT_CONVERGING:
@@ -61,7 +64,7 @@ def choose_tail(survey: Survey) -> Tail:
         return Tail(gamma / 2 if finite else gamma + 1, False, 0.0, (warning,))
     # Solvers have whole orders of accuracy, which extrapolate better than a noisy fit.
     order = round(beta / 2) if abs(beta / 2 - round(beta / 2)) < 0.15 else beta / 2
-    mean_ratio = 0.0 if survey.saw_failures else 2.0**-order
+    mean_ratio = 2.0**-order
     if is_slow(survey) and not finite:
         rate = min(max(beta, 1.0), gamma)
         warning = (
@@ -73,8 +76,8 @@ def choose_tail(survey: Survey) -> Tail:
         )
         return Tail(rate, True, mean_ratio, (warning,))
     # Between γ and β both cost and variance are finite. Nearer γ, a run sees more of the fine levels, which its
-    # error bar needs; all the more if a failing region moves with the level, making rare, large differences.
-    excess = np.clip((beta - gamma) / 3, 0.4, 0.4 if survey.saw_failures else 1.5)
+    # error bar needs; all the more where solves fail, since that can make rare, large differences.
+    excess = np.clip((beta - gamma) / 3, _CAUTIOUS_EXCESS, _CAUTIOUS_EXCESS if survey.saw_failures else 1.5)
     return Tail(min(gamma + float(excess), (beta + gamma) / 2), False, mean_ratio)
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ubdask.arrays import Floats
+from ubdask.arrays import Floats, Integers
 from ubdask.estimators.laws import Law
 from ubdask.estimators.outputs import Layout, pool
 from ubdask.estimators.smc import Recipe, run_islands
@@ -63,23 +63,50 @@ class Term:
             nodes = self.merge(nodes.select(slice(0, None, 2)), nodes.select(slice(1, None, 2)))
         return nodes
 
-    def grow(self, target: Target, samples: Streams, depth: int, first_island: int = 0) -> Nodes:
-        """For each sample, the node over 2^depth of its islands. Memory grows with depth, not with islands."""
+    def _islands_at_once(self) -> int:
         width = self.layout.unknowns + self.layout.parameters**2 + 4
-        at_once = max(1, _NUMBERS_AT_ONCE // (width * self.recipe.particles))
-        if 2**depth > at_once:
-            halves = (first_island, first_island + 2 ** (depth - 1))
-            return self.merge(*(self.grow(target, samples, depth - 1, first) for first in halves))
-        rows, parts = at_once // 2**depth, []
-        for row in range(0, len(samples), rows):
-            streams = samples[row : row + rows].split(first_island + np.arange(2**depth))
-            islands = run_islands(target, self.recipe, self.levels, streams)
-            leaves = Nodes(islands.values, self.output(islands.values)[:, None], islands.counts)
-            parts.append(self.merge_neighbours(leaves, depth))
+        return max(1, _NUMBERS_AT_ONCE // (width * self.recipe.particles))
+
+    def leaves(self, target: Target, streams: Streams) -> Nodes:
+        """One island for each stream."""
+        parts, at_once = [], self._islands_at_once()
+        for first in range(0, len(streams), at_once):
+            islands = run_islands(target, self.recipe, self.levels, streams[first : first + at_once])
+            parts.append(Nodes(islands.values, self.output(islands.values)[:, None], islands.counts))
         return Nodes.join(parts)
 
+    def grow(self, target: Target, samples: Streams, depth: int, first_island: int = 0) -> Nodes:
+        """For each sample, the node over 2^depth of its islands. Memory grows with depth, not with islands."""
+        if 2**depth <= self._islands_at_once():
+            return self.merge_neighbours(self.leaves(target, samples.split(first_island + np.arange(2**depth))), depth)
+        halves = (first_island, first_island + 2 ** (depth - 1))
+        return self.merge(*(self.grow(target, samples, depth - 1, first) for first in halves))
 
-def coupled_sum(averages: Floats, depth_law: Law) -> Floats:
-    """F_0 + Σ (F_p − F_(p−1)) / Prob(P ≥ p), for each row."""
-    corrections = np.diff(averages, axis=1) / depth_law.survival[1 : averages.shape[1], None]
-    return averages[:, 0] + corrections.sum(axis=1)
+    def estimate(self, target: Target, samples: Streams, depths: Integers, depth_law: Law) -> "Debiased":
+        """The term of each sample. The islands of all the shallow ones run as one array."""
+        groups = {int(depth): np.flatnonzero(depths == depth) for depth in np.unique(depths)}
+        shallow = [depth for depth in groups if 2**depth <= self._islands_at_once()]
+        keys = [samples[groups[depth]].split(np.arange(2**depth)).keys for depth in shallow]
+        roots = {depth: self.grow(target, samples[groups[depth]], depth) for depth in groups if depth not in shallow}
+        if shallow:
+            leaves = self.leaves(target, Streams(np.concatenate(keys)))
+            for depth, mine, end in zip(shallow, keys, np.cumsum([len(mine) for mine in keys]), strict=True):
+                roots[depth] = self.merge_neighbours(leaves.select(slice(end - len(mine), end)), depth)
+        order = np.argsort(np.concatenate(list(groups.values())))
+        found = [coupled_sum(roots[depth], depth_law) for depth in groups]
+        return Debiased(*(np.concatenate(arrays)[order] for arrays in zip(*found, strict=True)))
+
+
+class Debiased(NamedTuple):
+    """One row per sample; `last_correction` is F_P − F_(P−1), or zero at P = 0."""
+
+    values: Floats
+    last_correction: Floats
+    counts: Floats
+
+
+def coupled_sum(roots: Nodes, depth_law: Law) -> Debiased:
+    """F_0 + Σ (F_p − F_(p−1)) / Prob(P ≥ p)."""
+    corrections = np.diff(roots.averages, axis=1)
+    weighted = corrections / depth_law.survival[1 : roots.averages.shape[1], None]
+    return Debiased(roots.averages[:, 0] + weighted.sum(axis=1), corrections[:, -1:].sum(axis=1), roots.counts)

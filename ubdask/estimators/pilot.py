@@ -86,6 +86,14 @@ def glimpse(target: Target, cloud: Cloud, start: Mixture, streams: Streams) -> G
     )
 
 
+def _all_scales(layout: Layout, seen: Glimpse) -> Floats:
+    """Second moments too, and twice over: a sliver tends to lie out in a tail."""
+    scales = np.nan_to_num(seen.scales, posinf=0.0)
+    scales[layout.hessian] = 2 * np.outer(scales[layout.gradient], scales[layout.gradient]).ravel()
+    scales[layout.variance] = 2 * scales[layout.mean] ** 2
+    return scales
+
+
 def pilot_particles(target: Target, rough: bool = False) -> int:
     return int(np.clip(48 * target.problem.unknowns, 256 if rough else 512, 2048))
 
@@ -171,6 +179,11 @@ def run_pilot(target: Target, streams: Streams, goal: Goal) -> tuple[UnbiasedPla
             "the solver is random: two calls with the same u and level gave different outputs. Its noise "
             "biases this result, and the seed does not repeat it",
         )
+    if survey.edge_moves and finest is None:
+        warnings.append(
+            "the region of zero likelihood differs between levels. The result is unbiased if that region converges, "
+            "but its error bar is less sure, and too small if the region converges more slowly than cost grows"
+        )
     expected = [measure.mean for measure in survey.levels if measure.level > allocation.base_level]
     plan = UnbiasedPlan(
         theta=theta,
@@ -190,7 +203,8 @@ def run_pilot(target: Target, streams: Streams, goal: Goal) -> tuple[UnbiasedPla
         doubt_ratio=tail.doubt_ratio,
         variance_rate=survey.variance_rate,
         cost_rate=survey.cost_rate,
-        quantity_scales=np.nan_to_num(seen.scales[Layout.of(target.problem).quantities], posinf=0.0),
+        scales=_all_scales(Layout.of(target.problem), seen),
+        sliver=survey.sliver(allocation.base_level),
     )
     return plan, survey
 

@@ -7,6 +7,7 @@ for. Nothing adapts to an island's own particles, so its sums are unbiased.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
@@ -55,13 +56,14 @@ class Particles(NamedTuple):
 
 
 class Islands(NamedTuple):
-    """`values` is (islands, levels, outputs); `counts` is (islands, 4), indexed by the names below."""
+    """`values` is (islands, levels, outputs); `counts` is (islands, 5), indexed by the names below."""
 
     values: Floats
     counts: Floats
 
 
-COST, SOLVES, FAILURES, EFFECTIVE_SHARE = range(4)
+# SLIVER is the share of the weight on particles that have none at the other level.
+COST, SOLVES, FAILURES, EFFECTIVE_SHARE, SLIVER = range(5)
 
 
 def resample(weights: Floats, streams: Streams) -> Integers:
@@ -99,7 +101,7 @@ class Meter:
 
     def __init__(self, target: Target, islands: int, particles: int):
         self.target, self.particles = target, particles
-        self.counts = np.zeros((islands, 4))
+        self.counts = np.zeros((islands, 5))
 
     def charge(self, level: int, solves: Floats | int, failed: Floats | np.ndarray) -> None:
         self.counts[:, COST] += solves * self.target.cost(level)
@@ -156,11 +158,14 @@ def run_islands(target: Target, recipe: Recipe, levels: Sequence[int], streams: 
     """One island for each stream, weighted at the end to each of `levels`, which rise."""
     meter = Meter(target, len(streams), recipe.particles)
     particles = temper(meter, recipe, levels, streams)
-    values = []
+    values, weighings = [], []
     for level in levels:
         evaluation = target.evaluate(particles.z, level)
         meter.charge(level, recipe.particles * target.solves_per_evaluation, evaluation.failed)
         weights, log_evidence = normalise((particles.log_weight + evaluation.log_weight).reshape(len(streams), -1))
         values.append(summarise(evaluation, weights, log_evidence))
+        weighings.append((weights, (evaluation.log_weight == -np.inf).reshape(weights.shape)))
+    for (mine, empty), (_, empty_there) in permutations(weighings, 2):
+        meter.counts[:, SLIVER] += (mine * (empty_there & ~empty)).sum(axis=1)
     meter.counts[:, EFFECTIVE_SHARE] = np.where(log_evidence == -np.inf, 0.0, effective_share(weights))
     return Islands(np.stack(values, axis=1), meter.counts)

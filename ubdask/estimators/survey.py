@@ -7,7 +7,7 @@ import numpy as np
 from ubdask.arrays import Floats
 from ubdask.estimators.debias import Term
 from ubdask.estimators.outputs import Layout, pool_all
-from ubdask.estimators.smc import FAILURES, Recipe
+from ubdask.estimators.smc import FAILURES, SLIVER, Recipe
 from ubdask.estimators.streams import Streams
 from ubdask.problem.target import Target
 
@@ -20,13 +20,15 @@ _ROUNDING = 1e-11
 @dataclass(frozen=True)
 class LevelMeasure:
     """The term at `level`: its mean, the variance of one island's gradient in the goal's metric, and the
-    mean square of its outputs in posterior standard deviations.
+    mean square of its outputs in posterior standard deviations. `sliver` is the posterior mass that has weight
+    at only one of its two levels.
     """
 
     level: int
     mean: Floats
     variance: float
     size: float
+    sliver: float
 
 
 @dataclass(frozen=True)
@@ -63,17 +65,18 @@ class Survey:
     def measure_next_level(self, streams: Streams) -> None:
         # The same particles at every level, so that their noise cancels in the rates.
         term = replace(self.term, levels=(self.top, self.top + 1))
-        islands = term.grow(self.target, streams.fork("levels").split(np.arange(ISLANDS)), 0)
+        islands = term.leaves(self.target, streams.fork("levels").split(np.arange(ISLANDS)))
         self.saw_failures |= bool(islands.counts[:, FAILURES].any())
         values = islands.averages[:, 0]
         mean = term.output(pool_all(term.layout, islands.pooled))
         size = float(((values / self._scales) ** 2).sum(axis=1).mean())
-        self.levels.append(LevelMeasure(self.top + 1, mean, self._variance(values), size))
+        sliver = float(islands.counts[:, SLIVER].mean())
+        self.levels.append(LevelMeasure(self.top + 1, mean, self._variance(values), size, sliver))
 
     def _try_islands(self, particles: int, widenings: int, streams: Streams) -> SizeMeasure:
         start = self._fitted.widened((1 + 1.1 / max(self._fitted.informed, 2)) ** widenings)
         term = replace(self.term, recipe=replace(self.term.recipe, start=start, particles=particles))
-        islands = term.grow(self.target, streams.fork("size", particles).split(np.arange(ISLANDS)), 0)
+        islands = term.leaves(self.target, streams.fork("size", particles).split(np.arange(ISLANDS)))
         variance = self._variance(islands.averages[:, 0])
         pairs = term.merge_neighbours(islands, 1).averages
         correction = float(self.gradient_square(pairs[:, 1] - pairs[:, 0]).mean())
@@ -109,13 +112,24 @@ class Survey:
         return float(np.exp(np.interp(np.log(particles), np.log(sizes), efficiency)) / particles)
 
     @property
+    def edge_moves(self) -> bool:
+        """Whether the region of zero likelihood differs between levels. The rates are then mostly noise."""
+        return any(measure.sliver for measure in self.levels)
+
+    def sliver(self, base: int) -> float:
+        """The mass that may differ between `base` and the next level: a pilot's few particles can miss some."""
+        seen = [measure.sliver * 2.0 ** (measure.level - base - 1) for measure in self.levels if measure.level > base]
+        least = 0.5 ** (base - self.level) / (ISLANDS * self.term.recipe.particles)
+        return min(1.0, max([*seen, least * (1.0 if self.edge_moves else 0.25 * self.saw_failures)]))
+
+    @property
     def level_blind(self) -> bool:
         return bool(self.levels) and all(measure.size < _ROUNDING**2 for measure in self.levels)
 
     @property
     def variance_rate(self) -> float | None:
         """β: the mean square of a level's term falls as 2^(−β level). None if there is nothing to fit."""
-        if len(self.levels) < 2 or self.levels[-1].size < _ROUNDING**2:
+        if len(self.levels) < 2 or self.edge_moves or self.levels[-1].size < _ROUNDING**2:
             return None
         sizes = np.log2([max(measure.size, _ROUNDING**2) for measure in self.levels[-3:]])
         return float((sizes[0] - sizes[-1]) / (len(sizes) - 1))

@@ -13,8 +13,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ubdask.arrays import Floats, Integers
-from ubdask.estimators.debias import Nodes, Term, coupled_sum
+from ubdask.arrays import Flags, Floats, Integers
+from ubdask.estimators.debias import Debiased, Nodes, Term, coupled_sum
 from ubdask.estimators.interface import Draws, Plan, Samples
 from ubdask.estimators.laws import Law
 from ubdask.estimators.outputs import Layout, hyperprior_outputs
@@ -22,12 +22,16 @@ from ubdask.estimators.smc import COST, EFFECTIVE_SHARE, FAILURES, SOLVES, Meter
 from ubdask.estimators.streams import Streams
 from ubdask.problem.target import Target
 
+# Between a first-order solver's 1/2 and a second-order one's 1/4.
+_SLIVER_RATIO = 0.35
+
 
 @dataclass(frozen=True)
 class UnbiasedPlan(Plan):
     """`level_law` is the law of L − base_level. Row k of `expected` is for level base_level + k + 1, and
     each later row is `expected_ratio` times the one before. `doubt` is how wrong the first of those later rows
-    may be, and shrinks by `doubt_ratio`.
+    may be, and shrinks by `doubt_ratio`. `sliver` is the posterior mass that has weight at only one of the
+    base level and the next, and `scales` how much each output would move if all the mass did.
     """
 
     recipe: Recipe
@@ -41,7 +45,8 @@ class UnbiasedPlan(Plan):
     doubt_ratio: float
     variance_rate: float | None
     cost_rate: float | None
-    quantity_scales: Floats
+    scales: Floats
+    sliver: float
 
     def draw(self, target: Target, seed: int, indices: Integers) -> Draws:
         level, depth = self._choose(seed, indices)
@@ -51,15 +56,13 @@ class UnbiasedPlan(Plan):
 
     def run(self, target: Target, seed: int, indices: Integers) -> Samples:
         level, depth = self._choose(seed, indices)
-        # Samples with the same (L, P) have the same shape, and run as one array.
-        order = np.lexsort((depth, level))
-        changes = np.flatnonzero(np.diff(level[order]) | np.diff(depth[order])) + 1
-        groups = []
-        for rows in np.split(order, changes):
-            at, deep = int(level[rows[0]]), int(depth[rows[0]])
-            groups.append(self._combine(target, at, deep, self._grow(target, seed, indices[rows], at, deep)))
-        samples = Samples.join(groups).select(np.argsort(order))
-        return samples._replace(values=samples.values + hyperprior_outputs(target))
+
+        def estimate(which: int, at: int, rows: slice | Flags) -> Debiased:
+            term = self._terms(target, at)[which]
+            return term.estimate(target, self._streams(seed, which, indices[rows]), depth[rows], self.depth_law)
+
+        finer = {int(at): estimate(1, int(at), level == at) for at in np.unique(level) if at > self.base_level}
+        return self._combine(target, level, depth, estimate(0, self.base_level, slice(None)), finer)
 
     def _choose(self, seed: int, indices: Integers) -> tuple[Integers, Integers]:
         uniform = Streams.from_seed(seed).fork("laws").split(indices).uniform(2)[..., 0]
@@ -71,34 +74,33 @@ class UnbiasedPlan(Plan):
             return [base]
         return [base, replace(base, recipe=self.level_recipe, levels=(level - 1, level))]
 
-    def _grow(
-        self, target: Target, seed: int, indices: Integers, level: int, depth: int, first_island: int = 0
-    ) -> list[Nodes]:
-        return [
-            term.grow(target, Streams.from_seed(seed).fork("term", which).split(indices), depth, first_island)
-            for which, term in enumerate(self._terms(target, level))
-        ]
+    @staticmethod
+    def _streams(seed: int, term: int, indices: Integers) -> Streams:
+        return Streams.from_seed(seed).fork("term", term).split(indices)
 
-    def _combine(self, target: Target, level: int, depth: int, nodes: Sequence[Nodes]) -> Samples:
+    def _combine(
+        self, target: Target, level: Integers, depth: Integers, base: Debiased, finer: dict[int, Debiased]
+    ) -> Samples:
+        """`finer` has, for each level above the base, the terms of the samples that drew it."""
         gradient = Layout.of(target.problem).gradient
-        above = level - self.base_level
         expected = self._expected_terms()
-        terms = [coupled_sum(node.averages, self.depth_law) for node in nodes]
-        values = terms[0] + expected.sum(axis=0)
-        if above:
-            values += (terms[1] - expected[above - 1]) / self.level_law.probabilities[above]
-        counts = np.sum([node.counts for node in nodes], axis=0)
-        last_correction = np.diff(nodes[0].averages[:, -2:, gradient], axis=1)
+        values = base.values + expected.sum(axis=0) + hyperprior_outputs(target)
+        counts, level_square = base.counts.copy(), np.zeros(len(level))
+        for at, term in finer.items():
+            rows, above = level == at, at - self.base_level
+            values[rows] += (term.values - expected[above - 1]) / self.level_law.probabilities[above]
+            counts[rows] += term.counts
+            level_square[rows] = (term.values[:, gradient] ** 2).sum(axis=1)
         return Samples(
-            level=np.full(len(values), level),
-            depth=np.full(len(values), depth),
+            level=level,
+            depth=depth,
             cost=counts[:, COST],
             values=values,
             solves=counts[:, SOLVES],
             failures=counts[:, FAILURES],
-            effective_share=nodes[0].counts[:, EFFECTIVE_SHARE] / 2**depth,
-            level_square=(terms[-1][:, gradient] ** 2).sum(axis=1) * bool(above),
-            depth_square=(last_correction**2).sum(axis=(1, 2)),
+            effective_share=base.counts[:, EFFECTIVE_SHARE] / 2.0**depth,
+            level_square=level_square,
+            depth_square=(base.last_correction[:, gradient] ** 2).sum(axis=1),
         )
 
     def _expected_terms(self) -> Floats:
@@ -110,10 +112,14 @@ class UnbiasedPlan(Plan):
     def unseen_error(self, samples: int) -> Floats:
         """Where the guesses are good the common levels add almost no noise, and the samples' spread then says
         nothing of a level too rare to have been drawn. Each such level's doubt counts by that chance.
+
+        So does the sliver between two levels' failing regions, by the chance that no particle fell in it.
         """
         chances = self.level_law.probabilities[1 + len(self.expected) :]
         squares = self.doubt_ratio ** (2 * np.arange(len(chances))) * np.exp(-samples * chances / 2)
-        return self.doubt * np.sqrt(squares.sum())
+        slivers = self.sliver * _SLIVER_RATIO ** np.arange(len(self.level_law.probabilities) - 1)
+        hits = samples * self.level_law.probabilities[1:] * np.minimum(1, self.level_recipe.particles * slivers)
+        return np.sqrt(self.doubt**2 * squares.sum() + self.scales**2 * (slivers**2 * np.exp(-hits / 2)).sum())
 
     def most_halvings(self, depth: int) -> int:
         return depth
@@ -121,7 +127,10 @@ class UnbiasedPlan(Plan):
     def run_part(self, target: Target, seed: int, index: int, halvings: int, part: int) -> list[Nodes]:
         indices = np.array([index])
         level, depth = (int(drawn[0]) for drawn in self._choose(seed, indices))
-        return self._grow(target, seed, indices, level, depth - halvings, part * 2 ** (depth - halvings))
+        return [
+            term.grow(target, self._streams(seed, which, indices), depth - halvings, part * 2 ** (depth - halvings))
+            for which, term in enumerate(self._terms(target, level))
+        ]
 
     def merge_parts(self, target: Target, seed: int, index: int, parts: Sequence[list[Nodes]]) -> list[Nodes]:
         terms = self._terms(target, int(self._choose(seed, np.array([index]))[0][0]))
@@ -132,9 +141,9 @@ class UnbiasedPlan(Plan):
         ]
 
     def join_parts(self, target: Target, seed: int, index: int, parts: Sequence[list[Nodes]]) -> Samples:
-        level, depth = (int(drawn[0]) for drawn in self._choose(seed, np.array([index])))
-        sample = self._combine(target, level, depth, self.merge_parts(target, seed, index, parts))
-        return sample._replace(values=sample.values + hyperprior_outputs(target))
+        level, depth = self._choose(seed, np.array([index]))
+        base, *finer = (coupled_sum(root, self.depth_law) for root in self.merge_parts(target, seed, index, parts))
+        return self._combine(target, level, depth, base, {int(level[0]): term for term in finer})
 
     def posterior(self, target: Target, seed: int, count: int) -> tuple[Floats, Floats, int]:
         level = self.base_level + (len(self.level_law.probabilities) > 1)

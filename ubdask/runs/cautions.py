@@ -24,12 +24,14 @@ def short_of_tolerance(tolerance: float) -> str:
     return f"the run stopped before it reached its tolerance of {tolerance:g}"
 
 
-def about_solves(tally: Tally) -> list[str]:
+def about_solves(problem: Problem, tally: Tally) -> list[str]:
     if not tally.failures:
         return []
     return [
         f"{tally.failures:,.0f} of {tally.solves:,.0f} solves failed and were rejected: this result is for the "
         "model with zero likelihood wherever its solver fails"
+        + ". If that region moves with θ, the gradient misses the mass that crosses its edge"
+        * bool(problem._solver.forward.reads)
     ]
 
 

@@ -68,9 +68,10 @@ def hand_over(
     }
     progress = {**progress, "driver": driver, "updated": time.time()}
     StoreWriter(reader, progress, queued=True)
-    registry.publish(
-        client, reader.description["id"], make_snapshot(reader.description, progress, reader.place.url, None)
-    )
+    snapshot = make_snapshot(reader.description, progress, reader.place.url, None)
+    # A request to cancel that came while a lost driver was being replaced still holds.
+    if registry.publish(client, reader.description["id"], snapshot) or (restarts and reader.cancel_requested):
+        StoreReader(reader.place).request_cancel()
     raw = pickle.dumps(Assignment(reader.place.url, token, parcel, samples_per_task))
     fire_and_forget(client.submit(run_driver, raw, key=f"driver-{token}", priority=2 * URGENT))
 

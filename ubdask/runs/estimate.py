@@ -125,7 +125,7 @@ class EstimateLoop(Loop):
     def outputs(self) -> Json:
         assert self.tally
         errors, plan = self._errors(), self.plan()
-        warnings = cautions.about_problem(self.problem, plan) + cautions.about_solves(self.tally)
+        warnings = cautions.about_problem(self.problem, plan) + cautions.about_solves(self.problem, self.tally)
         warnings += cautions.about_samples(self.tally, plan, errors[self.layout.gradient])
         if self.has_ended and self.stop.tolerance and not self._largest_error() <= self.stop.tolerance:
             warnings.append(cautions.short_of_tolerance(self.stop.tolerance))

@@ -252,7 +252,7 @@ class FitLoop(Loop):
         verdict, plan = self._verdict(), self.plan(self._last_plan)
         assert verdict and self.tally and self.state.pool
         named, gradient_se = verdict.outputs(self.state.pool, plan, self._unseen())
-        warnings = cautions.about_problem(self.problem, plan) + cautions.about_solves(self.tally)
+        warnings = cautions.about_problem(self.problem, plan) + cautions.about_solves(self.problem, self.tally)
         if verdict.converged and self._recent:
             warnings += cautions.about_samples(self._recent, plan, gradient_se)
         if self.has_ended:

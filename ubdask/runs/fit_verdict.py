@@ -58,7 +58,7 @@ class Verdict:
             curved = pool.spread(means.point) * np.abs(means.hessian).sum() + spread @ np.abs(hessian) @ spread
             extra[layout.log_evidence] = np.abs(slope) @ self.mc_error + curved
             extra[layout.mean], extra[layout.variance] = moved * np.sqrt(variance), 1.5 * moved * variance
-            extra[layout.quantities] = moved * getattr(plan, "quantity_scales", 0.0)
+            extra[layout.quantities] = moved * getattr(plan, "scales", 0 * mean)[layout.quantities]
             mean[layout.log_evidence] += (slope + hessian @ gap / 2) @ gap
             mean[layout.gradient] += hessian @ gap
             error = np.hypot(error, extra)

@@ -3,7 +3,7 @@
 import os
 import time
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ubdask import errors
 from ubdask.arrays import Json
@@ -29,6 +29,8 @@ class Run(RunDisplay):
     def __init__(self, store: str | os.PathLike[str]):
         self._place = Place(store)
         self.store = self._place.url
+        # The client that detached the run, if it did so from this process.
+        self._client: Any = None
         self._read().check_complete()
 
     def _read(self) -> StoreReader:
@@ -52,7 +54,7 @@ class Run(RunDisplay):
         began = time.monotonic()
         while True:
             yield (reader := self._read())
-            if not may_go_on(reader):
+            if not may_go_on(reader, self._client is not None and self._client.status == "running"):
                 return
             if timeout is not None and time.monotonic() - began > timeout:
                 raise TimeoutError(f"the run in {self.store} has not ended after {timeout:g} s; it goes on")

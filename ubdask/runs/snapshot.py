@@ -10,6 +10,10 @@ from ubdask.store.reader import StoreReader
 
 _MOST_MARGINALS, _BINS = 16, 30
 DEAD_WARNING = "the process that ran this has died or lost touch; `ubdask resume` continues from its last commit"
+_QUEUED_WARNING = (
+    "no worker has taken this run up yet. It starts when one does, if its scheduler still runs; otherwise "
+    "`ubdask resume` starts it"
+)
 
 
 def first_progress(description: Json) -> Json:
@@ -77,16 +81,22 @@ def stored_progress(reader: StoreReader) -> Json:
         return progress
     if reader.cancel_requested:
         return {**progress, "state": "cancelled"}
-    return {**progress, "state": "interrupted", "notes": [*progress["notes"], DEAD_WARNING]}
+    warning = _QUEUED_WARNING if _is_queued(progress) else DEAD_WARNING
+    return {**progress, "state": "interrupted", "notes": [*progress["notes"], warning]}
 
 
-def may_go_on(reader: StoreReader) -> bool:
+def _is_queued(progress: Json) -> bool:
+    return bool(progress["driver"]) and not progress["driver"]["started"]
+
+
+def may_go_on(reader: StoreReader, scheduler_lives: bool = False) -> bool:
     """Whether the run is alive, or is detached and may yet be restarted by its scheduler."""
     progress = reader.record["progress"]
     if progress is None or progress["state"] != "running" or reader.has_live_writer:
         return reader.has_live_writer and (progress is None or progress["state"] == "running")
     last_heard = max(progress["updated"], reader.lease["renewed"] if reader.lease else 0.0)
-    return bool(progress["driver"]) and not reader.cancel_requested and time.time() - last_heard < QUEUED_SECONDS
+    hopeful = scheduler_lives or _is_queued(progress) or time.time() - last_heard < QUEUED_SECONDS
+    return bool(progress["driver"]) and hopeful and not reader.cancel_requested
 
 
 def stored_snapshot(reader: StoreReader) -> Json:
