@@ -160,7 +160,7 @@ class _Checker:
             "pilot_seconds": pilot_seconds,
             "trial_samples": tally.count,
         }
-        warnings = cautions.about_solves(tally) + cautions.about_samples(tally, plan, error)
+        warnings = cautions.about_solves(target.problem, tally) + cautions.about_samples(tally, plan, error)
         # That the trial is short says nothing of the run, which will have more samples.
         warnings = [warning for warning in warnings if "rests on a few samples" not in warning]
         self.report["warnings"] += warnings
