@@ -18,8 +18,8 @@ from ubdask.estimators.smc import COST, EFFECTIVE_SHARE, FAILURES, SOLVES, Meter
 from ubdask.estimators.streams import Streams
 from ubdask.problem.target import Evaluation, Target
 
-# The part of COST that went into the start, after the columns that `smc` names.
-START_COST = 4
+# A further column of counts: the part of COST that went into the start.
+START_COST = 1 + max(COST, SOLVES, FAILURES, EFFECTIVE_SHARE)
 NUMBERS_AT_ONCE = 2**19
 # Room for a peak that the pilot's search came close to, and did not reach.
 _LOG_HEADROOM = 0.05
@@ -185,7 +185,8 @@ class Ladder:
     def _temper(self, runs: Runs, size: int) -> Population:
         meter = Meter(runs.target, len(runs), size)
         z, log_weight = temper(meter, self._recipe(runs.target, size), (0,), runs.streams)
-        runs.counts[runs.rows, :START_COST] += meter.counts
+        for column in (COST, SOLVES, FAILURES):
+            runs.counts[runs.rows, column] += meter.counts[:, column]
         z = np.ascontiguousarray(z).reshape(len(z), -1, size)
         log_likelihood = runs.weigh(z, 0)
         return Population(z, log_weight.reshape(-1, size) + log_likelihood, log_likelihood)
