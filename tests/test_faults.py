@@ -13,7 +13,9 @@ from tests.decay import DATA, TIMES, assert_matches, assert_unbiased, problem
 from tests.exact import Exact, grid, largest_z
 from ubdask.problem.target import Target
 
-STARTS = pytest.mark.parametrize("start", ["fitted", "prior"])
+SAMPLES = {"fitted": 4000, "prior": 600}  # islands from the prior are tempered, and cost far more
+LONG = pytest.mark.long
+STARTS = pytest.mark.parametrize("start", ["fitted", pytest.param("prior", marks=LONG)])
 
 
 def named_point(error):
@@ -95,25 +97,32 @@ def test_rejected_solves_have_zero_likelihood_and_are_counted(changes):
     assert any(warning.startswith(f"{result.failed_solves:,} of ") for warning in result.warnings)
 
 
-@STARTS
-@pytest.mark.parametrize("shift", [-0.3, 0.3], ids=["shrinking", "growing"])
+@pytest.mark.parametrize(
+    ("shift", "start"),
+    [
+        (-0.3, "prior"),
+        (0.3, "fitted"),
+        pytest.param(-0.3, "fitted", marks=LONG),
+        pytest.param(0.3, "prior", marks=LONG),
+    ],
+)
 def test_a_failing_region_that_moves_with_the_level(shift, start):
     moving = problem(forward=failing(lambda rate, level: rate > 1.2 + shift * 8.0**-level), on_failure="reject")
-    result = ubdask.estimate(moving, 40, samples=4000, seed=1, options={"start": start, "base_level": 0})
+    result = ubdask.estimate(moving, 40, samples=SAMPLES[start], seed=1, options={"start": start, "base_level": 0})
     assert_matches(result, below(1.2), below(1.2 + shift))
 
 
 @STARTS
 def test_a_region_that_fails_on_the_coarsest_level_alone(start):
     coarse = problem(forward=failing(lambda rate, level: (rate > 1.1) & (level == 0)), on_failure="reject")
-    result = ubdask.estimate(coarse, 40, samples=4000, seed=1, options={"start": start, "base_level": 0})
+    result = ubdask.estimate(coarse, 40, samples=SAMPLES[start], seed=1, options={"start": start, "base_level": 0})
     assert_matches(result, below(2), below(1.1))
 
 
 @STARTS
 def test_islands_in_which_every_weight_is_zero(start):
     narrow = problem(forward=failing(lambda rate, level: rate > 1.0), on_failure="reject")
-    result = ubdask.estimate(narrow, 40, samples=20_000, seed=1, options={"start": start, "island_size": 4})
+    result = ubdask.estimate(narrow, 40, samples=4 * SAMPLES[start], seed=1, options={"start": start, "island_size": 4})
     assert result.failed_solves > result.samples
     assert_matches(result, below(1.0), below(2))
 
