@@ -65,10 +65,9 @@ def _history(snapshot: Json) -> dict[str, Floats]:
     status, series = snapshot["status"], snapshot.get("series") or {}
     is_fit, size = "steps" in status, len(status["parameters"])
     value, error = ("theta", "theta_mc_se") if is_fit else ("gradient", "gradient_se")
-    keys = {"position": "position", "value": value, "error": error, "cost": "cost", "seconds": "seconds"}
+    keys = {"position": "position", "samples": "samples" if is_fit else "position", "value": value, "error": error}
+    keys |= {key: key for key in ("cost", "pilot_cost", "seconds")}
     columns = {name: list(series.get(key, [])) for name, key in keys.items()}
-    columns["samples"] = list(series.get("samples" if is_fit else "position", []))
-    columns["pilot_cost"] = list(series.get("pilot_cost") or [status.get("pilot_cost", 0)] * len(columns["cost"]))
     position = status["steps" if is_fit else "samples"]
     if position > max(columns["position"], default=0):
         now = {**status, "position": position, "value": status[value], "error": status.get(error) or [None] * size}
@@ -105,7 +104,7 @@ def _path(status: Json, history: dict[str, Floats], index: int, name: str) -> Ch
     ]
     if "steps" in status:
         return Chart("Path of θ, 95% band", "step", name, marks, "whole", excuse="No steps yet")
-    label = "gradient" if len(status["parameters"]) == 1 else f"gradient in {name}"
+    label = "gradient" if len(status["parameters"]) == 1 else f"∂/∂ {name}"
     return Chart("Running estimate, 95% band", "samples", label, marks, "log")
 
 

@@ -1,16 +1,20 @@
 """The live page that a Bokeh server shows: a choice among runs, and the card and panels of the one chosen."""
 
+import time
+
 from bokeh.document import Document
-from bokeh.models import Column, Div, Select
+from bokeh.models import Div, Select
 
 from ubdask.dashboard.cards import notice_card, run_card
 from ubdask.dashboard.charts import make_charts
 from ubdask.dashboard.feeds import Feed
-from ubdask.dashboard.panels import Panels, shape_of
+from ubdask.dashboard.panels import Panels
 from ubdask.errors import UbdaskError
 
 _NEWEST = ""
 _REFRESH_MILLISECONDS = 1000
+# Drawing is most of what an open page costs, so a running run's figures skip every other refresh.
+_DRAWING_SECONDS = 1.5
 # Bokeh's Div shrinks to its text.
 _FULL_WIDTH = ".bk-clearfix { width: 100%; }"
 
@@ -18,16 +22,14 @@ _FULL_WIDTH = ".bk-clearfix { width: 100%; }"
 class LivePage:
     def __init__(self, document: Document, feed: Feed):
         self._feed = feed
-        self._panels: Panels | None = None
-        self._shown: str | None = None
+        self._panels, self._next_drawing = Panels([]), 0.0
         self._choice = Select(value=_NEWEST, width=480, max_width=480, sizing_mode="stretch_width", name="choice")
-        self._choice.on_change("value", lambda attribute, old, new: self.refresh())
+        self._choice.on_change("value", self._choose)
         self._card = Div(disable_math=True, sizing_mode="stretch_width", stylesheets=[_FULL_WIDTH], name="card")
-        self._holder = Column(sizing_mode="stretch_width")
         document.title = "ubdask"
         self.refresh()
         # Separate roots, so that new text does not make the browser lay the figures out again.
-        for root in (self._choice, self._card, self._holder):
+        for root in (self._choice, self._card, self._panels.root):
             document.add_root(root)
         document.add_periodic_callback(self.refresh, _REFRESH_MILLISECONDS)
 
@@ -44,12 +46,15 @@ class LivePage:
             self._say(str(error))
             return
         self._card.text = run_card(snapshot)
-        rows = make_charts(snapshot)
-        if self._panels and self._shown == key and self._panels.shape == shape_of(rows):
-            self._panels.show(rows)
-        else:
-            self._panels, self._shown = Panels(rows), key
-            self._holder.children = [self._panels.root]
+        if snapshot["status"]["state"] != "running" or time.monotonic() > self._next_drawing:
+            self._next_drawing = time.monotonic() + _DRAWING_SECONDS
+            self._panels.show(make_charts(snapshot))
+
+    def _choose(self, attr: str, old: str, new: str) -> None:
+        self._panels.show([])  # new figures, since the old ones may be zoomed in
+        self._next_drawing = 0.0
+        self.refresh()
 
     def _say(self, message: str) -> None:
-        self._card.text, self._panels, self._holder.children = notice_card(message), None, []
+        self._card.text = notice_card(message)
+        self._panels.show([])

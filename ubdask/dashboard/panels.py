@@ -43,12 +43,8 @@ def _named(rows: Rows) -> list[list[tuple[str, Chart]]]:
 
 
 def shape_of(rows: Rows) -> list[Any]:
-    """What a frame cannot change: figures must be built anew when this differs."""
-    return [
-        (name, chart.y_label, chart.x_scale, [(mark.kind, mark.legend) for mark in chart.marks])
-        for row in _named(rows)
-        for name, chart in row
-    ]
+    """For each row, what a frame cannot change: its figures must be built anew when this differs."""
+    return [[(c.y_label, c.x_scale, [(mark.kind, mark.legend) for mark in c.marks]) for c in row] for row in rows]
 
 
 def _columns(mark: Mark) -> Json:
@@ -106,30 +102,37 @@ class Panels:
     """`root` is the layout to show."""
 
     def __init__(self, rows: Rows):
-        self.shape = shape_of(rows)
+        self.root = Column(sizing_mode="stretch_width", spacing=8)
         self._models: dict[str, Model] = {}
         self._frame: dict[str, Json] = {}
-        self.root = Column(children=[self._row(row) for row in _named(rows)], sizing_mode="stretch_width", spacing=8)
+        self._built: list[tuple[Any, Row]] = []
         self.show(rows)
 
     def show(self, rows: Rows) -> None:
-        """Only what has changed is set, and so sent."""
+        """Builds and sets only what has changed: a figure takes 40 ms, which a scheduler spends on nothing else."""
+        built = []
+        for number, (shape, charts) in enumerate(zip(shape_of(rows), _named(rows), strict=True)):
+            fits = number < len(self._built) and self._built[number][0] == shape
+            built.append(self._built[number] if fits else (shape, self._row(charts)))
         frame = frame_of(rows)
         for name, properties in frame.items():
             if repr(properties) != repr(self._frame.get(name)):  # as text, so that NaN equals itself
                 self._models[name].update(**properties)
-        self._frame = frame
+        self._frame, self._built = frame, built
+        self.root.children = [row for _, row in built]
 
     def _keep(self, name: str, model: Any) -> Any:
         model.name, self._models[name] = name, model
+        self._frame.pop(name, None)
         return model
 
     def _row(self, charts: list[tuple[str, Chart]]) -> Row:
         small = charts[0][1].small
         least = _SMALL_LEAST_WIDTH if small else _LEAST_WIDTH
-        # As many abreast as leave no lone figure on the last line of a wide window.
-        abreast = 4 if small or len(charts) % 4 == 0 or len(charts) > 6 else 3
-        columns = f"repeat(auto-fit, minmax(min(100%, max({least}px, {100 // abreast - 1}%)), 1fr))"
+        # Figures that come in fours stand four abreast where they fit and else two, so that none is left alone.
+        fours = f"24%, min(49%, ({4 * least}px - 100%) * 999)"
+        share = fours if small or len(charts) % 4 == 0 else "32%"
+        columns = f"repeat(auto-fit, minmax(min(100%, max({least}px, {share})), 1fr))"
         return Row(
             children=[self._figure(name, chart) for name, chart in charts],
             sizing_mode="stretch_width",
