@@ -60,26 +60,28 @@ def example_file(url):
     return "fin.toml"
 
 
+def fin_data():
+    return np.loadtxt(EXAMPLES / "umbridge_fin.csv", delimiter=",", skiprows=2).T
+
+
+def fin_in_process(**more):
+    temperatures, (x, y) = runpy.run_path(str(EXAMPLES / "umbridge_server.py"))["temperatures"], fin_data()
+    prior = [stats.norm(0.5, 0.5), stats.uniform(40, 40)]
+    return ubdask.Problem(lambda u, level: temperatures(*u, 8 * 2**level, x), prior, y, vectorized=False, **more)
+
+
 def test_the_example_gives_the_in_process_answer():
     with serving(port := free_port(), EXAMPLES / "umbridge_server.py", "--port") as server:
         listening = [each for each in psutil.Process(server.pid).net_connections() if each.status == "LISTEN"]
         assert [each.laddr.ip for each in listening] == ["127.0.0.1"]
         served = ubdask_json("submit", example_file(f"http://127.0.0.1:{port}"), "--samples", 32, "--workers", 0)
 
-    temperatures = runpy.run_path(str(EXAMPLES / "umbridge_server.py"))["temperatures"]
-    x, y = np.loadtxt(EXAMPLES / "umbridge_fin.csv", delimiter=",", skiprows=2).T
-    problem = ubdask.Problem(
-        lambda u, level: temperatures(*u, 8 * 2**level, x),
-        [stats.norm(0.5, 0.5), stats.uniform(40, 40)],
-        y,
-        vectorized=False,
-        max_level=5,
-    )
-    direct = ubdask.estimate(problem, 4, samples=32, seed=1, options={"island_size": 16})
+    direct = ubdask.estimate(fin_in_process(max_level=5), 4, samples=32, seed=1, options={"island_size": 16})
     for name in (*exact.OUTPUTS, "gradient_se", "cost"):
         np.testing.assert_allclose(served[name], getattr(direct, name), rtol=1e-12)
     assert any("finest level, 5" in warning for warning in served["warnings"])
 
+    x, y = fin_data()
     u, logs = exact.grid((0.55, 0.85), (55, 65))
     predicted = u[:, 1:] * np.cosh(np.exp(u[:, :1]) * (1 - x)) / np.cosh(np.exp(u[:, :1]))
     truth = exact.Exact.with_gaussian_noise(u, logs + stats.norm(0.5, 0.5).logpdf(u[:, 0]) - np.log(40), predicted, y)
@@ -107,7 +109,8 @@ def test_levels_map_to_configs(url, mapping, output):
 
 def test_a_level_past_the_list_is_refused_even_when_failures_are_rejected(url):
     model = UMBridgeModel(url, "moody", levels=[0])
-    problem = ubdask.Problem(model, [stats.norm()] * 3, [0, 0, 0], on_failure="reject")
+    assert ubdask.Problem(model, [stats.norm()] * 3, [0, 0, 0]).max_level == 0
+    problem = ubdask.Problem(model, [stats.norm()] * 3, [0, 0, 0], on_failure="reject", max_level=1)
     with pytest.raises(InputError, match="max_level=0"):
         problem._solver(POINTS, 1, {"precision": 1.0})
 
@@ -267,7 +270,7 @@ def test_other_replies_are_never_failed_solves(reply):
     assert not isinstance(caught.value, SolverError) and model._link.url in str(caught.value)
 
 
-@pytest.mark.system
+@pytest.mark.long
 def test_workers_share_a_server_and_a_run_resumes_after_losing_it(client):
     """The server dies for good in mid-run, with failures set to be rejected: none may be counted."""
     port = free_port()
@@ -282,3 +285,5 @@ def test_workers_share_a_server_and_a_run_resumes_after_losing_it(client):
     with serving(port):
         result = ubdask.resume("s", samples=wanted, client=client)
     assert (result.state, result.samples, result.failed_solves) == ("finished", wanted, 0)
+    direct = ubdask.estimate(fin_in_process(max_level=5), 4, samples=wanted, seed=1, options={"island_size": 8})
+    assert result.gradient == pytest.approx(direct.gradient, rel=1e-10)

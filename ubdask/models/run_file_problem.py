@@ -71,8 +71,7 @@ def _assemble(file: RunFile, data: str | None, options: Json) -> Problem:
         forward = _bind(find_object(content["forward"], modules), inputs, options, content["forward"])
     else:
         forward = _connect(content["umbridge"], inputs, options, content.get("set", {}))
-        max_level = forward.max_level if max_level is None else max_level
-        if forward.max_level is not None and max_level > forward.max_level:
+        if forward.max_level is not None and (max_level or 0) > forward.max_level:
             raise InputError(f"max_level is {max_level}, and levels in [umbridge] ends at level {forward.max_level}")
     growth = content.get("cost_growth", 2)
     if not 1 <= growth < math.inf:
