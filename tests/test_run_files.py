@@ -216,6 +216,11 @@ def test_mistakes_name_the_file_and_the_cause(write, old, new, message):
         ubdask.load_problem(write(WHOLE.replace(old, new, 1)))
 
 
+def test_a_quoted_option_is_a_number_where_the_model_expects_one(write):
+    assert_same_problem(ubdask.load_problem(write(WHOLE.replace("0.9", '"0.9"'))), by_hand(gain=0.9))
+    assert ubdask.load_problem(write('problem = "elliptic"\nset.modes = "5"')).unknowns == 5
+
+
 def test_text_is_kept_as_typed_or_comes_with_a_warning(write):
     text = WHOLE.replace("seed = 7", 'name = "20\xa0°C"')
     assert read_run_file(write(text)).content["name"] == "20\xa0°C"

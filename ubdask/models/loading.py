@@ -12,6 +12,7 @@ from types import ModuleType
 from typing import Any
 
 from ubdask.errors import InputError, SolverError
+from ubdask.models.signatures import as_declared
 from ubdask.problem.problem import Problem
 from ubdask.problem.solver import users_code
 
@@ -145,7 +146,7 @@ def _build(found: Problem | Callable[..., Any], name: str, options: dict[str, An
             signature.bind(**options)
         except TypeError as error:
             raise InputError(f"{name} cannot be called to make a Problem: {error}") from None
-        found = found(**options)
+        found = found(**as_declared(options, signature))
     if not isinstance(found, Problem):
         raise InputError(f"{name} gives {type(found).__name__}, not a ubdask.Problem")
     return found

@@ -14,6 +14,7 @@ from ubdask.models.datasets import require
 from ubdask.models.loading import UnknownOption, find_object, load_problem, suggestion
 from ubdask.models.run_file import HOMES, RunFile, blaming, misplaced
 from ubdask.models.run_file_parts import make_noise, make_prior
+from ubdask.models.signatures import as_declared
 from ubdask.models.toml_tables import plain_key
 from ubdask.models.umbridge import UMBridgeModel
 from ubdask.problem.problem import Problem
@@ -113,10 +114,11 @@ def _bind(function: Any, inputs: dict[str, Floats], options: Json, name: str) ->
         raise InputError(f"{Path(name).name} is {type(function).__name__}, not a function of (u, level)")
     if not inputs and not options:
         return function
-    arguments = inspect.signature(function).parameters
+    signature = inspect.signature(function)
+    arguments = signature.parameters
     if not any(argument.kind is argument.VAR_KEYWORD for argument in arguments.values()):
         _refuse_unknown([*inputs, *options], list(arguments)[2:], f"{Path(name).name} has no argument")
-    return partial(function, **inputs, **options)
+    return partial(function, **inputs, **as_declared(options, signature))
 
 
 def _connect(table: Json, inputs: dict[str, Floats], options: Json, in_file: Json) -> UMBridgeModel:

@@ -1,6 +1,5 @@
 """Reads TOML as people save it, and checks a table's keys and values against what it may hold."""
 
-import contextlib
 import re
 import tomllib
 import warnings
@@ -11,6 +10,7 @@ from typing import Any, NamedTuple
 from ubdask.arrays import Json
 from ubdask.errors import InputError
 from ubdask.models.loading import suggestion
+from ubdask.models.signatures import unquoted
 from ubdask.problem.text_files import read_bytes, read_text
 
 _MOST_CHARACTERS = 2**24
@@ -97,16 +97,6 @@ def _is_in_a_code_page(raw: bytes) -> bool:
     return b"\0" not in raw and raw.decode(errors="ignore").encode() != raw
 
 
-def _unquoted(value: Any) -> Any:
-    """The number or the flag that some text spells, or else None."""
-    if not isinstance(value, str):
-        return None
-    for parse in (int, float):
-        with contextlib.suppress(ValueError):
-            return parse(value)
-    return {"true": True, "false": False}.get(value.strip().lower())
-
-
 def plain_key(key: str) -> str:
     """A key may be spelt as its flag is, and in any case."""
     return key.strip().lower().replace("-", "_")
@@ -123,8 +113,8 @@ def checked_table(table: Json, kinds: Mapping[str, Kind], where: str, homes: Map
             raise InputError(f"unknown key {given!r} {where}{hint}")
         if key in checked:
             raise InputError(f"{key} is given twice {where}")
-        if kinds[key].accepts(_unquoted(value)):
-            value = _unquoted(value)
+        if kinds[key].accepts(unquoted(value)):
+            value = unquoted(value)
         if not kinds[key].accepts(value):
             raise InputError(f"{key} {where} must be {kinds[key].wording}, not {value!r:.80}")
         checked[key] = kinds[key].tidy(value)
