@@ -219,6 +219,8 @@ def test_mistakes_name_the_file_and_the_cause(write, old, new, message):
 def test_a_quoted_option_is_a_number_where_the_model_expects_one(write):
     assert_same_problem(ubdask.load_problem(write(WHOLE.replace("0.9", '"0.9"'))), by_hand(gain=0.9))
     assert ubdask.load_problem(write('problem = "elliptic"\nset.modes = "5"')).unknowns == 5
+    quoted = ubdask.load_problem(write('problem = "pumping"\nset.rate = "250"'))
+    assert_same_problem(quoted, ubdask.load_problem("pumping", rate=250))
 
 
 def test_text_is_kept_as_typed_or_comes_with_a_warning(write):

@@ -3,7 +3,7 @@
 import contextlib
 import inspect
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, get_args
 
 from ubdask.errors import InputError
 
@@ -29,8 +29,13 @@ def unquoted(value: Any) -> Any:
     return {"true": True, "false": False}.get(value.strip().lower())
 
 
+def _is_numeric(argument: inspect.Parameter) -> bool:
+    kinds = get_args(argument.annotation) or [argument.annotation]
+    return isinstance(argument.default, int | float) or all(kind in (int, float, bool, type(None)) for kind in kinds)
+
+
 def as_declared(options: dict[str, Any], signature: inspect.Signature) -> dict[str, Any]:
-    """Text such as "0.9" or "false" loses its quotes where the argument's default is a number or a flag."""
-    numeric = {name for name, argument in signature.parameters.items() if isinstance(argument.default, int | float)}
+    """Text such as "0.9" or "false" loses its quotes where the argument is declared a number or a flag."""
+    numeric = {name for name, argument in signature.parameters.items() if _is_numeric(argument)}
     spelt = {key: unquoted(value) for key, value in options.items() if key in numeric}
     return options | {key: value for key, value in spelt.items() if value is not None}
