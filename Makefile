@@ -2,9 +2,15 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: install demo test test-system test-long lint
+.PHONY: install install-all demo test test-system test-long lint
+# A stamp says that an extra is installed, and must outlive the run of make that made it.
+.PRECIOUS: $(VENV)/.has-%
 
 install: $(VENV)/.has-run
+
+install-all: | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable ".[system-test,lint]"
+	cd $(VENV) && touch .has-run .has-test .has-system-test .has-lint
 
 demo: install
 	$(BIN)/ubdask submit pumping --theta 400 --tolerance 1e-5
@@ -13,7 +19,7 @@ test: $(VENV)/.has-test
 	$(BIN)/pytest -n auto --maxprocesses 4 -q
 
 test-system: $(VENV)/.has-system-test
-	$(BIN)/pytest -n 2 -q -m "system and not long"
+	$(BIN)/pytest -n 3 -q -m "system and not long"
 
 test-long: $(VENV)/.has-system-test
 	$(BIN)/pytest -n 2 -q -m long --timeout 3600

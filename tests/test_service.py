@@ -31,10 +31,29 @@ def test_a_model_that_cannot_be_sent_is_named(client):
     assert not Path("a.zarr").exists()
 
 
+def test_a_model_file_with_a_cached_function_reaches_workers(client):
+    Path("cached.py").write_text(
+        "import functools, ubdask\nfrom scipy import stats\n"
+        "@functools.lru_cache(maxsize=9)\ndef error(level): return 0.5 * 4.0**-level\n"
+        "problem = ubdask.Problem(lambda u, level: u * [1, 2, -1] + error(level), stats.norm(), [0.3, 1.4, -1.2])\n"
+    )
+    result = ubdask.estimate("cached.py:problem", 1.0, samples=30, seed=1, client=client)
+    assert_same_answer(result, ubdask.estimate(problems.line(), 1.0, samples=30, seed=1))
+
+
 def test_a_store_that_workers_cannot_see_is_driven_from_here(client):
     with pytest.warns(UserWarning, match="cannot see"):
         run = ubdask.submit("toy", samples=50, seed=1, client=client, store=f"memory://{os.getpid()}/run.zarr")
     assert_same_answer(run.result(timeout=120), ubdask.estimate("toy", samples=50, seed=1))
+
+
+def test_a_driver_that_cannot_see_its_store_says_so(client, monkeypatch):
+    """As on a cluster that had no workers to ask when the run was submitted."""
+    monkeypatch.setattr("ubdask.runs.detach.ask_workers", lambda *_: {})
+    run = ubdask.submit("toy", client=client, store=f"memory://{os.getpid()}/unseen.zarr")
+    with pytest.raises(ubdask.InputError, match="its worker cannot see"):
+        run.result(timeout=120)
+    assert ListedRun(client, run.store).status().state == "failed"
 
 
 @pytest.mark.system

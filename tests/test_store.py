@@ -34,6 +34,7 @@ def test_a_store_holds_the_whole_run(finished):
     assert (data.trace_samples[-1], data.cost.sum() + finished.pilot_cost) == (300, finished.cost)
     assert data.L.max() > data.L.min()
     assert data.P.max() > 0
+    np.testing.assert_array_equal(data.observed, ubdask.load_problem("heat").data)
     description = json.loads(data.attrs["description"])
     assert description["request"]["seed"] == 3
     assert description["versions"]["numpy"] == np.__version__

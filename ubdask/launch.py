@@ -129,7 +129,7 @@ class Job:
             return driver.drive(self.problem, journal, backend, self.samples_per_task, watcher)
         except InputError:
             # Bad input that only the pilot could find leaves no store behind to block the corrected command.
-            if journal.writer and self.earlier is None and not journal.progress["loop"]["plan_count"]:
+            if journal.writer and self.earlier is None and not (journal.progress["loop"] or {}).get("plan_count"):
                 journal.writer.place.remove()
             raise
 
@@ -162,7 +162,7 @@ class Job:
         if self.earlier and client.nthreads():  # with no workers yet, the driver checks when it starts
             with contextlib.closing(make_backend(self.problem, client)) as backend:
                 driver.check_model_unchanged(reader, backend)
-        hand_over(client, reader, self.progress, parcel, self.samples_per_task)
+        future = hand_over(client, reader, self.progress, parcel, self.samples_per_task)
         handle = Run(reader.place.url)
-        handle._client = client
+        handle._driver = future
         return handle

@@ -19,7 +19,7 @@ from ubdask.errors import InputError
 from ubdask.version import VERSION
 
 LOOPBACK = "127.0.0.1"
-_CONNECT_SECONDS = 5
+_CONNECT_SECONDS, _ANSWER_SECONDS = 5, 15
 _USUAL_DASHBOARD_PORT = 8787
 # Ctrl-C reaches the whole process group; the client must outlive its first moments to commit.
 _IGNORE_INTERRUPTS = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"
@@ -132,7 +132,7 @@ def _make_reporter() -> Callable[[], tuple[str | None, tuple[int, int]]]:
 def ask_workers(client: Client, function: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
     """The answers of the workers, or none if one of them does not answer soon: it may be frozen or dying."""
     try:
-        return client.sync(client.run, function, *arguments, on_error="ignore", callback_timeout=_CONNECT_SECONDS)
+        return client.sync(client.run, function, *arguments, on_error="ignore", callback_timeout=_ANSWER_SECONDS)
     except TimeoutError:
         return {}
 

@@ -26,3 +26,8 @@ def snapshots(client: Client) -> list[Json]:
 
 def request_cancel(client: Client, run_id: str) -> None:
     client.set_metadata([CANCELLED, run_id], True)
+
+
+def mark_failed(client: Client, run_id: str, error: str) -> None:
+    snapshot = json.loads(client.get_metadata([SNAPSHOTS, run_id]))
+    publish(client, run_id, {**snapshot, "status": {**snapshot["status"], "state": "failed", "error": error}})

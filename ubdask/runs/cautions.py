@@ -56,8 +56,8 @@ def about_samples(tally: Tally, plan: Plan, gradient_se: Floats) -> list[str]:
         )
     if (plan.derivative_error > 0.25 * gradient_se).any():
         warnings.append(
-            f"finite differences in θ bias the gradient by about {plan.derivative_error.max():.1g}, which the "
-            "error bar leaves out; give the problem derivatives="
+            f"finite differences in θ bias the gradient by about {plan.derivative_error.max():.1g}, and the "
+            "Hessian by more, which the error bars leave out; give the problem derivatives="
         )
     counts, _, squares = tally.by_level[plan.base_level + 1 :].T
     sizes = (squares / np.maximum(counts, 1))[counts >= _WELL_SEEN]

@@ -20,7 +20,12 @@ _DIMENSIONS = {
     "quantities": ("quantity",),
 }
 # Each table's dimension, and the prefix that keeps its columns apart from the result's fields.
-_TABLES = {"samples": ("sample", ""), "trace": ("checkpoint", "trace_"), "steps": ("step", "step_")}
+_TABLES = {
+    "samples": ("sample", ""),
+    "trace": ("checkpoint", "trace_"),
+    "steps": ("step", "step_"),
+    "observations": ("observation", ""),
+}
 
 
 def to_dataset(reader: StoreReader, result: Result) -> xarray.Dataset:

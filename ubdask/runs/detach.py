@@ -6,7 +6,7 @@ import time
 import uuid
 from typing import NamedTuple
 
-from distributed import Client, Reschedule, fire_and_forget, worker_client
+from distributed import Client, Reschedule, fire_and_forget, get_client, worker_client
 
 from ubdask.arrays import Json
 from ubdask.cluster import registry
@@ -14,7 +14,7 @@ from ubdask.cluster.connect import ask_workers
 from ubdask.cluster.parcel import Parcel
 from ubdask.cluster.spread import URGENT
 from ubdask.cluster.tasks import OnDask
-from ubdask.errors import ClusterError, UbdaskError
+from ubdask.errors import ClusterError, InputError, UbdaskError
 from ubdask.runs.driver import check_model_unchanged, claim, drive
 from ubdask.runs.snapshot import make_snapshot
 from ubdask.store.reader import StoreReader
@@ -27,6 +27,7 @@ class Assignment(NamedTuple):
     """`token` names the hand-over. Only the driver that holds the store's latest token may run."""
 
     store: str
+    run_id: str
     token: str
     parcel: Parcel
     samples_per_task: int | None
@@ -39,15 +40,17 @@ def _reading_trouble(store: str, run_id: str) -> str | None:
         return str(error)
 
 
+def _unseen(who: str, store: str, trouble: str) -> str:
+    return (
+        f"a detached run writes its store from a worker, and {who} cannot see {store} ({trouble}): put the store on "
+        "a shared file system, or give a URL such as s3://bucket/run.zarr"
+    )
+
+
 def unseen_by_workers(client: Client, reader: StoreReader) -> str | None:
     """What to tell the user if a worker cannot read the store."""
-    for address, trouble in ask_workers(client, _reading_trouble, reader.place.url, reader.description["id"]).items():
-        if trouble:
-            return (
-                f"a detached run writes its store from a worker, and {address} cannot see {reader.place.url} "
-                f"({trouble}): put the store on a shared file system, or give a URL such as s3://bucket/run.zarr"
-            )
-    return None
+    answers = ask_workers(client, _reading_trouble, reader.place.url, reader.description["id"])
+    return next((_unseen(who, reader.place.url, trouble) for who, trouble in answers.items() if trouble), None)
 
 
 def hand_over(
@@ -72,13 +75,19 @@ def hand_over(
     # A request to cancel that came while a lost driver was being replaced still holds.
     if registry.publish(client, reader.description["id"], snapshot) or (restarts and reader.cancel_requested):
         StoreReader(reader.place).request_cancel()
-    raw = pickle.dumps(Assignment(reader.place.url, token, parcel, samples_per_task))
-    fire_and_forget(client.submit(run_driver, raw, key=f"driver-{token}", priority=2 * URGENT))
+    raw = pickle.dumps(Assignment(reader.place.url, reader.description["id"], token, parcel, samples_per_task))
+    future = client.submit(run_driver, raw, key=f"driver-{token}", priority=2 * URGENT)
+    fire_and_forget(future)
+    return future
 
 
 def run_driver(raw: bytes) -> None:
     """Dask runs this again from the top whenever its worker is lost."""
     assignment: Assignment = pickle.loads(raw)
+    if trouble := _reading_trouble(assignment.store, assignment.run_id):
+        error = _unseen("its worker", assignment.store, trouble)
+        registry.mark_failed(get_client(), assignment.run_id, error)
+        raise InputError(error)
     reader = StoreReader(assignment.store)
     progress = reader.record["progress"]
     driver = progress["driver"]

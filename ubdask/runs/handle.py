@@ -29,8 +29,8 @@ class Run(RunDisplay):
     def __init__(self, store: str | os.PathLike[str]):
         self._place = Place(store)
         self.store = self._place.url
-        # The client that detached the run, if it did so from this process.
-        self._client: Any = None
+        # The future of the run's first driver, if this process detached it.
+        self._driver: Any = None
         self._read().check_complete()
 
     def _read(self) -> StoreReader:
@@ -46,6 +46,13 @@ class Run(RunDisplay):
     def _snapshot(self) -> Json:
         return stored_snapshot(self._read())
 
+    def _scheduler_lives(self) -> bool:
+        if self._driver is None or self._driver.client.status != "running":
+            return False
+        if self._driver.status == "error" and isinstance(error := self._driver.exception(), errors.UbdaskError):
+            raise error  # the driver could not even write this to the store
+        return True
+
     def _may_go_on(self) -> bool:
         return may_go_on(self._read())
 
@@ -54,7 +61,7 @@ class Run(RunDisplay):
         began = time.monotonic()
         while True:
             yield (reader := self._read())
-            if not may_go_on(reader, self._client is not None and self._client.status == "running"):
+            if not may_go_on(reader, self._scheduler_lives()):
                 return
             if timeout is not None and time.monotonic() - began > timeout:
                 raise TimeoutError(f"the run in {self.store} has not ended after {timeout:g} s; it goes on")

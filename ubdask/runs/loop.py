@@ -119,6 +119,7 @@ class Loop(ABC):
 
             def probed(probe: Outcome) -> None:
                 self.journal.add_document("fingerprint", probe.value)
+                self.journal.add_rows("observations", observed=self.problem.data)
                 self.adopt_plan(plan, outcome.seconds)
 
             self.start(probe_call(self.request.theta, finest), probed)

@@ -46,7 +46,7 @@ class Packer:
         aim = min(max(elapsed / 10, _FIRST_SECONDS), _LONGEST_SECONDS)
         huge = draws.depth >= _ALWAYS_SPLIT_DEPTH
         if not fixed:
-            seconds = np.array([self.seconds(1.0)]) * draws.cost if self._cost else np.full(count, aim)
+            seconds = self.seconds(1.0) * draws.cost if self._cost else np.full(count, aim)
             if slots > 1:  # the last tasks shrink, so that the workers end together
                 aim = min(aim, max(float(np.median(seconds)) * left / (2 * slots), _SHORTEST_SECONDS))
                 huge |= seconds > 4 * aim

@@ -21,7 +21,7 @@ from ubdask.store.files import Place
 from ubdask.store.lease import RENEW_SECONDS, new_lease
 from ubdask.store.reader import StoreReader, segment_name
 
-ROW_NAMES = {"samples": "sample", "trace": "checkpoint", "steps": "step"}
+ROW_NAMES = {"samples": "sample", "trace": "checkpoint", "steps": "step", "observations": "observation"}
 
 
 class Superseded(StoreError):
