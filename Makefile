@@ -10,6 +10,7 @@ install: $(VENV)/.has-run
 
 install-all: | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable ".[system-test,lint]"
+	$(BIN)/python -m compileall -q ubdask
 	cd $(VENV) && touch .has-run .has-test .has-system-test .has-lint
 
 demo: install
@@ -35,8 +36,10 @@ $(BIN)/pip:
 
 $(VENV)/.has-run: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable .
+	$(BIN)/python -m compileall -q ubdask
 	touch $@
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m compileall -q ubdask
 	touch $@

@@ -6,7 +6,7 @@ import time
 import uuid
 from typing import NamedTuple
 
-from distributed import Client, Reschedule, fire_and_forget, get_client, worker_client
+from distributed import Client, Future, Reschedule, fire_and_forget, get_client, worker_client
 
 from ubdask.arrays import Json
 from ubdask.cluster import registry
@@ -60,7 +60,7 @@ def hand_over(
     parcel: Parcel,
     samples_per_task: int | None,
     restarts: int = 0,
-) -> None:
+) -> Future:
     """Reserve the store for a new driver, and submit it."""
     token = uuid.uuid4().hex
     driver = {
