@@ -63,7 +63,7 @@ def test_a_scale_that_depends_on_theta(prior):
         return decay.gaussian(predicted, theta) + log_prior(theta[1])
 
     moving = problem(prior=prior, parameters=["precision", "spread"])
-    assert_unbiased(moving, [40, 0.3], log_likelihood=log_joint, log_prior=lambda u: 0, ranges=WIDE)
+    assert_unbiased(moving, [40, 0.3], {"samples": 4000}, log_likelihood=log_joint, log_prior=lambda u: 0, ranges=WIDE)
 
 
 def moving_support(top):
