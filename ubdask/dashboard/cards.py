@@ -20,7 +20,7 @@ _STYLE = """<style>
 .ubdask .across {display: flex; flex-wrap: wrap; gap: 4px 30px; margin: 8px 0; align-items: start; overflow-x: auto}
 .ubdask .figure {font-size: 17px; font-variant-numeric: tabular-nums}
 .ubdask .bar {height: 5px; background: #8883} .ubdask .bar div {height: 100%; background: #1f6fb4}
-.ubdask .across table {border-collapse: collapse; margin: 0; font-size: 13px; table-layout: auto}
+.ubdask .across table {border-collapse: collapse; margin: 0; font-size: 13px; table-layout: auto; overflow-wrap: normal}
 .ubdask .across table tr :is(td, th) {padding: 2px 16px 2px 0; text-align: left; border-bottom: 1px solid #8884}
 .ubdask :is(td, th) + :is(td, th) {white-space: nowrap}
 .ubdask .notice {margin: 6px 0; padding: 5px 10px; border-left: 4px solid #e0a000; background: #e0a00022}
