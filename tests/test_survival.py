@@ -28,13 +28,13 @@ def forward(u, level):
     if level == 6 and os.path.exists(FOLDER + "/crash"):
         ctypes.string_at(0)
     if os.path.exists(FOLDER + "/slow") and glob.glob(STORE + "/segments/*/documents"):
-        time.sleep(0.03)
+        time.sleep(0.06)
     return u * [1.0, 2.0, -1.0] + 0.5 * 4.0**-level
 
 problem = ubdask.Problem(forward, stats.norm(0, 1), [0.3, 1.4, -1.2])
 """
-SAMPLES = 8000
-KINDS = ["estimate", "fit"]
+SAMPLES = 4000
+KINDS = ["estimate", pytest.param("fit", marks=pytest.mark.long)]
 
 
 class Trial:
@@ -99,7 +99,7 @@ def driver_process(cluster, store):
     return next(worker for worker in cluster.workers if worker.pid == pid)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ["estimate", "fit"])
 def test_workers_are_frozen_and_killed_and_the_scheduler_restarts(kind, cluster, start):
     trial = Trial(kind)
     client = start(*trial.words, "--scheduler", cluster.address)

@@ -52,6 +52,9 @@ def open_client(choice: ClusterChoice) -> Iterator[Client | None]:
     if choice.workers == 0:
         yield None
     elif choice.is_named:
+        # Dask logs a traceback for each thing that a lost scheduler breaks; the run reports it once.
+        for name in ("distributed", "distributed.client", "tornado", "asyncio"):
+            logging.getLogger(name).setLevel(logging.CRITICAL)
         with _connect(choice) as client:
             yield client
     else:

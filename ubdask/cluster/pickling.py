@@ -27,7 +27,13 @@ _CACHED_FUNCTION = type(functools.cache(len))
 @functools.cache
 def _installed_roots() -> tuple[str, ...]:
     paths = sysconfig.get_paths()
-    roots = [paths["stdlib"], paths["purelib"], paths["platlib"], site.getusersitepackages(), Path(__file__).parents[1]]
+    roots = [
+        paths["stdlib"],
+        paths["purelib"],
+        paths["platlib"],
+        site.getusersitepackages(),
+        str(Path(__file__).parents[1]),
+    ]
     return tuple(os.path.join(root, "") for root in roots)
 
 
@@ -57,7 +63,7 @@ class _Pickler(cloudpickle.Pickler):
         elif isinstance(obj, _CACHED_FUNCTION):  # these pickle by name, which a worker could not look up
             home = sys.modules.get(obj.__module__)
             if obj.__module__ == "__main__" or _is_local(getattr(home, "__file__", None)):
-                return _cache_again, (obj.__wrapped__, obj.cache_parameters())  # type: ignore[attr-defined]
+                return _cache_again, (obj.__wrapped__, obj.cache_parameters())
         return super().reducer_override(obj)
 
 

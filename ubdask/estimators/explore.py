@@ -105,10 +105,10 @@ def explore(target: Target, level: int, count: int, streams: Streams) -> Cloud |
     )
 
 
-def find_posterior(target: Target, count: int, streams: Streams, level: int | None = None) -> Cloud:
-    """Explore at `level`, or else at the coarsest level whose posterior is close to the next one's."""
+def find_posterior(target: Target, count: int, streams: Streams, level: int | None = None, least: int = 0) -> Cloud:
+    """Explore at `level`, or else at the coarsest from `least` whose posterior is close to the next one's."""
     finest = _finest_affordable(target) if level is None else level
-    at = level or 0
+    at = first = level or min(least, finest)
     while True:
         cloud = explore(target, at, count, streams.fork(at))
         if cloud is None and at >= min(finest, 3):
@@ -116,7 +116,9 @@ def find_posterior(target: Target, count: int, streams: Streams, level: int | No
                 f"the likelihood is zero at every one of {4 * count} draws from the prior at level {at}"
                 + '; run with on_failure="raise" to see why solves fail' * target.problem._solver.reject
             )
-        better = at + 1 if cloud is None else _first_settled_level(target, cloud, finest, streams)
+        # A level that was picked as close enough is not given up for the noise of a second look.
+        agreement = _LEVELS_AGREE if at == first else _LEVELS_AGREE / 2
+        better = at + 1 if cloud is None else _first_settled_level(target, cloud, finest, agreement, streams)
         if cloud is not None and (better is None or better == at):
             return cloud._replace(settled=better is not None and (at < finest or at == target.problem.max_level))
         assert better is not None
@@ -129,7 +131,7 @@ def _finest_affordable(target: Target) -> int:
     return max(level for level in range(last + 1) if target.cost(level) <= _MOST_COST_RATIO * target.cost(0))
 
 
-def _first_settled_level(target: Target, cloud: Cloud, finest: int, streams: Streams) -> int | None:
+def _first_settled_level(target: Target, cloud: Cloud, finest: int, agreement: float, streams: Streams) -> int | None:
     """None where levels draw no closer, since a finer one is then no better."""
     chosen = resample(normalise(cloud.log_weight)[0][None], streams.fork("settle"))
     chosen = chosen[:: max(1, len(chosen) // 64)]
@@ -137,7 +139,7 @@ def _first_settled_level(target: Target, cloud: Cloud, finest: int, streams: Str
     for level in range(cloud.level, finest):
         following = target.weigh(z, level + 1).log_weight
         change = reweight(following, previous)
-        if _share(change) >= _LEVELS_AGREE:
+        if _share(change) >= agreement:
             return level
         gaps.append(np.std(change[change > -np.inf]) if change.max() > -np.inf else np.inf)
         if len(gaps) >= 4 and gaps[-1] > 0.5 * max(gaps[:-1]):

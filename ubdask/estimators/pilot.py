@@ -35,6 +35,7 @@ OPTIONS = {"island_size": range(2, 2**20), "base_level": range(64), "start": ("f
 _NEEDS_TEMPERING = 0.1
 _LARGEST_ISLAND, _LARGEST_ISLAND_NUMBERS = 2**14, 2**20
 _MOST_LEVELS_SURVEYED = 12
+_LARGE_SLIVER = 0.05
 
 
 class CountedSolves:
@@ -156,6 +157,17 @@ def _survey_levels(survey: Survey, goal: Goal, sizes: list[int], streams: Stream
         survey.measure_next_level(streams)
 
 
+def _measure(target: Target, streams: Streams, goal: Goal, least: int) -> tuple[Glimpse, Survey, Allocation, Tail]:
+    count, size = pilot_particles(target, goal.rough), len(target.theta)
+    cloud = find_posterior(target, count, streams.fork("explore"), goal.options.get("base_level"), least)
+    recipe = _choose_recipe(target, cloud, goal, streams.fork("recipe"))
+    seen = glimpse(target, cloud, cloud.start, streams.fork("glimpse"))
+    metric = np.eye(size) if goal.tolerance else np.diag(1 / seen.scales[:size])
+    metric = metric if goal.metric is None else goal.metric
+    survey = Survey(target, recipe, cloud.level, seen.typical, seen.scales, metric)
+    return seen, survey, *_survey_levels(survey, goal, _survey_sizes(survey, goal, streams), streams)
+
+
 def run_pilot(target: Target, streams: Streams, goal: Goal) -> tuple[UnbiasedPlan, Survey]:
     theta = np.array(list(target.theta.values()))
     counter = CountedSolves(target)
@@ -164,13 +176,11 @@ def run_pilot(target: Target, streams: Streams, goal: Goal) -> tuple[UnbiasedPla
     if base is not None and finest is not None and base > finest:
         raise InputError(f"base_level {base} is above the problem's max_level, {finest}")
 
-    cloud = find_posterior(target, pilot_particles(target, goal.rough), streams.fork("explore"), base)
-    recipe = _choose_recipe(target, cloud, goal, streams.fork("recipe"))
-    seen = glimpse(target, cloud, cloud.start, streams.fork("glimpse"))
-    metric = np.eye(len(theta)) if goal.tolerance else np.diag(1 / seen.scales[: len(theta)])
-    metric = metric if goal.metric is None else goal.metric
-    survey = Survey(target, recipe, cloud.level, seen.typical, seen.scales, metric)
-    allocation, tail = _survey_levels(survey, goal, _survey_sizes(survey, goal, streams), streams)
+    seen, survey, allocation, tail = _measure(target, streams, goal, 0)
+    # A coarse level's particles cannot tell of mass where it has none, but the survey can.
+    upheavals = [measure.level for measure in survey.levels if measure.sliver > _LARGE_SLIVER]
+    if upheavals and base is None:
+        seen, survey, allocation, tail = _measure(target, streams.fork("again"), goal, upheavals[-1])
 
     warnings = list(tail.warnings)
     if not seen.repeats:
