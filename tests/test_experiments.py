@@ -124,7 +124,7 @@ def test_the_report_has_every_figure_with_the_default_in_it(findings):
 
 def test_a_verdict_follows_the_measurements(findings):
     def verdict(*rates):
-        tables = [[[level, 2.0 ** (-rate * level)] for level in range(1, 9)] for rate in rates]
+        tables = [[[level, *[2.0 ** (-rate * level)] * 2] for level in range(1, 9)] for rate in rates]
         changed = dict(zip(("toy levels", "elliptic levels"), tables, strict=True))
         return claims.judge_claims(Findings({**findings.results, **changed}))[0].verdict
 

@@ -3,7 +3,7 @@
 Costs are the paper's, without the pilot and the exact start, unless a text says otherwise.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -59,9 +59,14 @@ def _work(curve: Curve, bare: bool = True) -> float:
 
 def _beta(found: Findings) -> Claim:
     tables = [np.array(found.results[f"{name} levels"])[2:].T for name in EXAMPLES]
-    rates = [-log_slope(2**levels, squares) for levels, squares in tables]
-    measured = f"Over levels 3 to 8, β is {rates[0]:.2f} on toy and {rates[1]:.2f} on elliptic (rule: within 0.3)."
-    return Claim.judged("β = 4", [abs(rate - 4) < 0.3 for rate in rates], measured)
+    increments, solutions = ([-log_slope(2 ** table[0], table[row]) for table in tables] for row in (1, 2))
+    measured = (
+        f"Over levels 3 to 8, on toy and elliptic, the solution's squared change has β = {_listed(solutions, '.2f')} "
+        f"(rule: within 0.3). The gradient's increment, which that bounds, has {_listed(increments, '.2f')} (rule: "
+        "above 3.7)."
+    )
+    checks = [abs(rate - 4) < 0.3 for rate in solutions] + [rate > 3.7 for rate in increments]
+    return Claim.judged("β = 4", checks, measured)
 
 
 def _canonical_rate(found: Findings) -> Claim:
@@ -142,15 +147,22 @@ def _plateau(found: Findings) -> Claim:
     return Claim.judged("A constant step reaches a plateau", [slope > -0.5 for slope in slopes], measured)
 
 
-def _ascent_against_mlsmc(found: Findings) -> Claim:
-    def ratios(name: str) -> list[float]:
-        ours = found.ascent(Schedule(EXAMPLES[name].step_size), name=name)
-        return [mse_ratio(curve, ours) for curve in found.curves(f"{name} ascent, MLSMC")]
+def _last_ratio(curve: Curve, other: Curve) -> float:
+    """`curve`'s MSE over `other`'s at the highest cost that both reach."""
+    cost = min(curve.bare_cost[-1], other.bare_cost[-1])
+    return float(curve.mse_at(cost) / other.mse_at(cost))
 
-    toy, elliptic = map(ratios, EXAMPLES)
+
+def _ascent_against_mlsmc(found: Findings) -> Claim:
+    def ratios(name: str, ratio: Callable[[Curve, Curve], float]) -> list[float]:
+        ours = found.ascent(Schedule(EXAMPLES[name].step_size), name=name)
+        return [ratio(curve, ours) for curve in found.curves(f"{name} ascent, MLSMC")]
+
+    toy, elliptic = (ratios(name, mse_ratio) for name in EXAMPLES)
     measured = (
         f"At equal cost MLSMC with L = {_listed(LEVELS)} has on average {_listed(toy)} times the unbiased method's MSE "
-        f"on toy, and {_listed(elliptic)} times on elliptic (rule: above {_LEVEL:g})."
+        f"on toy, and {_listed(elliptic)} times on elliptic (rule: above {_LEVEL:g}). At the highest cost that both "
+        f"reach: {_listed(ratios('toy', _last_ratio))} and {_listed(ratios('elliptic', _last_ratio))}."
     )
     return Claim.judged("Unbiased SGD is ahead of MLSMC SGD", [ratio > _LEVEL for ratio in toy + elliptic], measured)
 

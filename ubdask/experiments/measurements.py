@@ -87,9 +87,16 @@ def increments(example: Example, plan: PaperPlan, level: int, depth: int, count:
 
 
 def level_decay(example: Example, count: int, seed: int) -> list[list[float]]:
-    """Rows of a level and the mean square of its increment from 8 particles."""
-    plan = plans.paper_plan(example, example.theta, 0, seed)
-    return [[level, float(np.mean(increments(example, plan, level, 0, count, seed) ** 2))] for level in range(1, 9)]
+    """Rows of a level, the mean square of its increment from 8 particles, and that of the solution's change."""
+    plan, target = plans.paper_plan(example, example.theta, 0, seed), Target(example.problem, [example.theta])
+    z, rows = Streams.from_seed(seed).fork("solutions").normal(example.problem.unknowns, count)[:, 0], []
+    for level in range(1, 9):
+        changes = (
+            increments(example, plan, level, 0, count, seed),
+            target.predict(z, level) - target.predict(z, level - 1),
+        )
+        rows.append([level, *(float(np.mean(change**2)) for change in changes)])
+    return rows
 
 
 def truncation_bias(example: Example, p_maxes: Sequence[int], particles: int, seed: int) -> list[list[float]]:

@@ -6,7 +6,8 @@ from html import escape
 import numpy as np
 from bokeh.embed import file_html
 from bokeh.layouts import column, grid
-from bokeh.models import HoverTool, Legend, Range1d, TabPanel, Tabs
+from bokeh.models import HoverTool, Range1d, TabPanel, Tabs
+from bokeh.models.annotations.legends import Legend
 from bokeh.plotting import figure
 from bokeh.resources import Resources
 
@@ -60,7 +61,7 @@ def _axes(title: str, x_label: str, y_label: str, x_type: str = "log") -> figure
 
 def _draw(plot: figure, curve: Curve, bare: bool, colour: str) -> None:
     label = curve.label + (f" ({curve.diverged} diverged)" if curve.diverged else "")
-    style = {"color": "black" if curve.method == "unbiased" else colour, "legend_label": label, "name": label}
+    style: Json = {"color": "black" if curve.method == "unbiased" else colour, "legend_label": label, "name": label}
     plot.line(
         curve.costs(bare), curve.mse, line_width=2, line_dash="dashed" if curve.method == "mlsmc" else "solid", **style
     )
@@ -74,7 +75,7 @@ def _plot(shown: Figure, bare: bool) -> figure:
         _draw(plot, curve, bare, _COLOURS[index % len(_COLOURS)])
     # A diverged curve leaves the frame at the top, and does not flatten the others.
     errors = np.concatenate([curve.mse for curve in shown.curves])
-    plot.y_range = Range1d(errors.min() / 3, min(errors.max() * 3, _LARGEST_MSE_SHOWN))
+    plot.y_range = Range1d(start=errors.min() / 3, end=min(errors.max() * 3, _LARGEST_MSE_SHOWN))
     first = min(shown.curves, key=lambda curve: (curve.method != "paper", curve.mse[-1]))
     costs = np.array([first.costs(bare)[0], max(curve.costs(bare)[-1] for curve in shown.curves)])
     guide = first.mse[-1] * first.costs(bare)[-1] / costs
@@ -85,7 +86,7 @@ def _plot(shown: Figure, bare: bool) -> figure:
 def _decay_plot(found: Findings) -> figure:
     plot = _axes("The rate β: increments from 8 particles", "level", "mean square", "linear")
     for colour, name in zip(_COLOURS, EXAMPLES, strict=False):
-        levels, squares = np.array(found.results[f"{name} levels"]).T
+        levels, squares, _ = np.array(found.results[f"{name} levels"]).T
         for mark in (plot.line, plot.scatter):
             mark(levels, squares, color=colour, legend_label=name, name=name)
     plot.line(levels, 16.0**-levels, color="gray", line_dash="dotted", legend_label="β = 4", name="β = 4")
@@ -138,8 +139,11 @@ def report_numbers(found: Findings, shown: list[Figure], claims: list[Claim], ef
         "truths": truths,
         "claims": [asdict(claim) for claim in claims],
         "figures": [{**vars(each), "curves": [plain(curve) for curve in each.curves]} for each in shown],
-        "increments": {
-            name: [{"level": level, "mean_square": square} for level, square in found.results[f"{name} levels"]]
+        "squared_changes": {
+            name: [
+                dict(zip(("level", "gradient", "solution"), row, strict=True))
+                for row in found.results[f"{name} levels"]
+            ]
             for name in EXAMPLES
         },
         "elliptic_bias": [
