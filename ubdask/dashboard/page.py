@@ -3,7 +3,8 @@
 import time
 
 from bokeh.document import Document
-from bokeh.models import Div, Select
+from bokeh.models.widgets.inputs import Select
+from bokeh.models.widgets.markups import Div
 
 from ubdask.dashboard.cards import notice_card, run_card
 from ubdask.dashboard.charts import make_charts
@@ -36,7 +37,7 @@ class LivePage:
     def refresh(self) -> None:
         try:
             choices = self._feed.choices()
-            self._choice.options = [(_NEWEST, "The newest run"), *choices.items()]
+            self._choice.update(options=[(_NEWEST, "The newest run"), *choices.items()])
             if not choices:
                 self._say(self._feed.nothing)
                 return

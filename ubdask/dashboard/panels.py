@@ -17,15 +17,13 @@ from bokeh.models import (
     DataRange1d,
     FixedTicker,
     HoverTool,
-    Label,
-    Legend,
-    LegendItem,
     NumeralTickFormatter,
     ResetTool,
     Row,
     SaveTool,
-    Title,
 )
+from bokeh.models.annotations.labels import Label, Title
+from bokeh.models.annotations.legends import Legend, LegendItem
 from bokeh.plotting import figure
 
 from ubdask.arrays import Json
@@ -165,9 +163,9 @@ class Panels:
             elif scale == "log":
                 axis.ticker = self._keep(f"{name} {letter} ticks", FixedTicker())
                 axis.formatter = CustomJSTickFormatter(code=_LOG_LABEL)
-            axis.ticker.desired_num_ticks = 5
+            axis.ticker.desired_num_ticks = 5  # type: ignore[union-attr]
         plot.scatter("x", "y", source=self._keep(f"{name} span", ColumnDataSource({"x": [], "y": []})), alpha=0)
-        excuse = Label(x=12, y=plot.height // 3, x_units="screen", y_units="screen")
+        excuse = Label(x=12, y=_HEIGHT // 3, x_units="screen", y_units="screen")
         excuse.update(text_font_size="13px", text_color=GREY)
         plot.add_layout(self._keep(f"{name} excuse", excuse))
         self._add_marks(plot, name, chart)
@@ -185,8 +183,10 @@ class Panels:
             plot.add_tools(HoverTool(renderers=hovered, tooltips="@x{%.6g}, @y{%.6g}", formatters=_PRINTF))
         if items:
             wide = chart.x_scale != "log"
-            legend = Legend(items=items, label_text_font_size="11px", padding=3, spacing=8 if wide else 0, margin=4)
-            legend.update(border_line_color=None, background_fill_alpha=0.6, glyph_height=14, label_height=14)
+            legend = Legend(items=items, label_text_font_size="11px", spacing=8 if wide else 0, margin=4)
+            legend.update(
+                padding=3, border_line_color=None, background_fill_alpha=0.6, glyph_height=14, label_height=14
+            )
             legend.update(
                 orientation="horizontal" if wide else "vertical", location="top_left" if wide else "top_right"
             )
