@@ -2,7 +2,8 @@
 
     python -m benchmarks.fit_cost
 
-Both start from θ = 1, and both count every solve, pilots included.
+Both start from θ = 1. The default is charged for its pilots. Algorithm 4 is not charged for its pilot or for its
+exact draws at level 0, and is projected as if P_max left no bias.
 """
 
 import numpy as np
@@ -23,8 +24,8 @@ def main() -> None:
         cost = np.mean([result.cost for result in results]) * max(1.0, (reached / ERROR) ** 2)
         pilots = np.mean([result.pilot_cost for result in results])
         paper = algorithm_4_cost(name, ERROR)
-        numbers = [f"{number:.2g}" for number in (cost, pilots, reached, paper.cost)]
-        rows.append([name, *numbers, "yes" if paper.projected else "no", f"{paper.cost / cost:,.0f}"])
+        numbers = [f"{number:.2g}" for number in (cost, pilots, reached, paper.bare_cost)]
+        rows.append([name, *numbers, "yes" if paper.projected else "no", f"{paper.bare_cost / cost:,.0f}"])
     print_table(rows)
 
 

@@ -12,7 +12,7 @@ from benchmarks.cases import CASES, Case
 
 # From a seed to one estimate of the gradient.
 Runner = Callable[[int], Any]
-_SWEEP_RUNS, _FINAL_RUNS = 10, 50
+_SWEEP_RUNS, _FINAL_RUNS = 10, 30
 
 
 def scores(case: Case, observations: int, z: Any, log_likelihood: Any) -> list[Any]:
@@ -44,12 +44,16 @@ def sweep(make_runner: Callable[[Case, int, dict], Runner], settings: Sequence[d
             continue
         if np.isfinite(variance):
             tried.append((variance * seconds_per_run(make_runner(case, levels[0], setting)), len(tried), setting, run))
-    *_, best, run = min(tried)
-    estimates = np.array([run(_SWEEP_RUNS + seed) for seed in range(_FINAL_RUNS)])
-    found = {
-        "setting": best,
-        "mean": estimates.mean(axis=0).tolist(),
-        "variance": estimates.var(axis=0, ddof=1).tolist(),
-        "seconds": {level: seconds_per_run(make_runner(case, level, best)) for level in levels},
-    }
-    print(json.dumps(found))
+    # Ten runs rank the settings only roughly, so the best two are both measured again.
+    finalists = []
+    for *_, setting, run in sorted(tried)[:2]:
+        estimates = np.array([run(_SWEEP_RUNS + seed) for seed in range(_FINAL_RUNS)])
+        finalists.append(
+            {
+                "setting": setting,
+                "mean": estimates.mean(axis=0).tolist(),
+                "variance": estimates.var(axis=0, ddof=1).tolist(),
+                "seconds": {level: seconds_per_run(make_runner(case, level, setting)) for level in levels},
+            }
+        )
+    print(json.dumps(min(finalists, key=lambda found: max(found["variance"]) * found["seconds"][levels[0]])))

@@ -15,6 +15,7 @@ from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster, Security
 
 from ubdask.cluster.parcel import check_versions
+from ubdask.cluster.shield import shield_local_workers
 from ubdask.errors import InputError
 from ubdask.version import VERSION
 
@@ -149,3 +150,4 @@ def check_cluster(client: Client) -> None:
         if version is None:
             raise InputError(f"{who} does not have ubdask: install version {VERSION} there")
         check_versions(who, version, python, VERSION, sys.version_info[:2])
+    shield_local_workers(client)

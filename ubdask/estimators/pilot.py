@@ -145,13 +145,15 @@ def _survey_levels(survey: Survey, goal: Goal, sizes: list[int], streams: Stream
     # Coarse levels often converge more slowly than the solver does in the end.
     while is_slow(survey) and len(survey.levels) < 6 and affordable(300):
         survey.measure_next_level(streams)
+    # A rough plan serves a few steps far from the maximum, where the cheapest samples will do.
+    tolerance = np.inf if goal.rough else goal.tolerance
     least = survey.term.recipe.particles
     level_sizes = sorted({least, *(size for size in sizes if size <= 16 * least)})
     while True:
         tail = choose_tail(survey)
         fixed = "base_level" in goal.options or bool(tail.warnings and not tail.heavy)
         last = survey.level if fixed else survey.top - (survey.top != finest)
-        allocation = allocate(survey, tail, range(survey.level, last + 1), sizes, level_sizes, goal.tolerance)
+        allocation = allocate(survey, tail, range(survey.level, last + 1), sizes, level_sizes, tolerance)
         if goal.rough or fixed or allocation.base_level + 2 <= survey.top or not affordable(np.inf):
             return allocation, tail
         survey.measure_next_level(streams)

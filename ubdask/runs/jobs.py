@@ -53,7 +53,8 @@ class Sampler:
         while len(calls) > _FAN_IN:
             groups = [tuple(calls[at : at + _FAN_IN]) for at in range(0, len(calls), _FAN_IN)]
             calls = [Call("merge", label, _merge_parts, (self, index), group) for group in groups]
-        return Call("sample", label, _join_parts, (self, index), tuple(calls))
+        # Not named "sample": once one task of a name has inputs, Dask lets the later ones overtake its queue.
+        return Call("merge", label, _join_parts, (self, index), tuple(calls))
 
     def picture_call(self, particles: int) -> Call:
         return Call("posterior-draws", "the posterior draws", _picture, (self, particles), spreads=True)

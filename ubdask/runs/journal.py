@@ -13,7 +13,7 @@ from ubdask.runs.snapshot import make_snapshot, outline_picture
 from ubdask.store.reader import StoreReader
 from ubdask.store.writer import StoreWriter
 
-_COMMIT_SECONDS = 1.0
+_COMMIT_SECONDS, _LONGEST_PAUSE_SECONDS = 1.0, 15.0
 _MOST_WAITING_ROWS = 2**18
 
 
@@ -30,7 +30,7 @@ class Journal:
         self._reader = reader
         self._rows: dict[str, list[dict[str, NDArray]]] = defaultdict(list)
         self._documents: dict[str, Json] = {}
-        self._waiting_rows = 0
+        self._waiting_rows, self._last_commit_seconds = 0, 0.0
         self._outline = outline_picture(self.earlier_document(progress.get("picture") or ""))
         self._began = time.monotonic() - progress["seconds"]
         self._next_commit = time.monotonic() + _COMMIT_SECONDS
@@ -77,8 +77,10 @@ class Journal:
         self.writer.commit(self.progress, rows, self._documents)
         self._rows.clear()
         self._documents, self._waiting_rows = {}, 0
-        # A slow store gets fewer commits, so that it never takes more than a tenth of the driver's time.
-        self._next_commit = time.monotonic() + max(_COMMIT_SECONDS, 10 * (time.monotonic() - started))
+        # A store that is slow twice running gets fewer commits, to take about a tenth of the driver's time.
+        seconds = time.monotonic() - started
+        pause, self._last_commit_seconds = 10 * min(seconds, self._last_commit_seconds), seconds
+        self._next_commit = time.monotonic() + min(max(pause, _COMMIT_SECONDS), _LONGEST_PAUSE_SECONDS)
 
     def commit_end_only(self) -> None:
         """For a store that takes no more rows. If even this fails, the missing lease tells readers."""
