@@ -162,7 +162,7 @@ def test_a_synchronous_fit_repeats(client):
 
 @pytest.mark.parametrize("bound", [3, None])
 def test_an_asynchronous_fit_applies_every_step_once_within_its_staleness(client, bound):
-    problem = problems.line(lambda u, level: time.sleep(0.05 * (level > 3)))
+    problem = problems.line(lambda u, level: time.sleep(0.05 * (int(1e6 * u[0, 0]) % 12 == 0)))
     result = ubdask.fit(problem, 1.0, steps=40, batch=16, staleness=bound, seed=1, client=client, store="a.zarr")
     path = ubdask.open_run("a.zarr").to_xarray()
     assert sorted(path.step_number.values) == list(range(40)) != list(path.step_number.values)

@@ -70,6 +70,7 @@ def fin_in_process(**more):
     return ubdask.Problem(lambda u, level: temperatures(*u, 8 * 2**level, x), prior, y, vectorized=False, **more)
 
 
+@pytest.mark.system
 def test_the_example_gives_the_in_process_answer():
     with serving(port := free_port(), EXAMPLES / "umbridge_server.py", "--port") as server:
         listening = [each for each in psutil.Process(server.pid).net_connections() if each.status == "LISTEN"]

@@ -18,7 +18,6 @@ import numpy as np
 
 from ubdask.arrays import Flags, Floats
 from ubdask.estimators.outputs import Layout
-from ubdask.estimators.tally import Tally
 from ubdask.problem.parameters import Parameter
 
 EPOCH_DISCOUNT = 1e-4
@@ -45,32 +44,32 @@ class Pool:
     hessian: Floats
     outputs: Floats
     gradient_covariance: Floats
-    hessian_variance: Floats
+    hessian_covariance: Floats
     output_variance: Floats
     inverse_samples: float
 
     @classmethod
-    def of_step(cls, free: Floats, slopes: Floats, layout: Layout, tally: Tally, typical: Floats) -> "Pool":
-        """One step's sums, weighted by its samples. A lone sample's noise is judged against `typical`."""
+    def of_step(cls, free: Floats, slopes: Floats, layout: Layout, values: Floats, before: "Pool | None") -> "Pool":
+        """The sums of a step's samples. A lone sample's noise is judged against the means `before` it."""
         _, slope, bend = slopes
-        count, scale = tally.count, np.outer(slope, slope)
+        count, gradients = len(values), values[:, layout.gradient]
+        hessians = values[:, layout.hessian] * np.outer(slope, slope).ravel()
+        hessians[:, :: len(free) + 1] += gradients * bend
+        rows = {"gradient": gradients * slope, "hessian": hessians, "outputs": values}
         if count > 1:
-            squares, products = tally.squares * count / (count - 1), tally.products * count / (count - 1)
+            gaps = {name: (row - row.mean(axis=0)) * np.sqrt(count / (count - 1)) for name, row in rows.items()}
         else:
-            gap = tally.mean - typical
-            squares, products = gap**2, np.outer(gap[layout.gradient], gap[layout.gradient])
-        gradient = tally.mean[layout.gradient]
+            gaps = {name: row - np.ravel(getattr(before.means, name) if before else 0) for name, row in rows.items()}
         return cls(
             weight=float(count),
             point=count * free,
             point_square=count * free**2,
-            gradient=count * gradient * slope,
-            hessian=count * (tally.mean[layout.hessian].reshape(scale.shape) * scale + np.diag(gradient * bend)),
-            outputs=count * tally.mean,
-            gradient_covariance=products * scale,
-            hessian_variance=squares[layout.hessian].reshape(scale.shape) * scale**2
-            + np.diag(squares[layout.gradient] * bend**2),
-            output_variance=squares,
+            gradient=rows["gradient"].sum(axis=0),
+            hessian=hessians.sum(axis=0).reshape(len(free), -1),
+            outputs=values.sum(axis=0),
+            gradient_covariance=gaps["gradient"].T @ gaps["gradient"],
+            hessian_covariance=(gaps["hessian"].T @ gaps["hessian"]).reshape(4 * [len(free)]),
+            output_variance=(gaps["outputs"] ** 2).sum(axis=0),
             inverse_samples=float(count),
         )
 
@@ -125,7 +124,9 @@ def look(pool: Pool, radius: float, unseen: Floats) -> Outlook:
     curvature, axes = np.linalg.eigh(-means.hessian)
     slope = axes.T @ means.gradient
     slope_noise = np.sqrt(np.abs(np.einsum("ia,ij,ja->a", axes, covariance, axes))) + _TINY
-    curvature_noise = np.sqrt(2 * np.einsum("ia,ij,ja->a", axes**2, means.hessian_variance, axes**2)) + 10 * _TINY
+    outers = np.einsum("ia,ja->ija", axes, axes)
+    curvature_variance = np.einsum("ija,ijkl,kla->a", outers, means.hessian_covariance, outers)
+    curvature_noise = np.sqrt(np.abs(curvature_variance)) + 10 * _TINY
 
     concave = curvature > _SIGNIFICANT * curvature_noise
     sloped = np.abs(slope) > _SIGNIFICANT * slope_noise
@@ -141,8 +142,8 @@ def look(pool: Pool, radius: float, unseen: Floats) -> Outlook:
     inverse = (axes * np.where(concave & ~level, 1 / divisor, 0.0)) @ axes.T
     noise = np.sqrt(np.abs(np.diag(inverse @ covariance @ inverse)))
     # To the gradient's noise add the Hessian's, and a bound on what the linear formula leaves out.
-    from_hessian = np.abs(inverse) @ np.sqrt(means.hessian_variance @ step**2)
-    error = np.sqrt(noise**2 + from_hessian**2 + pool.spread(means.point + step) ** 2)
+    from_hessian = np.abs(np.diag(inverse @ np.einsum("j,ijkl,l->ik", step, means.hessian_covariance, step) @ inverse))
+    error = np.sqrt(noise**2 + from_hessian + pool.spread(means.point + step) ** 2)
     return Outlook(means.point + step, step, axes, peaked, level, sloped, inverse, noise, error)
 
 

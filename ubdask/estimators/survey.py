@@ -79,8 +79,12 @@ class Survey:
         islands = term.leaves(self.target, streams.fork("size", particles).split(np.arange(ISLANDS)))
         variance = self._variance(islands.averages[:, 0])
         pairs = term.merge_neighbours(islands, 1).averages
-        correction = float(self.gradient_square(pairs[:, 1] - pairs[:, 0]).mean())
-        return SizeMeasure(term.recipe, widenings, variance, correction / variance if variance else 0.0)
+        corrections = pairs[:, 1] - pairs[:, 0]
+        share = float(self.gradient_square(corrections).mean()) / variance if variance else 0.0
+        # A small island's posterior variances are too low, and can need the correction more than its gradient does.
+        spreads = islands.averages[:, 0, term.layout.variance].var(axis=0, ddof=1)
+        shares = (corrections[:, term.layout.variance] ** 2).mean(axis=0) / (spreads + 1e-300)
+        return SizeMeasure(term.recipe, widenings, variance, max(share, float(shares.mean())))
 
     def measure_size(self, particles: int, streams: Streams) -> None:
         """Call with rising sizes, before any level is measured.

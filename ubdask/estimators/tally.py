@@ -10,7 +10,7 @@ from ubdask.estimators.interface import Samples
 
 @dataclass(frozen=True)
 class Tally:
-    """`squares` is each output's sum of squared deviations, and `products` the gradient's cross products.
+    """`squares` is each output's sum of squared deviations, and `extremes` the gradient's range.
 
     Row l of `by_level` has the count, cost and sum of `level_square` of the samples with L = l; `by_depth` is
     the same for P.
@@ -19,7 +19,6 @@ class Tally:
     count: int
     mean: Floats
     squares: Floats
-    products: Floats
     extremes: Floats
     cost: float
     solves: float
@@ -37,7 +36,6 @@ class Tally:
             count=samples.size,
             mean=mean,
             squares=np.einsum("nw,nw->w", deviations, deviations),
-            products=deviations[:, :parameters].T @ deviations[:, :parameters],
             extremes=np.array([gradients.min(axis=0), gradients.max(axis=0)]),
             cost=float(samples.cost.sum()),
             solves=float(samples.solves.sum()),
@@ -53,13 +51,11 @@ class Tally:
             return self
         count = earlier.count + self.count
         gap, weight = self.mean - earlier.mean, earlier.count * self.count / count
-        gradient_gap = gap[: len(self.products)]
         both = np.vstack([earlier.extremes, self.extremes])
         return Tally(
             count=count,
             mean=earlier.mean + gap * (self.count / count),
             squares=earlier.squares + self.squares + weight * gap**2,
-            products=earlier.products + self.products + weight * np.outer(gradient_gap, gradient_gap),
             extremes=np.array([both.min(axis=0), both.max(axis=0)]),
             cost=earlier.cost + self.cost,
             solves=earlier.solves + self.solves,
@@ -78,7 +74,7 @@ class Tally:
     @property
     def largest_share(self) -> float:
         """The largest share of a gradient component's variance that one sample accounts for."""
-        size = len(self.products)
+        size = self.extremes.shape[1]
         farthest = np.abs(self.extremes - self.mean[:size]).max(axis=0)
         varies = farthest > 1e-12 * np.abs(self.mean[:size])
         return float((farthest[varies] ** 2 / self.squares[:size][varies]).max(initial=0.0))

@@ -208,8 +208,7 @@ class FitLoop(Loop):
     def _apply(self, step: Step, samples: Samples) -> None:
         tally, free = Tally.of(samples, self.layout.parameters), np.array(step.free)
         slopes = constrain(self.problem._parameters, free)
-        typical = self.state.pool.means.outputs if self.state.pool else np.zeros(self.layout.width)
-        sums = Pool.of_step(free, slopes, self.layout, tally, typical)
+        sums = Pool.of_step(free, slopes, self.layout, samples.values, self.state.pool)
         self.state = ascent.absorb(self.state, sums, step.epoch)
         self._outlook = self._look()
         assert self._outlook
