@@ -49,7 +49,7 @@ def _axes(title: str, x_label: str, y_label: str, x_type: str = "log") -> figure
         tools="pan,box_zoom,reset,save",
     )
     plot.toolbar.logo = None
-    plot.add_layout(Legend(click_policy="hide", label_text_font_size="11px", spacing=0, padding=4), "right")
+    plot.add_layout(Legend(click_policy="hide", label_text_font_size="11px", spacing=0), "right")
     plot.add_tools(
         HoverTool(
             tooltips=[("", "$name"), (x_label, "@x{%.3g}"), (y_label, "@y{%.3g}")],
