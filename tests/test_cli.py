@@ -66,6 +66,7 @@ def test_help_loads_neither_numpy_nor_dask():
         ("submit heat --theta 1", "needs 2 values (precision, amplitude)"),
         ("submit toy --theta -1", "out of bounds"),
         ("submit toy --theta nan", "out of bounds"),
+        ("submit toy --theta 1e300", "too extreme"),
         ("submit toy --theta one", "--theta must be numbers"),
         ("submit toy --data missing.csv", "missing.csv"),
         ("submit pumping --data xy.csv --set rate=1", "distance_m"),

@@ -110,6 +110,26 @@ def test_a_budget_ends_a_run_with_every_started_sample(client):
     assert_same_answer(ubdask.estimate("toy", samples=result.samples, tolerance=1e-14, seed=1), result)
 
 
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ({"problem": 3}, "must be a ubdask.Problem"),
+        ({"options": "island_size=8"}, "must be a dict"),
+        ({"store": 5}, "must be a path"),
+        ({"client": "tcp://127.0.0.1:1"}, "distributed.Client"),
+        ({"theta": {"precison": 1}}, "must name exactly precision"),
+    ],
+)
+def test_a_wrong_argument_is_named(arguments, cause):
+    with pytest.raises(ubdask.InputError, match=cause):
+        ubdask.estimate(**{"problem": "toy", **arguments})
+
+
+def test_submit_suggests_a_misspelt_argument():
+    with pytest.raises(TypeError, match="did you mean 'tolerance'"):
+        ubdask.submit("toy", tolerence=1e-2)
+
+
 def test_the_first_rule_met_ends_a_run():
     assert ubdask.estimate("toy", samples=100, tolerance=1e-12, seed=1).samples == 100
     assert ubdask.estimate("toy", samples=10**9, tolerance=1.0, seed=1).samples == 256

@@ -75,6 +75,13 @@ def test_theta_in_the_forward_map():
     assert_at_best(ubdask.fit(problem, [1.0, 2.5], seed=1), truth.best(60, 0.7))
 
 
+def test_data_in_tiny_units_from_the_default_start():
+    slopes, data = np.array([1e-6, 2e-6, -1e-6]), np.array([0.3e-6, 1.4e-6, -1.2e-6])
+    problem = ubdask.Problem(lambda u, level: u * slopes + 5e-7 * 4.0**-level, stats.norm(0, 1), data)
+    result = ubdask.fit(problem, seed=1)
+    assert abs(result.theta[0] - 1e12 * problems.line_exact().best(5.0)["theta"][0]) < 4 * result.theta_mc_se[0]
+
+
 def test_an_unbounded_theta_far_from_its_start():
     data = DECAY_DATA - 300
     problem = ubdask.Problem(

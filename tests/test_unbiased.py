@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import ubdask
 from tests import exact, problems
@@ -101,6 +102,22 @@ def test_a_solver_never_sees_points_far_outside_the_prior():
     result = ubdask.estimate(problem, 0.05, samples=20_000, seed=1)
     assert 5 < max(farthest) < 7.5
     assert exact.largest_z(result, problems.line_exact().at(0.05), ["gradient", "posterior_mean"]) < 4
+
+
+def sharp():
+    return ubdask.Problem(lambda u, level: u + 0.1 * 4.0**-level, stats.norm(0, 1), [2.0])
+
+
+def test_a_posterior_far_narrower_than_the_coarse_levels_error():
+    result = ubdask.estimate(sharp(), 1e16, samples=300, seed=1)
+    assert abs(result.log_evidence - stats.norm.logpdf(2.0)) < 4 * result.log_evidence_se < 0.1
+    forced = ubdask.estimate(sharp(), 1e16, samples=20, seed=1, options={"base_level": 0})
+    assert any("barely overlap" in warning for warning in forced.warnings)
+
+
+def test_a_posterior_that_no_affordable_level_resolves_is_refused():
+    with pytest.raises(ubdask.SolverError, match="far narrower than the solver's error"):
+        ubdask.estimate("pumping", 1e14, seed=1)
 
 
 def test_a_few_samples_are_flagged():

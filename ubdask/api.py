@@ -1,13 +1,15 @@
 """The functions that users call."""
 
+import inspect
 import logging
+import os
 import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from ubdask.errors import InputError
 from ubdask.launch import Job, Store, StoreUnseen, choose_client, default_store
-from ubdask.models.loading import load_problem
+from ubdask.models.loading import load_problem, suggestion
 from ubdask.problem.problem import Problem
 from ubdask.runs.handle import Run
 from ubdask.runs.request import FitSettings, Request, Stop, whole
@@ -50,7 +52,7 @@ def make_job(
     step_size: float | None = None,
     constant_step: bool = False,
 ) -> Job:
-    problem = load_problem(problem) if isinstance(problem, str) else problem
+    problem = load_problem(os.fspath(problem)) if isinstance(problem, str | os.PathLike) else problem
     settings = FitSettings.checked(staleness, batch, step_size, constant_step) if fit else None
     if not fit and (constant_step or any(given is not None for given in (staleness, batch, step_size))):
         raise InputError("staleness, batch, step size and constant step apply only to a fit (--fit)")
@@ -126,6 +128,9 @@ def submit(
     With a client the run is detached and outlives this process; without one it runs in a thread. If no `store`
     is given, one is made under `ubdask-runs/`.
     """
+    known = set(inspect.signature(make_job).parameters) - {"needs_store"}
+    for name in settings.keys() - known:
+        raise TypeError(f"submit() got an unexpected keyword argument {name!r}{suggestion(name, known)}")
     job, client = make_job(problem, theta, fit=fit, needs_store=True, **settings), _on_dashboard(client)
     if client is not None:
         try:

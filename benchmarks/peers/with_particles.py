@@ -12,7 +12,7 @@ SETTINGS = [
     {"ess": ess, "move": move, "chain": chain}
     for ess in (0.1, 0.5)
     for move, chain in (("independent", 2), ("independent", 4), ("walk", 10))
-]
+] + [{"ess": 0.02, "move": "independent", "chain": 2}]  # for a wide posterior, plain importance sampling
 
 
 class StandardNormal(distributions.ProbDist):

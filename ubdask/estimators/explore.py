@@ -19,8 +19,8 @@ from ubdask.problem.target import Target
 
 _MOST_TEMPERATURES = 300
 _LEVELS_AGREE = 0.75
-_MOST_COST_RATIO = 1024
-_MOST_LEVELS_CLIMBED = 10
+_MOST_COST_RATIO = 2**20
+_MOST_LEVELS_CLIMBED = 20
 
 
 class Cloud(NamedTuple):
@@ -128,7 +128,8 @@ def find_posterior(target: Target, count: int, streams: Streams, level: int | No
 def _finest_affordable(target: Target) -> int:
     last = target.problem.max_level
     last = _MOST_LEVELS_CLIMBED if last is None else min(last, _MOST_LEVELS_CLIMBED)
-    return max(level for level in range(last + 1) if target.cost(level) <= _MOST_COST_RATIO * target.cost(0))
+    dearest = _MOST_COST_RATIO * target.cost(0)
+    return next((level for level in range(last) if target.cost(level + 1) > dearest), last)
 
 
 def _first_settled_level(target: Target, cloud: Cloud, finest: int, agreement: float, streams: Streams) -> int | None:
@@ -144,8 +145,22 @@ def _first_settled_level(target: Target, cloud: Cloud, finest: int, agreement: f
         gaps.append(np.std(change[change > -np.inf]) if change.max() > -np.inf else np.inf)
         if len(gaps) >= 4 and gaps[-1] > 0.5 * max(gaps[:-1]):
             return None
+        if finest != target.problem.max_level and _out_of_reach(gaps, finest - level - 1):
+            raise SolverError(
+                f"the posterior is far narrower than the solver's error at θ = {list(target.theta.values())}: it "
+                f"would still move from level to level at level {finest}, where a solve costs "
+                f"{target.cost(finest) / target.cost(0):.0e} times level 0's. Check θ and the data's units, or start "
+                "the hierarchy at a finer mesh"
+            )
         previous = following
     return finest
+
+
+def _out_of_reach(gaps: list[float], levels_left: int) -> bool:
+    """Whether gaps that shrink at their present rate are still many standard deviations at the last level."""
+    if len(gaps) < 4 or not np.isfinite(gaps[-4:]).all() or not min(gaps[-4:]):
+        return False
+    return bool(gaps[-1] * (gaps[-1] / gaps[-3]) ** (levels_left / 2) > 10)
 
 
 def refine(target: Target, cloud: Cloud, count: int, streams: Streams) -> tuple[Mixture, float]:

@@ -191,6 +191,11 @@ def run_pilot(target: Target, streams: Streams, goal: Goal) -> tuple[UnbiasedPla
             "the solver is random: two calls with the same u and level gave different outputs. Its noise "
             "biases this result, and the seed does not repeat it",
         )
+    if survey.posterior_jumps:
+        warnings.append(
+            "the posteriors of neighbouring levels barely overlap, so this result is likely to be far off, and its "
+            "error bar far too small. Start the hierarchy at a finer mesh"
+        )
     if survey.edge_moves and finest is None:
         warnings.append(
             "the region of zero likelihood differs between levels. The result is unbiased if that region converges, "

@@ -7,7 +7,7 @@ import numpy as np
 from ubdask.arrays import Floats
 from ubdask.estimators.debias import Term
 from ubdask.estimators.outputs import Layout, pool_all
-from ubdask.estimators.smc import FAILURES, SLIVER, Recipe
+from ubdask.estimators.smc import EFFECTIVE_SHARE, FAILURES, SLIVER, Recipe
 from ubdask.estimators.streams import Streams
 from ubdask.problem.target import Target
 
@@ -29,6 +29,7 @@ class LevelMeasure:
     variance: float
     size: float
     sliver: float
+    effective_particles: float
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,8 @@ class Survey:
         mean = term.output(pool_all(term.layout, islands.pooled))
         size = float(((values / self._scales) ** 2).sum(axis=1).mean())
         sliver = float(islands.counts[:, SLIVER].mean())
-        self.levels.append(LevelMeasure(self.top + 1, mean, self._variance(values), size, sliver))
+        effective = float(islands.counts[:, EFFECTIVE_SHARE].mean()) * term.recipe.particles
+        self.levels.append(LevelMeasure(self.top + 1, mean, self._variance(values), size, sliver, effective))
 
     def _try_islands(self, particles: int, widenings: int, streams: Streams) -> SizeMeasure:
         start = self._fitted.widened((1 + 1.1 / max(self._fitted.informed, 2)) ** widenings)
@@ -119,6 +121,12 @@ class Survey:
     def edge_moves(self) -> bool:
         """Whether the region of zero likelihood differs between levels. The rates are then mostly noise."""
         return any(measure.sliver for measure in self.levels)
+
+    @property
+    def posterior_jumps(self) -> bool:
+        """Whether a level leaves one particle with all the weight and a wholly different evidence."""
+        evidence = self.term.layout.log_evidence
+        return any(m.effective_particles < 1.5 and abs(m.mean[evidence]) > 20 for m in self.levels)
 
     def sliver(self, base: int) -> float:
         """The mass that may differ between `base` and the next level: a pilot's few particles can miss some."""

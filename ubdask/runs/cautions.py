@@ -40,8 +40,7 @@ def about_samples(tally: Tally, plan: Plan, gradient_se: Floats) -> list[str]:
     warnings = []
     if tally.count < LEAST_SAMPLES:
         warnings.append(
-            f"the error bar rests on a few samples: only {tally.count} have run, and it takes {LEAST_SAMPLES} "
-            "to trust it"
+            f"the error bar rests on a few samples: only {tally.count} so far, and it takes {LEAST_SAMPLES} to trust it"
         )
     elif tally.largest_share > _DOMINANT_SHARE:
         warnings.append(

@@ -13,7 +13,7 @@ from ubdask.problem.problem import Problem
 from ubdask.problem.target import Target
 from ubdask.runs.result import name_outputs, plain
 
-_FARTHEST_TRAVEL = 25.0
+_FARTHEST_TRAVEL = 70.0  # a factor of 1e30
 _MOST_EPOCHS = 200
 _SETTLED_SAMPLES, _SETTLED_SPREAD = 60, 0.3**2
 
@@ -86,6 +86,14 @@ def _boundary(parameter: Parameter, upward: bool) -> str:
     )
 
 
+def _escaped(parameter: Parameter, upward: bool) -> str:
+    return (
+        f"the fit has not converged: the objective was still rising when {parameter.name} had come as near to "
+        f"{parameter.upper if upward else parameter.lower:g} as the search goes. The maximum is on the boundary, or "
+        "the start was absurdly far from it"
+    )
+
+
 def _flat(names: list[str]) -> str:
     what = names[0] if len(names) == 1 else f"a combination of {' and '.join(names)}"
     return (
@@ -112,7 +120,7 @@ def judge(problem: Problem, state: Ascent, outlook: Outlook, start: Floats, plai
     pool = state.pool
     assert pool
     travel = state.free - start
-    theta, slope, _ = constrain(problem._parameters, np.clip(state.free, -700, 700))
+    theta, slope, _ = constrain(problem._parameters, np.clip(state.free, -200, 200))
     unknown = np.full(len(theta), np.nan)
 
     def without_answer(hopeless: bool, warnings: list[str], metric: Floats | None = None) -> Verdict:
@@ -123,7 +131,7 @@ def judge(problem: Problem, state: Ascent, outlook: Outlook, start: Floats, plai
     if len(escaped) and plain_steps:
         return without_answer(True, ["the fit has not converged: its steps diverged; use a smaller step size"])
     if len(escaped):
-        return without_answer(True, [_boundary(problem._parameters[i], bool(travel[i] > 0)) for i in escaped])
+        return without_answer(True, [_escaped(problem._parameters[i], bool(travel[i] > 0)) for i in escaped])
     settled = pool.spread(outlook.free) < _SETTLED_SPREAD
     if outlook.level.any() and (outlook.level | outlook.peaked).all() and settled and pool.samples >= LEAST_SAMPLES:
         return without_answer(True, _level_directions(problem, outlook, pool, travel))

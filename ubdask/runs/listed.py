@@ -18,6 +18,8 @@ def runs_in_folders(folder: str | None) -> list[Json]:
     """The status of each store; one that cannot be read has the state `unreadable`."""
     if folder is not None and not Place(folder).exists():
         raise InputError(f"no such folder: {folder}")
+    if folder is not None and Place(folder).exists("segments"):
+        return [Run(folder).status().to_dict()]
     statuses = []
     for place in map(Place, [".", "ubdask-runs"] if folder is None else [folder]):
         for name in sorted(place.children()):

@@ -11,6 +11,8 @@ from importlib import metadata
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
 from ubdask.arrays import Json
 from ubdask.errors import InputError
 from ubdask.estimators.methods import check_method
@@ -122,10 +124,20 @@ class Request:
             raise InputError(f"problem must be a ubdask.Problem or the name of one, not {type(problem).__name__}")
         if theta is None and fit is None and problem._default_theta is None:
             raise InputError(f"give the θ ({', '.join(problem.names)}) at which to estimate: --theta, or theta=")
-        check_method(method, options or {})
+        if not isinstance(options, Mapping | None):
+            raise InputError(f"options must be a dict, such as {{'island_size': 64}}, not {options!r}")
+        options = {
+            key: value.item() if isinstance(value, np.generic) else value for key, value in (options or {}).items()
+        }
+        check_method(method, options)
+        values = problem._check_theta(theta).tolist()
+        for parameter, value in zip(problem._parameters, values, strict=True):
+            # The Hessian's variance has the fourth power of θ in it.
+            if not 1e-60 < parameter.scale(value) < 1e60:
+                raise InputError(f"{parameter.name} = {value:g} is too extreme for double precision; change its units")
         seed = whole("seed", seed, 0)
         seed = secrets.randbits(32) if seed is None else seed
-        return cls(problem._check_theta(theta).tolist(), seed, method, dict(options or {}), fit)
+        return cls(values, seed, method, options, fit)
 
     @classmethod
     def of(cls, description: Json) -> "Request":

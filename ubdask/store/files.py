@@ -21,6 +21,8 @@ def _checksum(content: Json) -> int:
 
 class Place:
     def __init__(self, store: str | os.PathLike[str]):
+        if not isinstance(store, str | os.PathLike) or not os.fspath(store):
+            raise InputError(f"store must be a path or a URL, not {store!r}")
         given = os.fspath(store).removeprefix("file://")
         self.is_local = "://" not in given
         self.url = os.path.abspath(os.path.expanduser(given)) if self.is_local else given.rstrip("/")
