@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import os
 import shutil
 
 import numpy as np
@@ -49,7 +50,9 @@ def chromium():
     if path is None:
         pytest.skip("there is no Chromium on PATH")
     with playwright.sync_playwright() as driver:
-        browser = driver.chromium.launch(executable_path=path, args=_QUIET.split())
+        # Chromium puts a socket in TMPDIR, and a test's own folder makes too long a path for one.
+        environment = {name: value for name, value in os.environ.items() if name != "TMPDIR"}
+        browser = driver.chromium.launch(executable_path=path, args=_QUIET.split(), env=environment)
         yield browser
         browser.close()
 

@@ -90,6 +90,7 @@ def test_a_missing_bucket_is_named(bucket):
         ubdask.estimate("toy", samples=100, store="s3://absent/run.zarr")
 
 
+@pytest.mark.long
 def test_a_live_store_can_be_read_and_has_one_writer(bucket, url, monkeypatch):
     endless = command(
         "submit", "toy", "--samples=1e9", "--seed=3", "--samples-per-task=5", "--workers=0", "--store", url

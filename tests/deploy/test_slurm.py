@@ -88,6 +88,7 @@ def test_jobs_grow_from_none_for_a_run_and_end_after_it(site, tmp_path):
     stop(process)
 
 
+@pytest.mark.long
 def test_a_detached_run_outlives_its_job_and_stopping_cancels_the_next(site, tmp_path):
     node, tls = site
     daemons = {port for _, port in node.listening()}
