@@ -8,10 +8,7 @@ BIN := $(VENV)/bin
 
 install: $(VENV)/.has-run
 
-install-all: | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable ".[system-test,lint]"
-	$(BIN)/python -m compileall -q ubdask
-	cd $(VENV) && touch .has-run .has-test .has-system-test .has-lint
+install-all: $(VENV)/.has-all
 
 demo: install
 	$(BIN)/ubdask submit pumping --theta 400 --tolerance 1e-5
@@ -19,10 +16,10 @@ demo: install
 test: $(VENV)/.has-test
 	$(BIN)/pytest -n auto --maxprocesses 4 -q
 
-test-system: $(VENV)/.has-system-test
+test-system: install-all
 	$(BIN)/pytest -n 3 -q -m "system and not long"
 
-test-long: $(VENV)/.has-system-test
+test-long: install-all
 	$(BIN)/pytest -n 2 -q -m long --timeout 3600
 
 lint: $(VENV)/.has-lint
@@ -38,6 +35,11 @@ $(VENV)/.has-run: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable .
 	$(BIN)/python -m compileall -q ubdask
 	touch $@
+
+$(VENV)/.has-all: pyproject.toml .ci/constraints.txt | $(BIN)/pip
+	$(BIN)/pip install --quiet --constraint .ci/constraints.txt --editable ".[system-test,lint]"
+	$(BIN)/python -m compileall -q ubdask
+	cd $(VENV) && touch .has-run .has-test .has-lint .has-all
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable ".[$*]"
