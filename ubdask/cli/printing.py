@@ -62,12 +62,9 @@ def print_result(result: "Result", as_json: bool) -> None:
         return
     steps = "" if result.steps is None else f"{result.steps:,} steps, "
     left = "" if result.seconds_left is None else f", about {duration(result.seconds_left)} left"
-    click.echo(
-        printable(
-            f"{result.problem}: {result.state} ({result.method}, {steps}{result.samples:,} samples, "
-            f"{duration(result.seconds)}{left})"
-        )
-    )
+    samples = f"{result.samples:,} sample{'s' * (result.samples != 1)}"
+    details = f"{result.method}, {steps}{samples}, {duration(result.seconds)}{left}"
+    click.echo(printable(f"{result.problem}: {result.state} ({details})"))
     rows = [*_result_rows(result), ["cost", f"{result.cost:.3g}"], ["seed", str(result.seed)]]
     print_table([["", *row] for row in [*rows, ["store", result.store or "none"]]])
     for warning in result.warnings:
