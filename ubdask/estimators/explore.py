@@ -142,7 +142,7 @@ def _first_settled_level(target: Target, cloud: Cloud, finest: int, agreement: f
         change = reweight(following, previous)
         if _share(change) >= agreement:
             return level
-        gaps.append(np.std(change[change > -np.inf]) if change.max() > -np.inf else np.inf)
+        gaps.append(float(np.std(change[change > -np.inf])) if change.max() > -np.inf else np.inf)
         if len(gaps) >= 4 and gaps[-1] > 0.5 * max(gaps[:-1]):
             return None
         if finest != target.problem.max_level and _out_of_reach(gaps, finest - level - 1):
