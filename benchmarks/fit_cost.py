@@ -1,4 +1,4 @@
-"""Counted cost of a fit to a relative error of 1e-4: the default against the paper's Algorithm 4.
+"""Counted cost of a fit to a given relative error: the default against the paper's Algorithm 4.
 
     python -m benchmarks.fit_cost
 
@@ -13,18 +13,18 @@ from ubdask.cli.printing import print_table
 from ubdask.experiments.baseline import algorithm_4_cost
 from ubdask.experiments.truths import EXAMPLES
 
-ERROR = 1e-4
+FITS = (("elliptic", 1e-4), ("toy", 1e-4), ("toy", 1e-5))
 
 
 def main() -> None:
-    rows = [["", "default", "of it pilots", "reached", "Algorithm 4", "projected", "ratio"]]
-    for name in ("toy", "elliptic"):
-        results = [ubdask.fit(name, 1.0, tolerance=ERROR, seed=seed) for seed in range(30)]
+    rows = [["", "error", "default", "of it pilots", "reached", "Algorithm 4", "projected", "ratio"]]
+    for name, error in FITS:
+        results = [ubdask.fit(name, 1.0, tolerance=error, seed=seed) for seed in range(30)]
         reached = np.sqrt(np.mean([(result.theta[0] / EXAMPLES[name].maximiser - 1) ** 2 for result in results]))
-        cost = np.mean([result.cost for result in results]) * max(1.0, (reached / ERROR) ** 2)
+        cost = np.mean([result.cost for result in results]) * max(1.0, (reached / error) ** 2)
         pilots = np.mean([result.pilot_cost for result in results])
-        paper = algorithm_4_cost(name, ERROR)
-        numbers = [f"{number:.2g}" for number in (cost, pilots, reached, paper.bare_cost)]
+        paper = algorithm_4_cost(name, error)
+        numbers = [f"{number:.2g}" for number in (error, cost, pilots, reached, paper.bare_cost)]
         rows.append([name, *numbers, "yes" if paper.projected else "no", f"{paper.bare_cost / cost:,.0f}"])
     print_table(rows)
 

@@ -27,7 +27,9 @@ def solver_seconds() -> float:
 def timed_run(client: Client, folder: str, problem: ubdask.Problem, samples: int) -> tuple[float, float]:
     """Wall seconds, and the share of all the workers' time that went to the solver."""
     started = time.perf_counter()
-    ubdask.estimate(problem, 4.0, samples=samples, seed=1, client=client, store=f"{folder}/{uuid.uuid4().hex}")
+    # At level 0 most solves are the shortest that the model has, which is the hardest case.
+    settings = {"seed": 1, "options": {"base_level": 0}, "store": f"{folder}/{uuid.uuid4().hex}"}
+    ubdask.estimate(problem, 4.0, samples=samples, client=client, **settings)
     seconds = time.perf_counter() - started
     return seconds, sum(client.run(solver_seconds).values()) / (seconds * sum(client.nthreads().values()))
 
@@ -54,7 +56,7 @@ def main() -> None:
         for workers in (1, 2):
             with local_cluster(workers) as cluster, Client(cluster) as client:
                 ubdask.estimate("toy", samples=2000, store=f"{folder}/warm-{workers}")
-                seconds[workers], share = timed_run(client, folder, timed_problem(1e-3, asleep=False), 400)
+                seconds[workers], share = timed_run(client, folder, timed_problem(1e-3, asleep=False), 256)
                 rows.append(
                     [f"{workers} worker(s), 1 ms solver", f"{seconds[workers]:.1f} s", f"{share:.1%} in the solver"]
                 )
@@ -62,7 +64,7 @@ def main() -> None:
                     task, commit = overheads(client, folder)
         rows.append(["two workers against one", f"{seconds[1] / seconds[2]:.2f} times", ""])
         with thread_cluster(64) as client:
-            wall, share = timed_run(client, folder, timed_problem(5e-3, asleep=True), 8000)
+            wall, share = timed_run(client, folder, timed_problem(5e-3, asleep=True), 3000)
         rows.append(["64 simulated workers, 5 ms solver", f"{wall:.1f} s", f"{share:.1%} efficient"])
     print_table([*rows, ["a task", f"{task * 1e3:.1f} ms", "of CPU"], ["a commit", f"{commit * 1e3:.0f} ms", ""]])
 

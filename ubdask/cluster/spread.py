@@ -1,8 +1,11 @@
 """Shares the pilot's slow batches of solves among the workers. The clock decides where, never what."""
 
 import pickle
+import random
 import time
 import uuid
+from collections import Counter
+from itertools import islice
 
 import numpy as np
 from distributed import Client, Future, get_client, secede
@@ -34,6 +37,12 @@ def _solve(parcel: Parcel, u: Floats, level: int, theta: Theta) -> Outcome:
         return Outcome(error=error)
 
 
+def _threads(client: Client) -> list[str]:
+    """The address of each thread's worker, shuffled so that batches shared at once do not meet on the same few."""
+    threads = [worker for worker, count in client.nthreads().items() for _ in range(count)]
+    return random.Random().sample(threads, len(threads))
+
+
 class SpreadSolves:
     """A solver for use inside a task. `extra_seconds` is the workers' time beyond this task's own."""
 
@@ -54,10 +63,10 @@ class SpreadSolves:
             done, rows = done + rows, rows * 8
         rest = u[done:]
         seconds = self._seconds_per_row[level] * len(rest)
-        threads = sum(get_client().nthreads().values()) if seconds > _WORTH_SHARING_SECONDS else 1
-        if threads > 1 and len(rest) > 1:
-            count = int(min(threads, len(rest), seconds / _SHORTEST_TASK_SECONDS))
-            self._seconds_per_row[level] = self._share(np.array_split(rest, count), level, theta, parts) / len(rest)
+        threads = _threads(get_client()) if seconds > _WORTH_SHARING_SECONDS else []
+        if len(threads) > 1 and len(rest) > 1:
+            count = int(min(len(threads), len(rest), seconds / _SHORTEST_TASK_SECONDS))
+            self._seconds_per_row[level] = self._share(rest, threads[:count], level, theta, parts) / len(rest)
         elif len(rest):
             self._seconds_per_row[level] = self._solve_here(rest, level, theta, parts) / len(rest)
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
@@ -67,15 +76,20 @@ class SpreadSolves:
         parts.append(self._solver(u, level, theta))
         return time.perf_counter() - started
 
-    def _share(self, pieces: list[Floats], level: int, theta: Theta, parts: list[Floats]) -> float:
+    def _share(self, u: Floats, threads: list[str], level: int, theta: Theta, parts: list[Floats]) -> float:
         client, started = get_client(), time.perf_counter()
         if self._shipped is None:
             secede()  # gives this task's thread to the solves that it waits for
             self._shipped = ship(client, self._parcel)
-        name, count = f"pilot-solves-{uuid.uuid4().hex}", len(pieces)
-        keys = [(name, index) for index in range(count)]
-        columns = [self._shipped] * count, pieces, [level] * count, [dict(theta)] * count
-        outcomes = client.gather(client.map(_solve, *columns, key=keys, priority=URGENT))
+        name, pieces = f"pilot-solves-{uuid.uuid4().hex}", iter(enumerate(np.array_split(u, len(threads))))
+        futures = []
+        # Left to itself, Dask would put every piece on the one worker that holds the problem.
+        for worker, count in Counter(threads).items():
+            numbers, mine = zip(*islice(pieces, count), strict=True)
+            columns = [self._shipped] * count, mine, [level] * count, [dict(theta)] * count
+            placement = {"workers": [worker], "allow_other_workers": True, "priority": URGENT}
+            futures += client.map(_solve, *columns, key=[(name, number) for number in numbers], **placement)
+        outcomes = client.gather(futures)
         for outcome in outcomes:
             if outcome.error:
                 raise outcome.error

@@ -87,7 +87,7 @@ class OnDask(Backend):
         with self._reporting():
             task = self._delayed(call, isolated=attempt > 0)
             # Earlier tasks go first: the running estimate waits for them.
-            priority = URGENT if call.spreads else 0
+            priority = URGENT if call.spreads else int(call.is_long)
             future = self._client.compute(task, optimize_graph=False, priority=priority, fifo_timeout="0ms")
             self._submitted[future.key] = _Submitted(future, call, ticket, attempt)
             assert self._client.loop

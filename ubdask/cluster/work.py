@@ -25,7 +25,8 @@ class Call:
     """`function(workplace, *arguments, *results of inputs)`, as one task.
 
     `name` is what Dask's task stream shows, and `label` what an error message calls it. A call that
-    `spreads` solves batch after batch in sequence, and may share each slow batch among the workers.
+    `spreads` solves batch after batch in sequence, and may share each slow batch among the workers. One that
+    `is_long` starts ahead of those that wait, so as not to end long after them.
     """
 
     name: str
@@ -34,6 +35,7 @@ class Call:
     arguments: tuple[Any, ...] = ()
     inputs: tuple["Call", ...] = ()
     spreads: bool = False
+    is_long: bool = False
 
 
 class Outcome(NamedTuple):

@@ -98,9 +98,18 @@ class FitLoop(Loop):
             return None
         return judge(self.problem, self.state, self._outlook, self._start, self.settings.step_size is not None)
 
-    def _submit(self) -> None:
+    def _window(self) -> int:
+        """A step that waits in a queue goes stale, and holds up the pilot whose plan will outweigh it."""
         window, slots = self.backend.window(), self.backend.slots()
-        while self.in_flight < window and (self._unsent or self._open_step()):
+        if not self.settings.staleness or not self.plan_count:
+            return window
+        if self._planning is not None:
+            return min(window, 2 + slots // 4)
+        return min(window, 2 + slots + slots // 8) if self._plan_is_rough else window
+
+    def _submit(self) -> None:
+        slots = self.backend.slots()
+        while self.in_flight < self._window() and (self._unsent or self._open_step()):
             number, first = next(iter(self._unsent.items()))
             step = self._open[number]
             left = step.first + step.size - first

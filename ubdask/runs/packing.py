@@ -1,6 +1,7 @@
 """Cuts samples into tasks of a useful length. This follows the clock, and changes no result."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,8 @@ from ubdask.runs.jobs import Sampler
 
 # A task costs some milliseconds of overhead. Tasks start short, for a quick first estimate, and grow with the run.
 _SHORTEST_SECONDS, _FIRST_SECONDS, _LONGEST_SECONDS = 0.05, 0.25, 2.0
+# On a large cluster they grow further, until the driver sees no more than 50 a second.
+_SECONDS_PER_SLOT = 0.02
 _NUMBERS_PER_TASK = 2**17
 _MOST_HALVINGS = 10
 _ALWAYS_SPLIT_DEPTH = 10
@@ -43,7 +46,7 @@ class Packer:
         fixed = self._forced or min(even, self.most_samples)
         count = min(left, fixed or min(self.most_samples, 16 * self._last_size))
         draws = sampler.plan.draw(sampler.target(self._workplace), sampler.seed, np.arange(first, first + count))
-        aim = min(max(elapsed / 10, _FIRST_SECONDS), _LONGEST_SECONDS)
+        aim = min(max(elapsed / 10, _FIRST_SECONDS), max(_LONGEST_SECONDS, slots * _SECONDS_PER_SLOT))
         huge = draws.depth >= _ALWAYS_SPLIT_DEPTH
         if not fixed:
             seconds = self.seconds(1.0) * draws.cost if self._cost else np.full(count, aim)
@@ -70,4 +73,5 @@ class Packer:
         typical = self.seconds(self._cost * 0.3) if self._cost else math.inf
         if excess > 2 and self.seconds(cost) / 2**halvings > 8 * max(aim, typical):
             return sampler.run_call(index, 1, spreads=True)
-        return sampler.tree_call(index, halvings) if halvings else sampler.run_call(index, 1)
+        call = sampler.tree_call(index, halvings) if halvings else sampler.run_call(index, 1)
+        return replace(call, is_long=self.seconds(cost) / 2**halvings > 2 * max(aim, typical))
