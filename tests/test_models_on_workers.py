@@ -1,12 +1,15 @@
 """Models reach worker processes that cannot import them, and give the answer that they give at home."""
 
 import importlib
+import os
 import shutil
 import sys
+import time
 import types
 
 import numpy as np
 import pytest
+from distributed import get_worker
 from scipy import stats
 
 import ubdask
@@ -112,3 +115,16 @@ def test_a_likelihood_that_imports_a_sibling_when_it_runs(client, monkeypatch, t
     forward = lambda u, level: u + 0.1 * 4.0**-level  # noqa: E731
     problem = ubdask.Problem(forward, stats.norm(), [0.4], likelihood=likelihood, parameters=["weight"])
     assert_same_on_workers(problem, client)
+
+
+def test_a_slow_pilot_is_shared_by_every_worker_and_gives_the_same_plan(client, tmp_path):
+    def forward(u, level):
+        if os.getpid() != home:
+            time.sleep(2e-4 * len(u))
+            if str(get_worker().get_current_task()).startswith("('pilot-solves"):
+                (tmp_path / f"solved-by-{os.getpid()}").touch()
+        return u * np.ones(3) + 0.1 * 4.0**-level
+
+    home = os.getpid()
+    assert_same_on_workers(ubdask.Problem(forward, stats.norm(), [0.4, 0.6, 0.5]), client)
+    assert len(list(tmp_path.glob("solved-by-*"))) == len(client.nthreads())

@@ -10,7 +10,7 @@ from itertools import islice
 import numpy as np
 from distributed import Client, Future, get_client, secede
 
-from ubdask.arrays import Floats
+from ubdask.arrays import Floats, Json
 from ubdask.cluster.parcel import Parcel
 from ubdask.cluster.work import Outcome, Workplace, perform
 from ubdask.errors import UbdaskError
@@ -87,7 +87,7 @@ class SpreadSolves:
         for worker, count in Counter(threads).items():
             numbers, mine = zip(*islice(pieces, count), strict=True)
             columns = [self._shipped] * count, mine, [level] * count, [dict(theta)] * count
-            placement = {"workers": [worker], "allow_other_workers": True, "priority": URGENT}
+            placement: Json = {"workers": [worker], "allow_other_workers": True, "priority": URGENT}
             futures += client.map(_solve, *columns, key=[(name, number) for number in numbers], **placement)
         outcomes = client.gather(futures)
         for outcome in outcomes:
