@@ -1,13 +1,13 @@
 """What an open ubdask page costs a run: its throughput with the page open over that with the page closed.
 
-    python benchmarks/dashboard_cost.py [--pairs 6] [--seconds 15] [--workers 2]
+    python -m benchmarks.dashboard_cost
 
 Open and closed runs alternate on one local cluster, and the two runs of a pair draw the same samples. The page is
 open in headless Chromium on this machine, so the browser's drawing competes with the workers and counts too.
+The solver burns a fixed CPU time, so that a machine whose speed drifts does not hide a few per cent.
 Needs the `system-test` extra and `chromium` on PATH.
 """
 
-import argparse
 import math
 import shutil
 import statistics
@@ -18,59 +18,63 @@ from distributed import Client
 from playwright.sync_api import Page, sync_playwright
 
 import ubdask
+from benchmarks.simulated import timed_problem
+from ubdask.cli.printing import print_table
 from ubdask.cluster.connect import local_cluster
 from ubdask.dashboard.install import install_page
 
 QUIET = ["--disable-gpu", "--disable-background-networking", "--disable-component-update", "--disable-sync"]
+RUN_SECONDS, PAIRS = (15, 60), 3
+LOADING_MILLISECONDS = 3000
 
 
-def throughput(client: Client, samples: int, seed: int) -> float:
+def run_seconds(client: Client, samples: int, seed: int) -> float:
     began = time.perf_counter()
-    ubdask.estimate("elliptic", 0.3, samples=samples, seed=seed, client=client)
-    return samples / (time.perf_counter() - began)
+    ubdask.estimate(timed_problem(2e-5, asleep=False), 4.0, samples=samples, seed=seed, client=client)
+    return time.perf_counter() - began
 
 
-def throughput_watched(client: Client, samples: int, seed: int, page: Page, link: str) -> float:
+def watched_run_seconds(client: Client, samples: int, seed: int, page: Page, link: str) -> float:
     page.goto(link)
     page.wait_for_function("window.Bokeh?.documents[0]?.is_idle")
-    measured = throughput(client, samples, seed)
+    page.wait_for_timeout(LOADING_MILLISECONDS)
+    seconds = run_seconds(client, samples, seed)
     page.get_by_text(f"seed {seed}").wait_for()  # the page did follow this run
     page.goto("about:blank")
-    return measured
+    page.wait_for_timeout(LOADING_MILLISECONDS)
+    return seconds
+
+
+def compare(client: Client, samples: int, seeds: range, page: Page, link: str) -> list[str]:
+    closed, opened = [], []
+    for seed in seeds:
+        for is_open in (seed % 2, not seed % 2):
+            if is_open:
+                opened.append(watched_run_seconds(client, samples, seed, page, link))
+            else:
+                closed.append(run_seconds(client, samples, seed))
+    ratios = [without / watched for without, watched in zip(closed, opened, strict=True)]
+    ratio = f"{statistics.mean(ratios):.3f} ± {statistics.stdev(ratios) / math.sqrt(len(ratios)):.3f}"
+    return [f"{statistics.mean(closed):.1f}", f"{statistics.mean(opened):.1f}", ratio]
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--pairs", type=int, default=6, help="pairs of runs, at least 2")
-    parser.add_argument("--seconds", type=float, default=15, help="rough length of a run")
-    parser.add_argument("--workers", type=int, default=2)
-    given = parser.parse_args()
     if not (chromium := shutil.which("chromium")):
         sys.exit("This benchmark needs chromium on PATH.")
-
-    with local_cluster(given.workers) as cluster, Client(cluster) as client, sync_playwright() as driver:
+    with local_cluster(2) as cluster, Client(cluster) as client, sync_playwright() as driver:
         link, trouble = install_page(client)
         if link is None:
             sys.exit(f"There is no page to open, since {trouble}.")
         browser = driver.chromium.launch(executable_path=chromium, args=QUIET)
         page = browser.new_page(viewport={"width": 1280, "height": 900})
-        throughput(client, 10_000, 0)  # the workers' imports
-        samples = round(given.seconds * throughput(client, 100_000, 0))
-        ratios = []
-        for seed in range(1, max(given.pairs, 2) + 1):
-            if seed % 2:
-                closed = throughput(client, samples, seed)
-                opened = throughput_watched(client, samples, seed, page, link)
-            else:
-                opened = throughput_watched(client, samples, seed, page, link)
-                closed = throughput(client, samples, seed)
-            ratios.append(opened / closed)
-            print(
-                f"pair {seed}: {closed:,.0f} samples/s closed, {opened:,.0f} open, ratio {ratios[-1]:.3f}", flush=True
-            )
+        run_seconds(client, 100, 0)  # the workers' imports
+        rate = 4000 / run_seconds(client, 4000, 0)
+        rows = [
+            compare(client, round(seconds * rate), range(seconds, seconds + PAIRS), page, link)
+            for seconds in RUN_SECONDS
+        ]
         browser.close()
-    error = statistics.stdev(ratios) / math.sqrt(len(ratios))
-    print(f"throughput open / closed: {statistics.mean(ratios):.3f} ± {error:.3f} (the aim is above 0.95)")
+    print_table([["closed s", "open s", "throughput, open / closed"], *rows])
 
 
 if __name__ == "__main__":

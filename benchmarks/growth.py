@@ -38,7 +38,8 @@ def measure(samples: int, observations: int, unknowns: int) -> tuple[float, floa
 def main() -> None:
     measure(10, 10, 10)
     base = measure(**BASE)
-    rows = [["", "CPU s", "times", "peak MB", "times"], [str(BASE), f"{base[0]:.2f}", "", f"{base[1]:.1f}", ""]]
+    label = ", ".join(f"{value:,} {name}" for name, value in BASE.items())
+    rows = [["", "CPU s", "times", "peak MB", "times"], [label, f"{base[0]:.2f}", "", f"{base[1]:.1f}", ""]]
     for name, value in BASE.items():
         before = base
         for factor in (10, 100):

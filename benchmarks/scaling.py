@@ -64,8 +64,9 @@ def main() -> None:
                     task, commit = overheads(client, folder)
         rows.append(["two workers against one", f"{seconds[1] / seconds[2]:.2f} times", ""])
         with thread_cluster(64) as client:
-            wall, share = timed_run(client, folder, timed_problem(5e-3, asleep=True), 3000)
-        rows.append(["64 simulated workers, 5 ms solver", f"{wall:.1f} s", f"{share:.1%} efficient"])
+            for samples in (3000, 9000):  # the pilot's few seconds weigh less in the longer run
+                wall, share = timed_run(client, folder, timed_problem(5e-3, asleep=True), samples)
+                rows.append([f"64 simulated workers, {samples} samples", f"{wall:.1f} s", f"{share:.1%} efficient"])
     print_table([*rows, ["a task", f"{task * 1e3:.1f} ms", "of CPU"], ["a commit", f"{commit * 1e3:.0f} ms", ""]])
 
 

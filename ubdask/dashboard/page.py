@@ -13,9 +13,9 @@ from ubdask.dashboard.panels import Panels
 from ubdask.errors import UbdaskError
 
 _NEWEST = ""
-_REFRESH_MILLISECONDS = 1000
-# Drawing is most of what an open page costs, so a running run's figures skip every other refresh.
-_DRAWING_SECONDS = 1.5
+_REFRESH_MILLISECONDS = 2000
+# Drawing is most of what an open page costs, and a curve changes less as its run ages.
+_SHORTEST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 3.0, 30.0
 # Bokeh's Div shrinks to its text.
 _FULL_WIDTH = ".bk-clearfix { width: 100%; }"
 
@@ -24,6 +24,7 @@ class LivePage:
     def __init__(self, document: Document, feed: Feed):
         self._feed = feed
         self._panels, self._next_drawing = Panels([]), 0.0
+        self._stage: tuple[str, bool] | None = None
         self._choice = Select(value=_NEWEST, width=480, max_width=480, sizing_mode="stretch_width", name="choice")
         self._choice.on_change("value", self._choose)
         self._card = Div(disable_math=True, sizing_mode="stretch_width", stylesheets=[_FULL_WIDTH], name="card")
@@ -47,8 +48,12 @@ class LivePage:
             self._say(str(error))
             return
         self._card.text = run_card(snapshot)
-        if snapshot["status"]["state"] != "running" or time.monotonic() > self._next_drawing:
-            self._next_drawing = time.monotonic() + _DRAWING_SECONDS
+        status = snapshot["status"]
+        # A new run is drawn at once, and again with its first samples.
+        stage = (snapshot["id"], status["samples"] > 0)
+        if status["state"] != "running" or stage != self._stage or time.monotonic() > self._next_drawing:
+            pause = min(max(status["seconds"], _SHORTEST_PAUSE_SECONDS), _LONGEST_PAUSE_SECONDS)
+            self._stage, self._next_drawing = stage, time.monotonic() + pause
             self._panels.show(make_charts(snapshot))
 
     def _choose(self, attr: str, old: str, new: str) -> None:

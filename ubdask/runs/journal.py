@@ -77,9 +77,10 @@ class Journal:
         self.writer.commit(self.progress, rows, self._documents)
         self._rows.clear()
         self._documents, self._waiting_rows = {}, 0
-        # A store that is slow twice running gets fewer commits, to take about a tenth of the driver's time.
+        # Commits take at most a tenth of the driver's time, and less as the run ages. One slow commit is ignored.
         seconds = time.monotonic() - started
-        pause, self._last_commit_seconds = 10 * min(seconds, self._last_commit_seconds), seconds
+        usual, self._last_commit_seconds = min(seconds, self._last_commit_seconds), seconds
+        pause = min(max(self.seconds / 5, 10 * usual), 50 * usual)
         self._next_commit = time.monotonic() + min(max(pause, _COMMIT_SECONDS), _LONGEST_PAUSE_SECONDS)
 
     def commit_end_only(self) -> None:
