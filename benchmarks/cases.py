@@ -17,7 +17,8 @@ class Case(NamedTuple):
     """`error` is the root-mean-square error wanted of the gradient's worst component.
 
     A peer's variance is measured with `particles` particles at `cheap_level`, since it hardly depends on the
-    level; its time is measured at the level that the error calls for. `runs` is how often ubdask is repeated.
+    level; its time is measured at the level that the error calls for, or else at `timed_levels`.
+    `runs` is how often ubdask is repeated.
     """
 
     make: Callable[[], Problem]
@@ -26,6 +27,7 @@ class Case(NamedTuple):
     cheap_level: int
     particles: int
     runs: int
+    timed_levels: tuple[int, ...] = ()
 
 
 def four_modes_map(u: Any, level: int, xp: Any = np) -> Any:
@@ -44,5 +46,7 @@ CASES = {
     "pumping": Case(lambda: load_problem("pumping"), (400.0,), 1e-7, 2, 2000, 20),
     "elliptic-64": Case(lambda: load_problem("elliptic", modes=64), (0.3,), 2e-4, 3, 2000, 10),
     "four-modes": Case(four_modes, (100.0,), 1e-6, 4, 4000, 20),
-    "elliptic-2d": Case(lambda: load_problem(f"{ROOT}/examples/elliptic_2d.py:problem"), (4.0,), 2e-3, 0, 600, 3),
+    "elliptic-2d": Case(
+        lambda: load_problem(f"{ROOT}/examples/elliptic_2d.py:problem"), (4.0,), 1e-3, 0, 600, 2, (1, 2)
+    ),
 }

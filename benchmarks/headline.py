@@ -19,13 +19,15 @@ import numpy as np
 
 import ubdask
 from benchmarks.cases import CASES, ROOT, Case
+from benchmarks.peers.sweep import seconds_per_run
 from ubdask.arrays import Floats
 from ubdask.cli.printing import print_table
+from ubdask.estimators.debias import Term
 from ubdask.estimators.interface import Goal, Plan
 from ubdask.estimators.methods import METHODS
 from ubdask.estimators.outputs import Layout, pool_all
 from ubdask.estimators.pilot import make_plan
-from ubdask.estimators.smc import run_islands
+from ubdask.estimators.smc import Recipe
 from ubdask.estimators.streams import Streams
 from ubdask.problem.target import Target
 
@@ -34,6 +36,7 @@ PEERS = {
     "BlackJAX": ("with_blackjax", ["blackjax==1.7.1", "scikit-fem"]),
 }
 ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false"}
+_ENOUGH_RUNS = 10
 
 
 @dataclass
@@ -44,20 +47,38 @@ class Truth:
     biases: Floats
 
 
-def find_truth(case: Case) -> Truth:
-    """The gradient from a run several times tighter; the biases from the same particles on every level."""
-    problem = case.make()
-    tight = ubdask.estimate(problem, case.theta, tolerance=case.error / (4 if case.runs > 3 else 1.5), seed=10**6)
-    target, layout = Target(problem, case.theta), Layout.of(problem)
+def level_term(target: Target, recipe: Recipe, level: int, error: float) -> Floats:
+    """The gradient on `level` less that on the level before, to a fifth of itself or of `error`."""
+    layout = Layout.of(target.problem)
+    term = Term(layout, recipe, (level - 1, level), np.zeros(layout.width))
+    batches: list[Floats] = []
+    while True:
+        islands = term.leaves(target, Streams.from_seed(1).fork(len(batches)).split(np.arange(8)))
+        batches.append(term.output(pool_all(layout, islands.pooled))[layout.gradient])
+        mean = np.mean(batches, axis=0)
+        spread = np.std(batches, axis=0).max() / np.sqrt(max(len(batches) - 1, 1))
+        if len(batches) >= 8 and spread < max(np.abs(mean).max(), error) / 5:
+            return mean
+
+
+def find_biases(case: Case) -> Floats:
+    """One row for each level, from level terms that are measured until what is left is well within the error."""
+    target = Target(case.make(), case.theta)
     recipe = make_plan(target, Streams.from_seed(0), Goal(particles=256 if case.runs > 3 else 32)).recipe
-    streams = Streams.from_seed(1).split(np.arange(8))
-    gradients: list[Floats] = []
-    while len(gradients) < 3 or np.abs(gradients[-1] - gradients[-2]).max() > case.error / 2:
-        islands = run_islands(target, recipe, (len(gradients),), streams)
-        gradients.append(pool_all(layout, islands.values)[0, layout.gradient])
-    limit = gradients[-1] + (gradients[-1] - gradients[-2]) / 3  # every case is second order
-    biases = np.array(gradients) - limit
-    return Truth(np.array(tight.gradient), np.vstack([biases, biases[-1] / 4]))
+    terms: list[Floats] = []
+    while len(terms) < 3 or np.abs(terms[-1]).max() > case.error:
+        terms.append(level_term(target, recipe, len(terms) + 1, case.error))
+    gradients = np.cumsum([0 * terms[0], *terms], axis=0)
+    biases = gradients - (gradients[-1] + terms[-1] / 3)  # every case is second order
+    return np.vstack([biases, biases[-1] / 4, biases[-1] / 16])
+
+
+def find_truth(case: Case) -> Truth:
+    """The gradient is from a run four times tighter, if there are enough runs to compare with it."""
+    if case.runs < _ENOUGH_RUNS:
+        return Truth(np.full(len(case.theta), np.nan), find_biases(case))
+    tight = ubdask.estimate(case.make(), case.theta, tolerance=case.error / 4, seed=10**6)
+    return Truth(np.array(tight.gradient), find_biases(case))
 
 
 def time_default(case: Case, truth: Truth, error: float, runs: int) -> tuple[float, float]:
@@ -69,7 +90,7 @@ def time_default(case: Case, truth: Truth, error: float, runs: int) -> tuple[flo
         seconds.append(time.process_time() - started)
     squares = np.mean([(result.gradient - truth.gradient) ** 2 for result in results], axis=0)
     reported = np.mean([np.square(result.gradient_se) for result in results], axis=0)
-    return float(np.mean(seconds)), float(np.sqrt((squares if runs >= 10 else reported).max()))
+    return float(np.mean(seconds)), float(np.sqrt((squares if runs >= _ENOUGH_RUNS else reported).max()))
 
 
 def projected(variance: Floats, seconds: float, bias: Floats, error: float) -> float:
@@ -88,7 +109,7 @@ def time_other_method(name: str, case: Case, truth: Truth) -> float:
         values.append(plan.run(target, 0, indices).values[:, : len(case.theta)])
         count += len(indices)
     seconds = (time.process_time() - started) / count
-    return pilot + projected(np.vstack(values).var(axis=0, ddof=1), seconds, 0 * truth.gradient, case.error)
+    return pilot + projected(np.vstack(values).var(axis=0, ddof=1), seconds, 0 * truth.biases[0], case.error)
 
 
 def peer_python(name: str, folder: Path) -> Path:
@@ -104,6 +125,23 @@ def run_peer(name: str, case_name: str, levels: list[int], folder: Path) -> dict
     words = [peer_python(name, folder), "-m", f"benchmarks.peers.{PEERS[name][0]}", case_name, *map(str, levels)]
     done = subprocess.run(words, cwd=ROOT, env=os.environ | ONE_THREAD, stdout=subprocess.PIPE, check=True)
     return json.loads(done.stdout.splitlines()[-1])
+
+
+def solve_seconds(case: Case, level: int) -> float:
+    target = Target(case.make(), case.theta)
+    z = np.zeros((target.problem.unknowns, max(4, 4096 >> 2 * level)))
+    return seconds_per_run(lambda _: target.predict(z, level)) / z.shape[1]
+
+
+def measure_peer(name: str, case_name: str, levels: list[int], folder: Path) -> dict:
+    """Where one run would take minutes, its time is extended from two coarser levels, as a line in a solve's time."""
+    case = CASES[case_name]
+    found = run_peer(name, case_name, list(case.timed_levels or levels), folder)
+    if case.timed_levels:
+        solves = [solve_seconds(case, level) for level in case.timed_levels]
+        line = np.polyfit(solves, [found["seconds"][str(level)] for level in case.timed_levels], 1)
+        found["seconds"] |= {level: float(np.polyval(line, solve_seconds(case, level))) for level in levels}
+    return found
 
 
 def peer_seconds(found: dict, truth: Truth, error: float) -> tuple[float, int]:
@@ -141,14 +179,15 @@ def main(names: tuple[str, ...], plot_path: str | None, environments: Path) -> N
     for name in names or CASES:
         case = CASES[name]
         truth = find_truth(case)
+        click.echo(f"{name}: biases by level {truth.biases.tolist()}", err=True)
         seconds, reached = time_default(case, truth, case.error, case.runs)
         seconds *= max(1.0, (reached / case.error) ** 2)
         first = int(np.argmax(np.abs(truth.biases).max(axis=1) < 0.9 * case.error))
         levels = [first, first + 1, *(range(2, first) if plot_path else ())]
-        peers = {peer: run_peer(peer, name, levels, environments) for peer in PEERS}
+        peers = {peer: measure_peer(peer, name, levels, environments) for peer in PEERS}
         best = {peer: peer_seconds(found, truth, case.error) for peer, found in peers.items()}
         for peer, found in peers.items():
-            click.echo(f"{name}, {peer}: level {best[peer][1]}, {found}; truth {truth.gradient}", err=True)
+            click.echo(f"{name}, {peer}: level {best[peer][1]}, {found}", err=True)
         times = [seconds, *(time_other_method(method, case, truth) for method in ("paper", "mlsmc"))]
         times += [projection for projection, _ in best.values()]
         ratio = min(times[3:]) / seconds
