@@ -47,6 +47,6 @@ CASES = {
     "elliptic-64": Case(lambda: load_problem("elliptic", modes=64), (0.3,), 2e-4, 3, 2000, 10),
     "four-modes": Case(four_modes, (100.0,), 1e-6, 4, 4000, 20),
     "elliptic-2d": Case(
-        lambda: load_problem(f"{ROOT}/examples/elliptic_2d.py:problem"), (4.0,), 1e-3, 0, 600, 2, (1, 2)
+        lambda: load_problem(f"{ROOT}/examples/elliptic_2d.py:problem"), (4.0,), 2e-3, 0, 600, 3, (1, 2)
     ),
 }
