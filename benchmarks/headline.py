@@ -140,7 +140,8 @@ def measure_peer(name: str, case_name: str, levels: list[int], folder: Path) -> 
     if case.timed_levels:
         solves = [solve_seconds(case, level) for level in case.timed_levels]
         line = np.polyfit(solves, [found["seconds"][str(level)] for level in case.timed_levels], 1)
-        found["seconds"] |= {level: float(np.polyval(line, solve_seconds(case, level))) for level in levels}
+        for level in set(levels) - set(case.timed_levels):
+            found["seconds"][str(level)] = float(np.polyval(line, solve_seconds(case, level)))
     return found
 
 
@@ -191,7 +192,7 @@ def main(names: tuple[str, ...], plot_path: str | None, environments: Path) -> N
         times = [seconds, *(time_other_method(method, case, truth) for method in ("paper", "mlsmc"))]
         times += [projection for projection, _ in best.values()]
         ratio = min(times[3:]) / seconds
-        rows.append([name, f"{case.error:g}", f"{reached:.2g}", *(f"{t:,.3g}" for t in times), f"{ratio:,.0f}"])
+        rows.append([name, f"{case.error:g}", f"{reached:.2g}", *(f"{t:,.3g}" for t in times), f"{ratio:,.1f}"])
         click.echo(rows[-1], err=True)
         if plot_path:
             plot(plot_path, case, truth, peers)
