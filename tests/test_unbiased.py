@@ -68,7 +68,7 @@ def coverage(problem, theta, truth, seeds=200, **settings):
     return np.mean([exact.largest_z(result, answer, ["gradient"]) < 1.96 for result in results])
 
 
-@pytest.mark.parametrize("tolerance", [1e-3, pytest.param(1e-4, marks=pytest.mark.system)])
+@pytest.mark.parametrize("tolerance", [1e-3, pytest.param(1e-4, marks=pytest.mark.long)])
 def test_intervals_cover_on_a_built_in(tolerance):
     assert 0.90 <= coverage(ubdask.load_problem("elliptic"), 0.3, exact.elliptic(), tolerance=tolerance) <= 0.99
 
