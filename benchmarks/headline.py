@@ -98,7 +98,7 @@ def projected(variance: Floats, seconds: float, bias: Floats, error: float) -> f
     return float((variance * seconds / room).max()) if (room > 0).all() else np.inf
 
 
-def time_other_method(name: str, case: Case, truth: Truth) -> float:
+def time_other_method(name: str, case: Case) -> float:
     """`paper` is given no bias from P_max, and `mlsmc` none from its particle counts."""
     target, started = Target(case.make(), case.theta), time.process_time()
     plan: Plan = METHODS[name].make_plan(target, Streams.from_seed(0), Goal(tolerance=case.error * 10))
@@ -109,7 +109,7 @@ def time_other_method(name: str, case: Case, truth: Truth) -> float:
         values.append(plan.run(target, 0, indices).values[:, : len(case.theta)])
         count += len(indices)
     seconds = (time.process_time() - started) / count
-    return pilot + projected(np.vstack(values).var(axis=0, ddof=1), seconds, 0 * truth.biases[0], case.error)
+    return pilot + projected(np.vstack(values).var(axis=0, ddof=1), seconds, np.zeros(len(case.theta)), case.error)
 
 
 def peer_python(name: str, folder: Path) -> Path:
@@ -189,7 +189,7 @@ def main(names: tuple[str, ...], plot_path: str | None, environments: Path) -> N
         best = {peer: peer_seconds(found, truth, case.error) for peer, found in peers.items()}
         for peer, found in peers.items():
             click.echo(f"{name}, {peer}: level {best[peer][1]}, {found}", err=True)
-        times = [seconds, *(time_other_method(method, case, truth) for method in ("paper", "mlsmc"))]
+        times = [seconds, *(time_other_method(method, case) for method in ("paper", "mlsmc"))]
         times += [projection for projection, _ in best.values()]
         ratio = min(times[3:]) / seconds
         rows.append([name, f"{case.error:g}", f"{reached:.2g}", *(f"{t:,.3g}" for t in times), f"{ratio:,.1f}"])

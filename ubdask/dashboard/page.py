@@ -57,10 +57,13 @@ class LivePage:
             self._panels.show(make_charts(snapshot))
 
     def _choose(self, attr: str, old: str, new: str) -> None:
-        self._panels.show([])  # new figures, since the old ones may be zoomed in
-        self._next_drawing = 0.0
+        self._clear_panels()  # new figures, since the old ones may be zoomed in
         self.refresh()
 
     def _say(self, message: str) -> None:
         self._card.text = notice_card(message)
+        self._clear_panels()
+
+    def _clear_panels(self) -> None:
         self._panels.show([])
+        self._stage = None  # so that the next snapshot is drawn at once
