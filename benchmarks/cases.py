@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ubdask.models.loading import load_problem
+from ubdask.loading.load import load_problem
 from ubdask.problem.priors import Normal
 from ubdask.problem.problem import Problem
 

@@ -22,13 +22,14 @@ from benchmarks.cases import CASES, ROOT, Case
 from benchmarks.peers.sweep import seconds_per_run
 from ubdask.arrays import Floats
 from ubdask.cli.printing import print_table
-from ubdask.estimators.debias import Term
 from ubdask.estimators.interface import Goal, Plan
 from ubdask.estimators.methods import METHODS
 from ubdask.estimators.outputs import Layout, pool_all
-from ubdask.estimators.pilot import make_plan
-from ubdask.estimators.smc import Recipe
+from ubdask.estimators.smc.islands import Recipe
 from ubdask.estimators.streams import Streams
+from ubdask.estimators.unbiased.debias import Term
+from ubdask.estimators.unbiased.pilot.planning import make_plan
+from ubdask.problem.problem import checked
 from ubdask.problem.target import Target
 
 PEERS = {
@@ -63,7 +64,7 @@ def level_term(target: Target, recipe: Recipe, level: int, error: float) -> Floa
 
 def find_biases(case: Case) -> Floats:
     """One row for each level, from level terms that are measured until what is left is well within the error."""
-    target = Target(case.make(), case.theta)
+    target = Target(checked(case.make()), case.theta)
     recipe = make_plan(target, Streams.from_seed(0), Goal(particles=256 if case.runs > 3 else 32)).recipe
     terms: list[Floats] = []
     while len(terms) < 3 or np.abs(terms[-1]).max() > case.error:
@@ -100,7 +101,7 @@ def projected(variance: Floats, seconds: float, bias: Floats, error: float) -> f
 
 def time_other_method(name: str, case: Case) -> float:
     """`paper` is given no bias from P_max, and `mlsmc` none from its particle counts."""
-    target, started = Target(case.make(), case.theta), time.process_time()
+    target, started = Target(checked(case.make()), case.theta), time.process_time()
     plan: Plan = METHODS[name].make_plan(target, Streams.from_seed(0), Goal(tolerance=case.error * 10))
     pilot, started = time.process_time() - started, time.process_time()
     values, count = [], 0
@@ -128,7 +129,7 @@ def run_peer(name: str, case_name: str, levels: list[int], folder: Path) -> dict
 
 
 def solve_seconds(case: Case, level: int) -> float:
-    target = Target(case.make(), case.theta)
+    target = Target(checked(case.make()), case.theta)
     z = np.zeros((target.problem.unknowns, max(4, 4096 >> 2 * level)))
     return seconds_per_run(lambda _: target.predict(z, level)) / z.shape[1]
 

@@ -12,22 +12,22 @@ from ubdask.version import VERSION as __version__
 
 if TYPE_CHECKING:
     from ubdask.api import estimate, fit, open_run, resume, submit
-    from ubdask.models.loading import load_problem
-    from ubdask.models.umbridge import UMBridgeModel
+    from ubdask.loading.load import load_problem
     from ubdask.problem.fields import GaussianField
     from ubdask.problem.noise import GaussianNoise, PoissonNoise, StudentNoise
     from ubdask.problem.problem import Problem
-    from ubdask.runs.handle import Run
+    from ubdask.run import Run
     from ubdask.runs.result import Result
+    from ubdask.solvers.umbridge import UMBridgeModel
 
 _HOMES = {
     "api": ("estimate", "fit", "open_run", "resume", "submit"),
-    "models.loading": ("load_problem",),
-    "models.umbridge": ("UMBridgeModel",),
+    "loading.load": ("load_problem",),
+    "solvers.umbridge": ("UMBridgeModel",),
     "problem.fields": ("GaussianField",),
     "problem.noise": ("GaussianNoise", "PoissonNoise", "StudentNoise"),
     "problem.problem": ("Problem",),
-    "runs.handle": ("Run",),
+    "run": ("Run",),
     "runs.result": ("Result",),
 }
 

@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 from ubdask.errors import InputError
 from ubdask.launch import Job, Store, StoreUnseen, choose_client, default_store
-from ubdask.models.loading import load_problem, suggestion
-from ubdask.problem.problem import Problem
-from ubdask.runs.handle import Run
+from ubdask.loading.load import load_problem
+from ubdask.problem.problem import Problem, checked
+from ubdask.run import Run
 from ubdask.runs.request import FitSettings, Request, Stop, whole
 from ubdask.runs.result import Result
+from ubdask.wording import suggestion
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -52,14 +53,14 @@ def make_job(
     step_size: float | None = None,
     constant_step: bool = False,
 ) -> Job:
-    problem = load_problem(os.fspath(problem)) if isinstance(problem, str | os.PathLike) else problem
+    model = checked(load_problem(problem) if isinstance(problem, str | os.PathLike) else problem)
     settings = FitSettings.checked(staleness, batch, step_size, constant_step) if fit else None
     if not fit and (constant_step or any(given is not None for given in (staleness, batch, step_size))):
         raise InputError("staleness, batch, step size and constant step apply only to a fit (--fit)")
-    request = Request.checked(problem, theta, seed, method, options, settings)
+    request = Request.checked(model, theta, seed, method, options, settings)
     stop = Stop.checked(fit, samples, tolerance, budget, steps)
-    store = default_store(problem) if store is None and needs_store else store
-    return Job.new(problem, request, stop, store, whole("samples_per_task", samples_per_task, 1))
+    store = default_store(model) if store is None and needs_store else store
+    return Job.new(model, request, stop, store, whole("samples_per_task", samples_per_task, 1))
 
 
 def estimate(
@@ -82,8 +83,19 @@ def estimate(
     ("90s", "10m", "2h"); with none, at 1,000 samples. It runs on `client`, or on the current client, or else
     in this process. With a `store` it can be watched and resumed.
     """
-    given = {name: value for name, value in locals().items() if name != "client"}
-    return make_job(**given).run(_on_dashboard(client))
+    job = make_job(
+        problem,
+        theta,
+        samples=samples,
+        tolerance=tolerance,
+        budget=budget,
+        method=method,
+        options=options,
+        seed=seed,
+        store=store,
+        samples_per_task=samples_per_task,
+    )
+    return job.run(_on_dashboard(client))
 
 
 def fit(
@@ -111,8 +123,25 @@ def fit(
     `staleness=0` is synchronous and repeats exactly. `step_size` α₁ selects the paper's Algorithm 4, with steps
     α₁/k or, if `constant_step`, α₁, and `batch` samples a step.
     """
-    given = {name: value for name, value in locals().items() if name != "client"}
-    return make_job(**given, fit=True).run(_on_dashboard(client))
+    job = make_job(
+        problem,
+        theta,
+        fit=True,
+        samples=samples,
+        tolerance=tolerance,
+        budget=budget,
+        method=method,
+        options=options,
+        seed=seed,
+        store=store,
+        samples_per_task=samples_per_task,
+        steps=steps,
+        staleness=staleness,
+        batch=batch,
+        step_size=step_size,
+        constant_step=constant_step,
+    )
+    return job.run(_on_dashboard(client))
 
 
 def submit(

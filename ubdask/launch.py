@@ -13,12 +13,13 @@ from typing import TYPE_CHECKING, Any
 from ubdask.arrays import Json
 from ubdask.cluster.work import Backend, InProcess
 from ubdask.errors import InputError, UbdaskError
-from ubdask.models.loading import load_problem
-from ubdask.problem.problem import Problem
+from ubdask.loading.load import load_problem
+from ubdask.problem.checked import CheckedProblem
+from ubdask.problem.problem import Problem, checked
+from ubdask.run import Run
 from ubdask.runs import driver
-from ubdask.runs.handle import Run
 from ubdask.runs.journal import Journal
-from ubdask.runs.loop import Watcher
+from ubdask.runs.loops.loop import Watcher
 from ubdask.runs.request import Request, Stop
 from ubdask.runs.result import Result
 from ubdask.runs.snapshot import first_progress
@@ -35,7 +36,7 @@ class StoreUnseen(InputError):
     """The workers cannot read the store that a detached run would write."""
 
 
-def default_store(problem: Problem) -> str:
+def default_store(problem: CheckedProblem) -> str:
     name = re.sub(r"[^\w.-]+", "_", problem.name)[:40]
     return os.path.abspath(f"ubdask-runs/{name}-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}.zarr")
 
@@ -57,7 +58,7 @@ def choose_client(client: Any) -> "Client | None":
     return client
 
 
-def make_backend(problem: Problem, client: "Client | None") -> Backend:
+def make_backend(problem: CheckedProblem, client: "Client | None") -> Backend:
     if client is None:
         return InProcess(problem)
     from ubdask.cluster.connect import check_cluster
@@ -72,7 +73,7 @@ def make_backend(problem: Problem, client: "Client | None") -> Backend:
 class Job:
     """A run that is ready to go: new, or with `earlier` the continuation of the one in that store."""
 
-    problem: Problem
+    problem: CheckedProblem
     description: Json
     progress: Json
     store: Store | None
@@ -82,7 +83,7 @@ class Job:
     @classmethod
     def new(
         cls,
-        problem: Problem,
+        problem: CheckedProblem,
         request: Request,
         stop: Stop | None,
         store: Store | None,
@@ -107,8 +108,8 @@ class Job:
             )
         if not isinstance(problem, Problem):
             problem = load_problem(problem or source["name"], **(source["options"] if source else {}))
-        progress = driver.resumed_progress(reader, problem, stop)
-        return cls(problem, reader.description, progress, store, samples_per_task, reader)
+        progress = driver.resumed_progress(reader, checked(problem), stop)
+        return cls(checked(problem), reader.description, progress, store, samples_per_task, reader)
 
     def _claim(self, backend: Backend) -> Journal:
         try:

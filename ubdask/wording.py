@@ -1,6 +1,8 @@
-"""Numbers and times as people read them."""
+"""Numbers, times and hints as people read them."""
 
+import difflib
 import math
+from collections.abc import Iterable
 
 
 def with_error(value: float | None, error: float | None) -> str:
@@ -23,3 +25,8 @@ def duration(seconds: float) -> str:
         if seconds >= 2 * size:
             return f"{seconds / size:.3g} {unit}"
     return f"{seconds:.1f} s"
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    close = difflib.get_close_matches(word, list(choices), n=1)
+    return f" (did you mean {close[0]!r}?)" if close else ""

@@ -18,6 +18,7 @@ from jax.scipy.special import ndtr
 from benchmarks.cases import Case, four_modes_map
 from benchmarks.peers.sweep import Runner, scores, sweep
 from ubdask.models import pumping
+from ubdask.problem.problem import checked
 from ubdask.problem.target import Target
 
 jax.config.update("jax_enable_x64", True)
@@ -32,7 +33,7 @@ SETTINGS = [
 def jax_solver(target: Target, level: int) -> Callable[[Any], Any]:
     """From one standard normal vector to its prediction."""
     problem, size = target.problem, target.problem.unknowns
-    solver = problem._solver.forward.function
+    solver = checked(problem).solver.forward.function
     target.predict(np.zeros((size, 1)), level)  # fills the solver's cache
     centre = target.unknowns(np.zeros((size, 1)))[:, 0]
     spread = target.unknowns(np.ones((size, 1)))[:, 0] - centre
@@ -64,7 +65,7 @@ def jax_solver(target: Target, level: int) -> Callable[[Any], Any]:
 
 
 def make_runner(case: Case, level: int, setting: dict) -> Runner:
-    target = Target(case.make(), case.theta)
+    target = Target(checked(case.make()), case.theta)
     solve, data, size = jax_solver(target, level), target.problem.data, target.problem.unknowns
 
     def log_likelihood(z: Any) -> Any:

@@ -6,6 +6,7 @@ from particles import distributions, smc_samplers
 
 from benchmarks.cases import Case
 from benchmarks.peers.sweep import Runner, scores, sweep
+from ubdask.problem.problem import checked
 from ubdask.problem.target import Target
 
 SETTINGS = [
@@ -30,7 +31,7 @@ class StandardNormal(distributions.ProbDist):
 
 class Model(smc_samplers.StaticModel):
     def __init__(self, case: Case, level: int):
-        self.target, self.level, self.precision = Target(case.make(), case.theta), level, case.theta[0]
+        self.target, self.level, self.precision = Target(checked(case.make()), case.theta), level, case.theta[0]
         super().__init__(prior=distributions.StructDist({"z": StandardNormal(self.target.problem.unknowns)}))
 
     def loglik(self, theta: np.ndarray, t: int | None = None) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 import ubdask
 from tests.deploy import braked
 from tests.deploy.hosts import require
-from tests.processes import wait_until
+from tests.support.processes import wait_until
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 SETTINGS = {"samples": 2000, "samples_per_task": 20, "seed": 7}

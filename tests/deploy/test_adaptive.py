@@ -7,7 +7,7 @@ from distributed import Client, LocalCluster, SchedulerPlugin
 
 import ubdask
 from tests.deploy import braked, common
-from tests.processes import wait_until
+from tests.support.processes import wait_until
 
 
 class ReleaseAtTwo(SchedulerPlugin):

@@ -13,7 +13,7 @@ import pytest
 
 import ubdask
 from tests.deploy.common import assert_same_answer
-from tests.processes import StockCluster, command, free_port, kill_tree, ubdask_cli, ubdask_json, wait_until
+from tests.support.processes import StockCluster, command, free_port, kill_tree, ubdask_cli, ubdask_json, wait_until
 from ubdask.errors import InputError, StoreError
 from ubdask.store import lease
 

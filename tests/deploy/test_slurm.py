@@ -12,7 +12,7 @@ import ubdask
 from tests.deploy import common
 from tests.deploy.common import DEPLOY, assert_same_answer, tls_flags
 from tests.deploy.hosts import network, require
-from tests.processes import wait_until
+from tests.support.processes import wait_until
 
 pytestmark = pytest.mark.system
 

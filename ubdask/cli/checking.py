@@ -28,7 +28,8 @@ def check(
 
     This works in this process and writes no store. The exit status is 1 if a check fails.
     """
-    from ubdask.runs.check import check_problem
+    from ubdask.checks.checker import check_problem
+    from ubdask.problem.problem import checked
 
     given = run_files.settings_for(problem, flags | {"method": "unbiased"})
     if given.get("fit"):  # a fit's stopping rules are about θ, not the gradient
@@ -36,7 +37,7 @@ def check(
     loaded = options.load(problem, data, settings)
     with output_to_stderr():
         report = check_problem(
-            loaded,
+            checked(loaded),
             options.parse_theta(theta),
             announce=lambda stage: click.echo(f"Checking {stage}", err=True) if sys.stderr.isatty() else None,
             **{key: given[key] for key in ("tolerance", "samples", "seed", "options") if key in given},

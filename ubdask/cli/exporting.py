@@ -19,7 +19,7 @@ def export(store: str, output: str, part: str | None, force: bool) -> None:
 
     ArviZ opens the draws in a .nc file. They are consistent, and unlike the result, not unbiased.
     """
-    from ubdask.runs.export import export_run
+    from ubdask.export.exporter import export_run
 
     for note in export_run(store, output, part, force):
         click.echo(printable(note), err=True)

@@ -13,20 +13,20 @@ from ubdask.cli import options
 from ubdask.cli.printing import Progress, print_result, print_table
 
 if TYPE_CHECKING:
-    from ubdask.runs.handle import Run
+    from ubdask.runs.handle import StoredRun
     from ubdask.runs.listed import ListedRun
 
 _WATCH_SECONDS = 0.5
 
 
 @contextlib.contextmanager
-def _find(store: str, given: dict[str, Any]) -> Iterator["Run | ListedRun"]:
+def _find(store: str, given: dict[str, Any]) -> Iterator["StoredRun | ListedRun"]:
     """The store itself wherever it can be seen, since it has the last word."""
-    from ubdask.runs.handle import Run
+    from ubdask.runs.handle import StoredRun
     from ubdask.store.files import Place
 
     if not (given["scheduler"] or given["scheduler_file"]) or Place(store).exists():
-        yield Run(store)
+        yield StoredRun(store)
         return
     from ubdask.cluster.connect import open_client
     from ubdask.runs.listed import ListedRun

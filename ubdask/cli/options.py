@@ -80,7 +80,7 @@ def take_cluster_choice(given: dict[str, Any]) -> "ClusterChoice":
 
 
 def load(name: str, data: str | None, settings: Iterable[str]) -> "Problem":
-    from ubdask.models.loading import load_problem
+    from ubdask.loading.load import load_problem
 
     with output_to_stderr():
         return load_problem(name, **{"data": data, **parse_pairs("--set", settings)})

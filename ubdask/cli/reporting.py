@@ -13,9 +13,9 @@ from ubdask.errors import InputError
 def report(store: str, output: str | None) -> None:
     """Write a run's numbers and plots as one HTML page that works offline."""
     from ubdask.dashboard.report import report_html
-    from ubdask.runs.handle import Run
+    from ubdask.runs.handle import StoredRun
 
-    run = Run(store)
+    run = StoredRun(store)
     path = Path(output or f"{run.store.rpartition('/')[2].removesuffix('.zarr')}.html").expanduser()
     if path.resolve().is_relative_to(Path(run.store).resolve()):
         raise InputError(f"cannot write {path}: it is inside the store")

@@ -12,8 +12,8 @@ def _given(flags: dict[str, Any]) -> dict[str, Any]:
 
 def settings_for(problem: str, flags: dict[str, Any]) -> dict[str, Any]:
     """A flag also sets aside whatever in the file made sense only with the value that it replaces."""
-    from ubdask.models.loading import is_run_file
-    from ubdask.models.run_file import read_run_file
+    from ubdask.loading.objects import is_run_file
+    from ubdask.loading.run_file import read_run_file
 
     flags = _given(flags)
     if not is_run_file(problem):
@@ -27,8 +27,8 @@ def settings_for(problem: str, flags: dict[str, Any]) -> dict[str, Any]:
 
 
 def cluster_for(problem: str, flags: dict[str, Any]) -> dict[str, Any]:
-    from ubdask.models.loading import is_run_file
-    from ubdask.models.run_file import read_run_file
+    from ubdask.loading.objects import is_run_file
+    from ubdask.loading.run_file import read_run_file
 
     flags = _given(flags)
     if not is_run_file(problem) or "workers" in flags:

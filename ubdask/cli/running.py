@@ -78,7 +78,7 @@ def resume(
     cluster = {key: given.pop(key) for key in options.CLUSTER_KEYS}
     with output_to_stderr():
         job = Job.resumed(store, problem, given, whole("samples_per_task", samples_per_task, 1))
-    cluster = run_files.cluster_for((job.problem._source or {}).get("name", ""), cluster)
+    cluster = run_files.cluster_for((job.problem.source or {}).get("name", ""), cluster)
     _carry_out(job, options.take_cluster_choice(cluster), detach, as_json)
 
 
@@ -108,10 +108,10 @@ def _carry_out(job: "Job", choice: "ClusterChoice", detach: bool, as_json: bool)
 
 
 def _report_unfinished(error: BaseException, store: str, choice: "ClusterChoice", as_json: bool) -> None:
-    from ubdask.runs.handle import Run
+    from ubdask.runs.handle import StoredRun
 
     try:
-        kept = Run(store).status()
+        kept = StoredRun(store).status()
     except UbdaskError:
         return
     if as_json:

@@ -15,12 +15,12 @@ from pathlib import Path
 
 from ubdask.cluster.pickling import pickle_with_sources
 from ubdask.errors import InputError
-from ubdask.problem.problem import Problem
+from ubdask.problem.checked import CheckedProblem
 from ubdask.version import VERSION
 
 _MOST_OPEN = 8
 _lock = threading.RLock()
-_opened: OrderedDict[str, tuple[Problem, str | None]] = OrderedDict()
+_opened: OrderedDict[str, tuple[CheckedProblem, str | None]] = OrderedDict()
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Parcel:
     pickled: bytes
     sources: dict[str, bytes]
 
-    def open(self) -> Problem:
+    def open(self) -> CheckedProblem:
         """Each process unpickles a parcel once, so that a solver's caches last."""
         with _lock:
             if self.name not in _opened:
@@ -92,7 +92,7 @@ def check_versions(who: str, version: str, python: tuple, wanted_version: str, w
         raise InputError(f"{who} runs Python {theirs}, and this client {ours}: a model cannot pass between them")
 
 
-def wrap(problem: Problem) -> Parcel:
+def wrap(problem: CheckedProblem) -> Parcel:
     try:
         with _lock:
             pickled, sources = pickle_with_sources(problem)

@@ -41,11 +41,11 @@ def _child(folder: Path) -> None:
         (folder / "sample").write_text(sample)
 
     def solve(u: Floats, level: int, theta: Theta) -> Floats:
-        if len(u) > 1 and not problem._solver.vectorized:
+        if len(u) > 1 and not problem.solver.vectorized:
             return np.concatenate([solve(row[None], level, theta) for row in u])
         others = f" or one of the {len(u) - 1} points solved with it" if len(u) > 1 else ""
         (folder / "solve").write_text(f", at {name_point(u[0], level)}{others}")
-        return problem._solver(u, level, theta)
+        return problem.solver(u, level, theta)
 
     try:
         problem = parcel.open()

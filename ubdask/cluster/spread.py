@@ -32,7 +32,7 @@ def ship(client: Client, parcel: Parcel) -> Future:
 
 def _solve(parcel: Parcel, u: Floats, level: int, theta: Theta) -> Outcome:
     try:
-        return perform(Workplace(parcel.open()), lambda place: place.problem._solver(u, level, theta), ())
+        return perform(Workplace(parcel.open()), lambda place: place.problem.solver(u, level, theta), ())
     except UbdaskError as error:
         return Outcome(error=error)
 
@@ -47,7 +47,7 @@ class SpreadSolves:
     """A solver for use inside a task. `extra_seconds` is the workers' time beyond this task's own."""
 
     def __init__(self, parcel: Parcel):
-        self._parcel, self._solver = parcel, parcel.open()._solver
+        self._parcel, self._solver = parcel, parcel.open().solver
         self._seconds_per_row: dict[int, float] = {}
         self._shipped: Future | None = None
         self.extra_seconds = 0.0

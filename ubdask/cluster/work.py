@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 from ubdask.arrays import Json
 from ubdask.errors import UbdaskError
-from ubdask.problem.problem import Problem
+from ubdask.problem.checked import CheckedProblem
 from ubdask.problem.target import Solve
 
 
 class Workplace(NamedTuple):
     """What a task's function is given. Where `note` is set, it names each sample before running it."""
 
-    problem: Problem
+    problem: CheckedProblem
     solve: Solve | None = None
     note: Callable[[str], None] | None = None
 
@@ -84,7 +84,7 @@ class Backend(ABC):
 
 
 class InProcess(Backend):
-    def __init__(self, problem: Problem):
+    def __init__(self, problem: CheckedProblem):
         self._workplace = Workplace(problem)
         self._waiting: list[tuple[Call, Any]] = []
 

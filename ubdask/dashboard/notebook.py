@@ -14,12 +14,11 @@ from html import escape
 from typing import Any
 
 from ubdask.arrays import Json
-from ubdask.dashboard.cards import notice_card, problem_card, run_card
 from ubdask.dashboard.charts import make_charts
 from ubdask.dashboard.feeds import StoreFeed
 from ubdask.errors import UbdaskError
-
-__all__ = ["RunView", "problem_card", "run_card"]
+from ubdask.markup import notice_card
+from ubdask.runs.card import run_card
 
 _REFRESH_SECONDS = 1.0
 _FOLLOW = """<script>

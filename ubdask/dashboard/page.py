@@ -6,11 +6,12 @@ from bokeh.document import Document
 from bokeh.models.widgets.inputs import Select
 from bokeh.models.widgets.markups import Div
 
-from ubdask.dashboard.cards import notice_card, run_card
 from ubdask.dashboard.charts import make_charts
 from ubdask.dashboard.feeds import Feed
 from ubdask.dashboard.panels import Panels
 from ubdask.errors import UbdaskError
+from ubdask.markup import notice_card
+from ubdask.runs.card import run_card
 
 _NEWEST = ""
 _REFRESH_MILLISECONDS = 2000

@@ -4,9 +4,9 @@ from bokeh.embed import file_html
 from bokeh.resources import Resources
 
 from ubdask.arrays import Json
-from ubdask.dashboard.cards import details_card, run_card
 from ubdask.dashboard.charts import make_charts
 from ubdask.dashboard.panels import Panels, Rows
+from ubdask.runs.card import details_card, run_card
 
 # Bokeh puts this inside its own page template. The empty icon saves the browser from asking for one.
 _TEMPLATE = """

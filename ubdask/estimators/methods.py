@@ -4,13 +4,15 @@ from collections.abc import Callable, Container, Mapping
 from typing import Any, NamedTuple
 
 from ubdask.errors import InputError
-from ubdask.estimators import mlsmc, paper, pilot
 from ubdask.estimators.interface import Goal, Plan
-from ubdask.estimators.ladder_pilot import Interval
+from ubdask.estimators.paper import mlsmc
+from ubdask.estimators.paper import plan as paper
+from ubdask.estimators.paper.groundwork import Interval
 from ubdask.estimators.streams import Streams
-from ubdask.estimators.unbiased import UnbiasedPlan
-from ubdask.models.loading import suggestion
+from ubdask.estimators.unbiased.pilot import planning as pilot
+from ubdask.estimators.unbiased.plan import UnbiasedPlan
 from ubdask.problem.target import Target
+from ubdask.wording import suggestion
 
 
 class Method(NamedTuple):

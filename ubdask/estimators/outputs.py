@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ubdask.arrays import Floats
-from ubdask.problem.problem import Problem
+from ubdask.problem.checked import CheckedProblem
 from ubdask.problem.target import Evaluation, Target
 
 
@@ -23,8 +23,8 @@ class Layout:
     quantity_count: int
 
     @classmethod
-    def of(cls, problem: Problem) -> "Layout":
-        return cls(len(problem.names), problem.unknowns, len(problem._quantities))
+    def of(cls, problem: CheckedProblem) -> "Layout":
+        return cls(len(problem.names), problem.unknowns, len(problem.quantities))
 
     @property
     def gradient(self) -> slice:

@@ -8,7 +8,7 @@ import numpy as np
 from ubdask.arrays import Json
 from ubdask.estimators.interface import Plan
 from ubdask.estimators.outputs import effective_share, normalise
-from ubdask.estimators.smc import resample
+from ubdask.estimators.smc.islands import resample
 from ubdask.estimators.streams import Streams
 from ubdask.problem.target import Target
 

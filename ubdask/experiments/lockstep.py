@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ubdask.arrays import Flags, Floats, Integers
-from ubdask.estimators.ladder import START_COST, Runs, sample_streams
 from ubdask.estimators.outputs import Layout
+from ubdask.estimators.paper.algorithm_1 import START_COST, Runs, sample_streams
 from ubdask.estimators.streams import Streams
 from ubdask.experiments.curves import Curve, checkpoints
 from ubdask.experiments.plans import LadderPlan, root_streams

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ubdask.arrays import Floats
-from ubdask.estimators.ladder import Runs, sample_streams
-from ubdask.estimators.paper import PaperPlan
+from ubdask.estimators.paper.algorithm_1 import Runs, sample_streams
+from ubdask.estimators.paper.plan import PaperPlan
 from ubdask.estimators.streams import Streams
 from ubdask.experiments import plans
 from ubdask.experiments.curves import Curve, checkpoints

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ubdask.estimators import mlsmc, paper
 from ubdask.estimators.interface import Goal
+from ubdask.estimators.paper import mlsmc
+from ubdask.estimators.paper import plan as paper
 from ubdask.estimators.streams import Streams
 from ubdask.experiments.truths import Example
 from ubdask.problem.target import Target

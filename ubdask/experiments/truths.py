@@ -9,9 +9,10 @@ from scipy.optimize import brentq
 from scipy.special import roots_sh_legendre, softmax
 
 from ubdask.arrays import Floats
+from ubdask.loading.load import load_problem
 from ubdask.models.datasets import read_profile
-from ubdask.models.loading import load_problem
-from ubdask.problem.problem import Problem
+from ubdask.problem.checked import CheckedProblem
+from ubdask.problem.problem import checked
 
 _NODES = 96
 
@@ -40,7 +41,7 @@ class Example:
     log_normal_hyperprior: bool
 
     @property
-    def problem(self) -> Problem:
+    def problem(self) -> CheckedProblem:
         return _problem(self.name)
 
     def hyperprior_gradient(self, theta: Floats | float) -> Floats:
@@ -64,8 +65,8 @@ class Example:
 
 
 @cache
-def _problem(name: str) -> Problem:
-    return load_problem(name)
+def _problem(name: str) -> CheckedProblem:
+    return checked(load_problem(name))
 
 
 @cache
@@ -78,7 +79,7 @@ def _misfits(example: Example, level: int | None) -> tuple[Floats, Floats]:
     if level is None:
         predicted = example.solution(u, read_profile(example.name, None)[0])
     else:
-        predicted = problem._solver(u, level, {"precision": example.theta})
+        predicted = problem.solver(u, level, {"precision": example.theta})
     return np.log(weights)[indices].sum(axis=1), ((predicted - problem.data) ** 2).sum(axis=1)
 
 

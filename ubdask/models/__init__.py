@@ -1,1 +1,1 @@
-"""The built-in problems, and finding a problem by name."""
+"""The built-in problems. Each is a module with a function `build(data=None, **options)`."""

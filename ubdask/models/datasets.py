@@ -7,7 +7,7 @@ import numpy as np
 
 from ubdask.arrays import Flags, Floats
 from ubdask.errors import InputError
-from ubdask.problem.tables import read_columns
+from ubdask.tables.columns import read_columns
 
 
 def read_dataset(name: str, path: str | None, columns: Sequence[str]) -> list[Floats]:

@@ -1,26 +1,26 @@
 """`Problem`: a forward model on a hierarchy of meshes, a prior, data and a likelihood."""
 
-import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ubdask.arrays import Floats, Json
-from ubdask.display import ProblemDisplay
+from ubdask.arrays import Floats
 from ubdask.errors import InputError
 from ubdask.problem.binding import BoundFunction
+from ubdask.problem.card import problem_card
+from ubdask.problem.checked import CheckedProblem
 from ubdask.problem.noise import GaussianNoise, Noise, UserNoise
-from ubdask.problem.parameters import Bounds, Theta, check_theta, declare
+from ubdask.problem.parameters import Bounds, check_theta, declare
 from ubdask.problem.priors import MAX_UNKNOWNS, Prior, PriorFamily, as_prior, check_size, is_list, names_read
-from ubdask.problem.solver import Solver, users_code
-from ubdask.problem.tables import MAX_OBSERVATIONS
+from ubdask.problem.solver import Solver
+from ubdask.tables.columns import MAX_OBSERVATIONS
 
-__all__ = ["MAX_UNKNOWNS", "Problem"]
+__all__ = ["MAX_UNKNOWNS", "Problem", "checked"]
 
 
-class Problem(ProblemDisplay):
+class Problem:
     """An inverse problem whose hyperparameters θ are to be chosen.
 
     In the shortest form, `Problem(forward, prior, data)`, θ is the precision of Gaussian noise. Any function
@@ -77,30 +77,33 @@ class Problem(ProblemDisplay):
         if parameters is None:
             parameters = [*(likelihood.reads if isinstance(likelihood, Noise) else ()), *names_read(prior)]
 
-        self.name = str(name or "problem")
-        self.data = _observations(data)
-        self.max_level = None if max_level is None else int(max_level)
+        observed = _observations(data)
         self._parameters = declare(parameters)
         self.names = tuple(parameter.name for parameter in self._parameters)
-        self._default_theta = None if theta is None else check_theta(self._parameters, theta)
-        self._noise = self._bind_noise(likelihood)
+        default_theta = None if theta is None else check_theta(self._parameters, theta)
+        noise = self._bind_noise(likelihood, observed)
         forward_map = BoundFunction(forward, "forward", ("u", "level"), self.names)
-        self._solver = Solver(forward_map, len(self.data), bool(vectorized), on_failure == "reject")
-        self._prior = self._bind_prior(prior)
-        self._hyperprior = self._bind_optional(hyperprior, "hyperprior")
-        self._derivatives = self._bind_optional(derivatives, "derivatives", "u", "level")
-        self._quantities = {str(key): self._bind_quantity(key, q) for key, q in (quantities or {}).items()}
-        self._cost = cost
-        # Set by `load_problem`: how to load this problem again.
-        self._source: Json | None = None
-        self.unknowns = self._prior_at(self._named(self._check_theta(None))).size
-        self._check_use()
+        self._checked = CheckedProblem(
+            name=str(name or "problem"),
+            data=observed,
+            parameters=self._parameters,
+            default_theta=default_theta,
+            solver=Solver(forward_map, len(observed), bool(vectorized), on_failure == "reject"),
+            max_level=None if max_level is None else int(max_level),
+            cost=cost,
+            prior=self._bind_prior(prior),
+            noise=noise,
+            hyperprior=self._bind_optional(hyperprior, "hyperprior"),
+            derivatives=self._bind_optional(derivatives, "derivatives", "u", "level"),
+            quantities={str(key): self._bind_quantity(key, q) for key, q in (quantities or {}).items()},
+        )
+        _check_use(self._checked)
 
-    def _bind_noise(self, likelihood: Noise | Callable[..., Any]) -> Noise:
+    def _bind_noise(self, likelihood: Noise | Callable[..., Any], data: Floats) -> Noise:
         if not isinstance(likelihood, Noise):
             return UserNoise(BoundFunction(likelihood, "likelihood", ("predicted", "data"), self.names))
         self._check_positive(likelihood.reads, "the noise")
-        likelihood.check(self.data)
+        likelihood.check(data)
         return likelihood
 
     def _bind_prior(self, prior: Any) -> Prior | BoundFunction:
@@ -131,46 +134,53 @@ class Problem(ProblemDisplay):
             raise InputError(f"quantity {name} must be a function of u and the prediction, not of θ")
         return bound, count
 
-    def _check_use(self) -> None:
-        check_size(self.unknowns)
-        read = {*self._noise.reads, *self._solver.forward.reads, *self._prior_reads}
-        for name in self.names:
-            if name not in read and not (self._hyperprior and name in self._hyperprior.reads):
-                raise InputError(f"no function of the problem takes {name!r}, so nothing depends on it")
+    @property
+    def name(self) -> str:
+        return self._checked.name
+
+    @name.setter
+    def name(self, name: str) -> None:
+        self._checked.name = name
 
     @property
-    def _prior_reads(self) -> tuple[str, ...]:
-        return () if isinstance(self._prior, Prior) else self._prior.reads
+    def max_level(self) -> int | None:
+        return self._checked.max_level
 
-    def _prior_at(self, theta: Theta) -> Prior:
-        if isinstance(self._prior, Prior):
-            return self._prior
-        with users_code("the prior"):
-            return as_prior(self._prior(theta), {name: theta[name] for name in self._prior.reads})
+    @max_level.setter
+    def max_level(self, level: int | None) -> None:
+        self._checked.max_level = level
 
-    def _check_theta(self, theta: Any) -> Floats:
-        """θ as a checked vector; for None, the problem's own or else the middle of each range."""
-        if theta is not None:
-            return check_theta(self._parameters, theta)
-        if self._default_theta is not None:
-            return self._default_theta
-        return np.array([parameter.constrain(0.0)[0] for parameter in self._parameters])
+    @property
+    def data(self) -> Floats:
+        return self._checked.data
 
-    def _named(self, theta: ArrayLike) -> dict[str, float]:
-        return dict(zip(self.names, np.asarray(theta, dtype=float).tolist(), strict=True))
+    @property
+    def unknowns(self) -> int:
+        return self._checked.unknowns
 
-    def _level_cost(self, level: int) -> float:
-        with users_code("cost"):
-            cost = 2.0**level if self._cost is None else float(self._cost(level))
-        if not 0 < cost < math.inf:
-            raise InputError(f"cost({level}) must be a positive number, not {cost}")
-        return cost
+    def _repr_html_(self) -> str:
+        return problem_card(self._checked)
 
     def __repr__(self) -> str:
         return (
             f"<Problem {self.name}: {self.unknowns} unknowns, {len(self.data)} observations, "
             f"θ = ({', '.join(self.names)})>"
         )
+
+
+def checked(problem: Problem) -> CheckedProblem:
+    """The one way from a user's `Problem` to what the engine works on."""
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem must be a ubdask.Problem or the name of one, not {type(problem).__name__}")
+    return problem._checked
+
+
+def _check_use(problem: CheckedProblem) -> None:
+    check_size(problem.unknowns)
+    read = {*problem.noise.reads, *problem.solver.forward.reads, *problem.prior_reads}
+    for name in problem.names:
+        if name not in read and not (problem.hyperprior and name in problem.hyperprior.reads):
+            raise InputError(f"no function of the problem takes {name!r}, so nothing depends on it")
 
 
 def _observations(data: ArrayLike) -> Floats:

@@ -14,9 +14,9 @@ from numpy.typing import ArrayLike
 from ubdask.arrays import Flags, Floats
 from ubdask.errors import InputError, SolverError
 from ubdask.problem import differences
+from ubdask.problem.checked import CheckedProblem
 from ubdask.problem.parameters import Theta
 from ubdask.problem.priors import Prior
-from ubdask.problem.problem import Problem
 from ubdask.problem.solver import REJECT_HINT, name_point, users_code
 
 Solve = Callable[[Floats, int, Theta], Floats]
@@ -49,28 +49,28 @@ class Target:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: CheckedProblem,
         theta: ArrayLike,
         anchor: ArrayLike | None = None,
         solve: Solve | None = None,
         step_scale: float = 1.0,
     ):
         self.problem = problem
-        self.theta = problem._named(theta)
-        self.solve = solve or problem._solver
-        self._scales = {p.name: step_scale * p.scale(self.theta[p.name]) for p in problem._parameters}
+        self.theta = problem.named(theta)
+        self.solve = solve or problem.solver
+        self._scales = {p.name: step_scale * p.scale(self.theta[p.name]) for p in problem.parameters}
         self._priors: dict[tuple[float, ...], Prior] = {}
         self._support_moves = self._moves_support()
         moved = anchor is not None and not self._support_moves
-        self._anchor = self._prior(problem._named(anchor) if moved else self.theta)  # type: ignore[arg-type]
-        reads = problem._solver.forward.reads + (problem._prior_reads if self._support_moves else ())
+        self._anchor = self._prior(problem.named(anchor) if moved else self.theta)  # type: ignore[arg-type]
+        reads = problem.solver.forward.reads + (problem.prior_reads if self._support_moves else ())
         self._solve_reads = tuple(dict.fromkeys(reads))
-        moving = 0 if problem._derivatives else len(self._solve_reads)
+        moving = 0 if problem.derivatives else len(self._solve_reads)
         self.solves_per_evaluation = 1 + moving * (moving + 1)
         self._rows = max(1, _NUMBERS_PER_SOLVE // len(problem.data))
 
     def cost(self, level: int) -> float:
-        return self.problem._level_cost(level)
+        return self.problem.level_cost(level)
 
     def unknowns(self, z: Floats) -> Floats:
         return self._anchor.transform(z)
@@ -95,7 +95,7 @@ class Target:
 
     def hyperprior(self) -> list[Floats]:
         """Gradient (k,) and Hessian (k, k) of the log hyperprior."""
-        function = self.problem._hyperprior
+        function = self.problem.hyperprior
 
         def log_density(theta: Theta) -> Floats:
             with users_code("the hyperprior"):
@@ -111,9 +111,9 @@ class Target:
         return {name: step * self._scales[name] for name in names}
 
     def _prior(self, theta: Theta) -> Prior:
-        key = tuple(theta[name] for name in self.problem._prior_reads)
+        key = tuple(theta[name] for name in self.problem.prior_reads)
         if key not in self._priors:
-            prior = self._priors[key] = self.problem._prior_at(theta)
+            prior = self._priors[key] = self.problem.prior_at(theta)
             if prior.size != self.problem.unknowns:
                 raise InputError(
                     f"the number of unknowns must not depend on θ, but the prior has {prior.size} at "
@@ -122,7 +122,7 @@ class Target:
         return self._priors[key]
 
     def _moves_support(self) -> bool:
-        steps = self._steps(self.problem._prior_reads, _CHEAP_STEP)
+        steps = self._steps(self.problem.prior_reads, _CHEAP_STEP)
         moves = any(
             not np.array_equal(
                 self._prior({**self.theta, name: self.theta[name] + step}).support(),
@@ -130,7 +130,7 @@ class Target:
             )
             for name, step in steps.items()
         )
-        if moves and self.problem._derivatives:
+        if moves and self.problem.derivatives:
             raise InputError("derivatives= cannot be used with a prior whose support depends on θ")
         return moves
 
@@ -144,19 +144,19 @@ class Target:
 
     def _log_likelihood(self, statistic: Floats, theta: Theta) -> Floats:
         with users_code("the likelihood"):
-            return self.problem._noise.log_likelihood(statistic, self.problem.data, theta)
+            return self.problem.noise.log_likelihood(statistic, self.problem.data, theta)
 
     def _observe(self, u: Floats, level: int) -> tuple[Floats, Floats, Floats, Flags]:
         """Predictions, the noise's statistic, log-likelihoods, and which solves failed."""
         predicted = self.solve(u.T, level, self.theta)
         failed = np.zeros(len(predicted), dtype=bool)
-        if self.problem._solver.reject:
+        if self.problem.solver.reject:
             failed |= ~np.isfinite(predicted).all(axis=1)
             predicted[failed] = self.problem.data  # a stand-in that no likelihood chokes on
-        statistic = self.problem._noise.statistic(predicted, self.problem.data)
+        statistic = self.problem.noise.statistic(predicted, self.problem.data)
         log_likelihood = self._log_likelihood(statistic, self.theta)
         undefined = ~(log_likelihood < np.inf)
-        if undefined.any() and not self.problem._solver.reject:
+        if undefined.any() and not self.problem.solver.reject:
             at = int(np.argmax(undefined))
             raise SolverError(
                 f"the log-likelihood is {log_likelihood[at]} at {name_point(u[:, at], level)}, where the "
@@ -184,16 +184,16 @@ class Target:
                 f"the likelihood is zero at {name_point(u[:, np.argmin(log_likelihood)], level)}. With a prior whose "
                 "support depends on θ, the gradient would miss the mass that crosses into such a region"
             )
-        if self.problem._derivatives:
+        if self.problem.derivatives:
             score, curvature = self._users_derivatives(u, level, ~weightless)
         else:
             step = _SINGLE_PRECISION_STEP if self._solve_reads and _is_single(predicted[~failed]) else _SOLVE_STEP
             score, curvature = self._likelihood_derivatives(z, u, level, statistic, log_likelihood, step)
-            if self.problem._prior_reads and not self._support_moves:
+            if self.problem.prior_reads and not self._support_moves:
                 more_score, more_curvature = differences.extrapolated(
                     lambda theta: self._prior(theta).log_density(u),
                     self.theta,
-                    self._steps(self.problem._prior_reads, _CHEAP_STEP),
+                    self._steps(self.problem.prior_reads, _CHEAP_STEP),
                     self._prior(self.theta).log_density(u),
                 )
                 score, curvature = score + more_score, curvature + more_curvature
@@ -209,7 +209,7 @@ class Target:
     def _likelihood_derivatives(
         self, z: Floats, u: Floats, level: int, statistic: Floats, centre: Floats, step: float
     ) -> list[Floats]:
-        noise, data = self.problem._noise, self.problem.data
+        noise, data = self.problem.noise, self.problem.data
         if not self._solve_reads:
             return noise.derivatives(statistic, data, self.theta) or differences.extrapolated(
                 lambda theta: self._log_likelihood(statistic, theta),
@@ -231,12 +231,12 @@ class Target:
 
     def _users_derivatives(self, u: Floats, level: int, alive: Flags) -> list[Floats]:
         """Only for particles with weight: where the solver fails, so would these."""
-        assert self.problem._derivatives
+        assert self.problem.derivatives
         count, size = int(alive.sum()), len(self.theta)
         gradient, hessian = np.zeros((size, len(alive))), np.zeros((size, size, len(alive)))
         if count:
             with users_code("derivatives"):
-                given = self.problem._derivatives(self.theta, u.T[alive], level)
+                given = self.problem.derivatives(self.theta, u.T[alive], level)
                 arrays = [np.array(array, dtype=float) for array in given]
             if [array.shape for array in arrays] != [(count, size), (count, size, size)]:
                 raise InputError(
@@ -247,8 +247,8 @@ class Target:
         return [gradient, hessian]
 
     def _quantities(self, u: Floats, predicted: Floats, alive: Flags) -> Floats:
-        values = np.zeros((len(self.problem._quantities), len(alive)))
-        for row, (name, (function, count)) in enumerate(self.problem._quantities.items() if alive.any() else ()):
+        values = np.zeros((len(self.problem.quantities), len(alive)))
+        for row, (name, (function, count)) in enumerate(self.problem.quantities.items() if alive.any() else ()):
             with users_code(f"quantity {name}"):
                 found = np.asarray(function(self.theta, *(a[alive] for a in (u.T, predicted)[:count])), float)
             if found.shape != (alive.sum(),):

@@ -6,13 +6,13 @@ from dataclasses import asdict, replace
 from ubdask.arrays import Json
 from ubdask.cluster.work import Backend
 from ubdask.errors import ClusterError, StoreError, UbdaskError
-from ubdask.problem.problem import Problem
-from ubdask.runs.estimate import EstimateLoop
+from ubdask.problem.checked import CheckedProblem
 from ubdask.runs.fingerprint import check_same_behaviour, check_same_problem, describe_problem
-from ubdask.runs.fit import FitLoop
-from ubdask.runs.jobs import probe_call
 from ubdask.runs.journal import Journal
-from ubdask.runs.loop import Cancelled, Loop, Watcher
+from ubdask.runs.loops.estimate import EstimateLoop
+from ubdask.runs.loops.fit import FitLoop
+from ubdask.runs.loops.jobs import probe_call
+from ubdask.runs.loops.loop import Cancelled, Loop, Watcher
 from ubdask.runs.request import Stop
 from ubdask.runs.result import Result
 from ubdask.runs.snapshot import first_progress
@@ -29,7 +29,7 @@ def claim(reader: StoreReader, progress: Json) -> Journal:
     return Journal(reader.description, progress, reader, StoreWriter(reader, progress))
 
 
-def resumed_progress(reader: StoreReader, problem: Problem, stop: Stop | None) -> Json:
+def resumed_progress(reader: StoreReader, problem: CheckedProblem, stop: Stop | None) -> Json:
     """New stopping rules replace the old ones, and a new budget counts from now."""
     then, now = reader.description["problem"], describe_problem(problem)
     check_same_problem(then, now)
@@ -57,7 +57,7 @@ def check_model_unchanged(reader: StoreReader, backend: Backend) -> None:
 
 
 def drive(
-    problem: Problem,
+    problem: CheckedProblem,
     journal: Journal,
     backend: Backend,
     samples_per_task: int | None = None,

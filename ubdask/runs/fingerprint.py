@@ -13,14 +13,14 @@ import numpy as np
 from ubdask.arrays import Floats, Json
 from ubdask.errors import InputError
 from ubdask.estimators.streams import Streams
-from ubdask.problem.problem import Problem
+from ubdask.problem.checked import CheckedProblem
 from ubdask.problem.target import Target
 
 _POINTS, _MOST_NUMBERS = 4, 64
 
 
-def describe_problem(problem: Problem) -> Json:
-    source = problem._source
+def describe_problem(problem: CheckedProblem) -> Json:
+    source = problem.source
     try:
         source = json.loads(json.dumps(source, allow_nan=False))
     except (TypeError, ValueError):  # options that only Python can give again
@@ -31,13 +31,13 @@ def describe_problem(problem: Problem) -> Json:
         "source": source,
         "source_sha256": hashlib.sha256(file.read_bytes()).hexdigest() if file and file.is_file() else None,
         "parameters": list(problem.names),
-        "bounds": [[b if np.isfinite(b) else None for b in (p.lower, p.upper)] for p in problem._parameters],
+        "bounds": [[b if np.isfinite(b) else None for b in (p.lower, p.upper)] for p in problem.parameters],
         "unknowns": problem.unknowns,
         "observations": len(problem.data),
         "data_sha256": hashlib.sha256(problem.data.astype("<f8").tobytes()).hexdigest(),
-        "quantities": list(problem._quantities),
+        "quantities": list(problem.quantities),
         "max_level": problem.max_level,
-        "on_failure": "reject" if problem._solver.reject else "raise",
+        "on_failure": "reject" if problem.solver.reject else "raise",
     }
 
 

@@ -1,4 +1,4 @@
-"""`Run`: a handle on a run through its store, from any process that can read that."""
+"""A handle on a run through its store, from any process that can read that."""
 
 import os
 import time
@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 from ubdask import errors
 from ubdask.arrays import Json
-from ubdask.display import RunDisplay
 from ubdask.runs.result import Result
 from ubdask.runs.snapshot import make_status, may_go_on, stored_progress, stored_snapshot
 from ubdask.store.files import Place
@@ -23,8 +22,8 @@ _ERRORS = {
 }
 
 
-class Run(RunDisplay):
-    """Get one from `submit` or `open_run`. Reading never runs or unpickles anything in the store."""
+class StoredRun:
+    """Reading never runs or unpickles anything in the store."""
 
     def __init__(self, store: str | os.PathLike[str]):
         self._place = Place(store)

@@ -7,7 +7,7 @@ from distributed import Client
 from ubdask.arrays import Json
 from ubdask.cluster import registry
 from ubdask.errors import InputError, StoreError
-from ubdask.runs.handle import CANCEL_SECONDS, Run
+from ubdask.runs.handle import CANCEL_SECONDS, StoredRun
 from ubdask.runs.result import Result
 from ubdask.runs.snapshot import DEAD_WARNING
 from ubdask.store.files import Place
@@ -19,13 +19,13 @@ def runs_in_folders(folder: str | None) -> list[Json]:
     if folder is not None and not Place(folder).exists():
         raise InputError(f"no such folder: {folder}")
     if folder is not None and Place(folder).exists("segments"):
-        return [Run(folder).status().to_dict()]
+        return [StoredRun(folder).status().to_dict()]
     statuses = []
     for place in map(Place, [".", "ubdask-runs"] if folder is None else [folder]):
         for name in sorted(place.children()):
             if place.exists(f"{name}/segments"):
                 try:
-                    statuses.append(Run(f"{place.url}/{name}").status().to_dict())
+                    statuses.append(StoredRun(f"{place.url}/{name}").status().to_dict())
                 except InputError:
                     continue
                 except StoreError as error:
@@ -47,7 +47,7 @@ def runs_on_scheduler(client: Client) -> list[Json]:
         result = _status(snapshot)
         if snapshot["status"]["state"] == "running" and result.store and Place(result.store).is_local:
             try:
-                run = Run(result.store)
+                run = StoredRun(result.store)
                 result = run.status() if run._read().description["id"] == snapshot["id"] else result
             except (InputError, StoreError):
                 pass

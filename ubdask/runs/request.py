@@ -16,7 +16,7 @@ import numpy as np
 from ubdask.arrays import Json
 from ubdask.errors import InputError
 from ubdask.estimators.methods import check_method
-from ubdask.problem.problem import Problem
+from ubdask.problem.checked import CheckedProblem
 from ubdask.runs.fingerprint import describe_problem
 from ubdask.version import VERSION
 
@@ -113,16 +113,14 @@ class Request:
     @classmethod
     def checked(
         cls,
-        problem: Problem,
+        problem: CheckedProblem,
         theta: Any,
         seed: Any,
         method: str,
         options: Mapping | None,
         fit: FitSettings | None,
     ) -> "Request":
-        if not isinstance(problem, Problem):
-            raise InputError(f"problem must be a ubdask.Problem or the name of one, not {type(problem).__name__}")
-        if theta is None and fit is None and problem._default_theta is None:
+        if theta is None and fit is None and problem.default_theta is None:
             raise InputError(f"give the θ ({', '.join(problem.names)}) at which to estimate: --theta, or theta=")
         if not isinstance(options, Mapping | None):
             raise InputError(f"options must be a dict, such as {{'island_size': 64}}, not {options!r}")
@@ -130,8 +128,8 @@ class Request:
             key: value.item() if isinstance(value, np.generic) else value for key, value in (options or {}).items()
         }
         check_method(method, options)
-        values = problem._check_theta(theta).tolist()
-        for parameter, value in zip(problem._parameters, values, strict=True):
+        values = problem.check_theta(theta).tolist()
+        for parameter, value in zip(problem.parameters, values, strict=True):
             # The Hessian's variance has the fourth power of θ in it.
             if not 1e-60 < parameter.scale(value) < 1e60:
                 raise InputError(f"{parameter.name} = {value:g} is too extreme for double precision; change its units")
@@ -144,7 +142,7 @@ class Request:
         given = description["request"]
         return cls(**{**given, "fit": given["fit"] and FitSettings(**given["fit"])})
 
-    def describe(self, problem: Problem, stop: Stop, stored: bool) -> Json:
+    def describe(self, problem: CheckedProblem, stop: Stop, stored: bool) -> Json:
         versions = {name: metadata.version(name) for name in _LIBRARIES} if stored else {}
         return {
             "id": uuid.uuid4().hex,

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from ubdask.arrays import Floats, Json
-from ubdask.display import ResultDisplay
 from ubdask.estimators.outputs import Layout
+from ubdask.runs.card import run_card
 
 Numbers = list[float | None]
 _FIT_ONLY = ("theta_mc_se", "theta_se", "steps", "converged")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Result(ResultDisplay):
+class Result:
     """A number that is not known yet, or cannot be trusted, is None. `docs/interface.md` explains each field."""
 
     state: str
@@ -52,6 +52,9 @@ class Result(ResultDisplay):
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
         return {key: value for key, value in asdict(self).items() if self.steps is not None or key not in _FIT_ONLY}
+
+    def _repr_html_(self) -> str:
+        return run_card({"status": self.to_dict()}, in_full=True)
 
     @classmethod
     def _of(cls, status: Json) -> "Result":

@@ -1,0 +1,43 @@
+"""Stores written in every released format still open, whole, and resume.
+
+`data/stores-format-N.zip` was written by the release that introduced format N, and is never made again.
+"""
+
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import ubdask
+from tests.support import exact
+
+ARCHIVES = sorted((Path(__file__).parents[1] / "data").glob("stores-format-*.zip"))
+
+
+def test_the_current_format_has_an_archive():
+    ubdask.estimate("toy", samples=2, store="new.zarr")
+    assert f'"format_version": {len(ARCHIVES)}' in Path("new.zarr/zarr.json").read_text()
+
+
+@pytest.mark.parametrize("archive", ARCHIVES, ids=lambda path: path.stem)
+@pytest.mark.parametrize("name", ["unbiased", "paper", "mlsmc"])
+def test_an_old_estimate_opens_and_resumes(archive, name):
+    zipfile.ZipFile(archive).extractall()
+    run = ubdask.open_run(f"{name}.zarr")
+    before, data = run.status(), run.to_xarray()
+    assert (before.state, before.method, before.samples, data.sizes["observation"]) == ("finished", name, 64, 50)
+    np.testing.assert_allclose(data.value.mean("sample"), before.gradient)
+    assert data.trace_samples[-1] == 64
+
+    after = ubdask.resume(f"{name}.zarr", samples=300)
+    np.testing.assert_array_equal(run.to_xarray().value[:64], data.value)
+    assert after.gradient == pytest.approx(exact.toy().at(2.0)["gradient"], abs=0.02)
+
+
+@pytest.mark.parametrize("archive", ARCHIVES, ids=lambda path: path.stem)
+def test_an_old_fit_opens_and_resumes(archive):
+    zipfile.ZipFile(archive).extractall()
+    assert ubdask.open_run("fit.zarr").to_xarray().sizes["step"] == 4
+    result = ubdask.resume("fit.zarr", tolerance=1e-3)
+    assert abs(result.theta[0] - exact.toy().best(1.9)["theta"][0]) < 4 * result.theta_mc_se[0]

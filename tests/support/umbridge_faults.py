@@ -1,0 +1,45 @@
+"""A real UM-Bridge server on loopback, with the example's model and ones that misbehave. Run: PORT."""
+
+import os
+import sys
+import time
+from pathlib import Path
+
+import umbridge
+
+sys.path.insert(0, str(Path(__file__).parents[2] / "examples"))
+from umbridge_server import Fin, serve
+
+
+class Moody(umbridge.Model):
+    """Gives [a + level], [b, c × gain] for [a], [b, c]. Where a is negative it has the config's `fault`."""
+
+    def get_input_sizes(self, config):
+        return [1, 2]
+
+    def get_output_sizes(self, config):
+        return [1, config.get("width", 2)]
+
+    def supports_evaluate(self):
+        return self.name != "inert"
+
+    def __call__(self, parameters, config):
+        (a,), (b, c) = parameters
+        fault = config.get("fault") if a < 0 else None
+        if fault and "once" in config:
+            fault = None if Path(config["once"]).exists() else fault
+            Path(config["once"]).touch()
+        if fault == "raise":
+            raise ZeroDivisionError("no solution")
+        if fault == "hang":
+            time.sleep(config["seconds"])
+            return [[-99.0], [-99.0, -99.0]]
+        if fault == "die":
+            os._exit(1)
+        if fault == "short":
+            return [[a], [b]]
+        return [[float(fault) if fault else a + config["level"]], [b, c * config.get("gain", 1)]]
+
+
+if __name__ == "__main__":
+    serve([Fin(), Moody("moody"), Moody("inert")], int(sys.argv[1]), max_workers=8)

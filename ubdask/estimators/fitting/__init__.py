@@ -1,0 +1,1 @@
+"""The optimiser's steps, as pure functions of its state."""

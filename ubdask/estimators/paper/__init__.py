@@ -1,0 +1,1 @@
+"""The paper's Algorithms 1 to 3 as printed, and its biased multilevel SMC baseline."""

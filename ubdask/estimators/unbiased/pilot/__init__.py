@@ -1,0 +1,1 @@
+"""The pilot of the default method. Read `planning.py` first."""

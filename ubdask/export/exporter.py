@@ -1,0 +1,69 @@
+"""Writes what a store holds to a file. It only reads the store, and runs and unpickles nothing."""
+
+import os
+import secrets
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from ubdask.errors import InputError, UbdaskError
+from ubdask.export.formats import DRAWS_LABEL, Contents, write_csv, write_json, write_netcdf
+from ubdask.runs.handle import StoredRun
+
+_WRITERS: dict[str, Callable[[Contents, list[str], Path], None]] = {
+    ".csv": write_csv,
+    ".json": write_json,
+    ".nc": write_netcdf,
+}
+
+
+def export_run(store: str, output: str | os.PathLike[str], part: str | None = None, force: bool = False) -> list[str]:
+    """Returns what to tell the user."""
+    path = Path(os.path.expanduser(output))
+    write = _WRITERS.get(path.suffix.lower())
+    if write is None:
+        raise InputError(f"the output's name gives its format, so it must end in .csv, .json or .nc, not {path.name!r}")
+    run = StoredRun(store)
+    if run._place.is_local and Path(os.path.realpath(path)).is_relative_to(os.path.realpath(run.store)):
+        raise InputError(f"{path} is inside the store; choose a place outside it")
+    reader = run._read()
+    contents = Contents(reader, run._status(reader))
+    state, parts = contents.result.state, contents.parts()
+    if part is not None and part not in parts:
+        raise InputError(f"this run ({state}, method {contents.result.method}) has no {part} to export")
+    parts = [part] if part else ["result"] if write is write_csv else parts
+    with _whole_or_nothing(path, force) as draft:
+        write(contents, parts, draft)
+    notes = [f"Wrote {path}: {', '.join(parts)}."]
+    if state != "finished":
+        notes.append(f"The run's state is {state}: this is what it had at its last commit.")
+    if "draws" in parts:
+        notes.append(f"The posterior draws are {DRAWS_LABEL}.")
+    return notes
+
+
+@contextmanager
+def _whole_or_nothing(path: Path, force: bool) -> Iterator[Path]:
+    """A file to write, which takes the place of `path` once it is complete."""
+    draft = path.with_name(f".ubdask-{secrets.token_hex(4)}.part")
+    taken = InputError(f"{path} exists already; give --force to replace it")
+    if os.path.isdir(path):
+        raise InputError(f"{path} is a folder")
+    if os.path.lexists(path) and not force:
+        raise taken
+    try:
+        draft.touch(exist_ok=False)
+    except OSError as error:
+        cause = "its folder does not exist" if isinstance(error, FileNotFoundError) else error.strerror
+        raise InputError(f"cannot write {path}: {cause}") from None
+    try:
+        yield draft
+        if not force:
+            path.touch(exist_ok=False)  # it may have appeared meanwhile
+        draft.replace(path)
+    except FileExistsError:
+        raise taken from None
+    except OSError as error:
+        raise UbdaskError(f"cannot write {path}: {error.strerror or error}") from None
+    finally:
+        draft.unlink(missing_ok=True)

@@ -1,0 +1,1 @@
+"""A problem from its name or from a run file."""

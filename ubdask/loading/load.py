@@ -1,0 +1,25 @@
+"""`load_problem`: a problem from any of the forms that name one."""
+
+import os
+from typing import Any
+
+from ubdask.loading.objects import is_run_file, load_named
+from ubdask.loading.run_file import read_run_file
+from ubdask.loading.run_file_problem import build_problem
+from ubdask.problem.problem import Problem
+
+
+def load_problem(
+    name: str | os.PathLike[str], /, data: str | os.PathLike[str] | None = None, **options: Any
+) -> Problem:
+    """The built-in `name`, the problem of a TOML run file, or what `file.py:name` or `package.module:name` is.
+
+    The last two are a `Problem`, or a function that returns one and is called with `data` (a path) and `options`.
+    A run file gives its problem and its θ, with `data` and `options` in place of its own.
+    """
+    name = os.fspath(name)
+    if data is not None:
+        options["data"] = os.path.abspath(data)
+    if is_run_file(name):
+        return build_problem(read_run_file(name), options)
+    return load_named(name, options)

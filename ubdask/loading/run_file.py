@@ -1,0 +1,193 @@
+"""A TOML file that describes a whole run: what it may hold, and where its paths lead. Reading it runs nothing."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from ubdask.arrays import Json
+from ubdask.errors import InputError
+from ubdask.loading.objects import BUILT_INS, is_run_file
+from ubdask.loading.toml_tables import (
+    FLAG,
+    NAMES,
+    NUMBER,
+    NUMBERS,
+    TABLE,
+    TEXT,
+    WHOLE,
+    WORD,
+    Kind,
+    checked_table,
+    either,
+    is_number,
+    list_of,
+    plain_key,
+    read_toml,
+    table_of,
+)
+
+_BOUNDS = table_of("a table of name = [lower, upper]", lambda pair: NUMBERS.accepts(pair) and len(pair) == 2)
+NUMBER_OR_NAME = either(NUMBER, TEXT._replace(wording="the name of a component of θ"))
+
+# Named as the arguments of `make_job` are.
+_RUN = {
+    "fit": FLAG,
+    "samples": WHOLE,
+    "tolerance": NUMBER,
+    "budget": either(TEXT._replace(wording='a time such as "10m"'), NUMBER._replace(wording="seconds")),
+    "steps": WHOLE,
+    "method": WORD,
+    "options": TABLE,
+    "seed": WHOLE,
+    "staleness": WHOLE,
+    "batch": WHOLE,
+    "step_size": NUMBER,
+    "constant_step": FLAG,
+    "samples_per_task": WHOLE,
+    "store": TEXT,
+}
+_FORWARD_ONLY = {
+    "prior": either(list_of("[[prior]] tables", TABLE.accepts), TABLE, TEXT._replace(wording='"file.py:name"')),
+    "noise": either(TABLE, TEXT._replace(wording='"file.py:name"')),
+    "parameters": either(NAMES, _BOUNDS),
+    "hyperprior": TEXT,
+    "max_level": WHOLE,
+    "vectorized": FLAG,
+    "on_failure": WORD,
+    "cost_growth": NUMBER,
+}
+_TOP = {
+    "problem": TEXT,
+    "forward": TEXT,
+    "umbridge": TABLE,
+    "name": TEXT,
+    "data": either(TEXT._replace(wording="a file's name"), TABLE),
+    "set": TABLE,
+    "theta": either(NUMBER, NUMBERS, table_of("a table of numbers by name", is_number)),
+    **_RUN,
+    "cluster": TABLE,
+    **_FORWARD_ONLY,
+}
+_TABLES: dict[str, dict[str, Kind]] = {
+    "data": {
+        "file": TEXT,
+        "observed": TEXT,
+        "inputs": either(NAMES, table_of('a table of argument = "column"', TEXT.accepts)),
+        "sd": TEXT,
+    },
+    "umbridge": {
+        "url": TEXT,
+        "name": TEXT,
+        "config": TABLE,
+        "level_key": TEXT,
+        "levels": list_of("a list", lambda _: True),
+        "parameters": NAMES,
+        "timeout": NUMBER,
+        "retries": WHOLE,
+        "check": FLAG,
+    },
+    "noise": {"kind": WORD, "precision": NUMBER_OR_NAME, "degrees": NUMBER_OR_NAME, "exposure": NUMBER_OR_NAME},
+    "cluster": {
+        "scheduler": TEXT,
+        "scheduler_file": TEXT,
+        "workers": WHOLE,
+        "tls_ca_file": TEXT,
+        "tls_cert": TEXT,
+        "tls_key": TEXT,
+    },
+}
+# In TOML a key below a table's heading is in that table, which is the usual way to misplace one.
+HOMES = {key: f"in [{table}]" for table, kinds in _TABLES.items() for key in kinds} | dict.fromkeys(
+    _TOP, "at the top of the file, above the first [table]"
+)
+
+
+@dataclass(frozen=True)
+class RunFile:
+    """`content` has been checked, and its paths are absolute."""
+
+    path: Path
+    content: Json
+
+    @property
+    def settings(self) -> Json:
+        return {key: self.content[key] for key in _RUN if key in self.content}
+
+    @property
+    def cluster(self) -> Json:
+        return dict(self.content.get("cluster", {}))
+
+
+@contextmanager
+def blaming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def read_run_file(name: str | os.PathLike[str]) -> RunFile:
+    path = Path(os.path.abspath(os.path.expanduser(name)))
+    raw = read_toml(path)
+    with blaming(path):
+        content = checked_table(raw, _TOP, "at the top level", HOMES)
+        if isinstance(content.get("data"), str):
+            content["data"] = {"file": content["data"]}
+        for table, kinds in _TABLES.items():
+            if isinstance(content.get(table), dict):
+                content[table] = checked_table(content[table], kinds, f"in [{table}]", HOMES)
+        _check_whole(content)
+        _resolve_paths(content, path.parent)
+    return RunFile(path, content)
+
+
+def misplaced(key: str, table: str) -> InputError:
+    return InputError(f"{key!r} is in [{table}], and belongs {HOMES[plain_key(key)]}")
+
+
+def _check_whole(content: Json) -> None:
+    for key in content.get("options", {}):
+        if plain_key(key) in _TOP:
+            raise misplaced(key, "options")
+    if sum(key in content for key in ("problem", "forward", "umbridge")) != 1:
+        raise InputError(
+            'name the model in exactly one way: problem = "NAME", forward = "file.py:name" or an [umbridge] table'
+        )
+    if "problem" in content:
+        if is_run_file(content["problem"]):
+            raise InputError("problem cannot be another run file")
+        extra = [key for key in _FORWARD_ONLY if key in content]
+        for key in extra + [f"{key} in [data]" for key in content.get("data", {}) if key != "file"]:
+            raise InputError(
+                f"{key} goes with forward or [umbridge]; the problem {content['problem']!r} brings its own"
+            )
+    if "umbridge" in content and "url" not in content["umbridge"]:
+        raise InputError('[umbridge] needs a url, such as "http://localhost:4242"')
+    cluster = content.get("cluster", {})
+    if sum(key in cluster for key in ("scheduler", "scheduler_file", "workers")) > 1:
+        raise InputError("give only one of scheduler, scheduler_file and workers in [cluster]")
+    if cluster.get("workers", 0) < 0:
+        raise InputError(f"workers must be 0 or more, not {cluster['workers']}")
+
+
+def _resolve_paths(content: Json, folder: Path) -> None:
+    def resolved(text: str) -> str:
+        if any(letter < " " for letter in text):  # "data\new.csv" is valid TOML, with a line break in it
+            raise InputError(f"the path {text!r} holds a control character: write it with / in place of \\")
+        return os.path.join(folder, os.path.expanduser(text.replace("\\", "/")))
+
+    for key in ("problem", "forward", "prior", "noise", "hyperprior"):
+        if isinstance(content.get(key), str):
+            place, _, attribute = content[key].rpartition(":")
+            if place.endswith(".py"):
+                content[key] = f"{resolved(place)}:{attribute.strip()}"
+            elif key == "problem" and content[key].lower() in BUILT_INS:
+                content[key] = content[key].lower()
+    if "store" in content and "://" not in content["store"]:
+        content["store"] = resolved(content["store"])
+    if "file" in content.get("data", {}):
+        content["data"]["file"] = resolved(content["data"]["file"])
+    for key in set(content.get("cluster", {})) - {"scheduler", "workers"}:
+        content["cluster"][key] = resolved(content["cluster"][key])

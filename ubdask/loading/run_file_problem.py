@@ -1,0 +1,144 @@
+"""Makes the problem that a run file describes: a finished one by name, or one from a forward map and parts."""
+
+import inspect
+import math
+import os
+from collections.abc import Callable, Collection
+from functools import partial
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from ubdask.arrays import Floats, Json
+from ubdask.errors import InputError
+from ubdask.loading.objects import UnknownOption, find_object, load_named
+from ubdask.loading.run_file import HOMES, RunFile, blaming, misplaced
+from ubdask.loading.run_file_parts import make_noise, make_prior
+from ubdask.loading.toml_tables import plain_key
+from ubdask.models.datasets import require
+from ubdask.problem.problem import Problem, checked
+from ubdask.problem.signatures import as_declared
+from ubdask.solvers.umbridge import UMBridgeModel
+from ubdask.tables.columns import read_columns
+from ubdask.wording import suggestion
+
+
+def build_problem(file: RunFile, overrides: Json) -> Problem:
+    """`overrides` are those of --data and --set."""
+    content = file.content
+    options = {**content.get("set", {}), **overrides}
+    data = options.pop("data") if "data" in overrides else content.get("data", {}).get("file")
+    with blaming(file.path):
+        try:
+            if "data" in options:
+                raise UnknownOption("data", "data is not an option")
+            if "problem" in content:
+                problem = load_named(
+                    content["problem"], options | ({} if data is None else {"data": os.path.abspath(data)})
+                )
+            else:
+                problem = _assemble(file, data, options)
+        except UnknownOption as error:
+            if error.key in content.get("set", {}) and plain_key(error.key) in HOMES:
+                raise misplaced(error.key, "set") from None
+            raise
+        if "theta" in content:
+            checked(problem).default_theta = checked(problem).check_theta(content["theta"])
+    problem.name = content.get("name", problem.name)
+    code = (content.get("problem") or content.get("forward", "")).rpartition(":")[0]
+    checked(problem).source = {
+        "name": str(file.path),
+        "options": overrides,
+        "file": code if code.endswith(".py") else None,
+    }
+    return problem
+
+
+def _assemble(file: RunFile, data: str | None, options: Json) -> Problem:
+    content = file.content
+    if "prior" not in content:
+        raise InputError("a forward map needs a prior: add a [[prior]] table for each unknown")
+    if data is None:
+        raise InputError('a forward map needs data: add data = "FILE"')
+    modules: dict[str, ModuleType] = {}
+
+    def part(key: str, from_table: Callable[[Any], Any]) -> Any:
+        given = content.get(key)
+        return find_object(given, modules) if isinstance(given, str) else from_table(given)
+
+    observed, inputs, sd = _read_data(data, content.get("data", {}))
+    if sd is not None and isinstance(content.get("noise"), str):
+        raise InputError("sd in [data] goes with a [noise] table, not with a likelihood of your own")
+    parameters = content.get("parameters")
+    noise = part("noise", lambda table: make_noise(table or {}, sd))
+    names = list(parameters or getattr(noise, "reads", ()))
+    prior = part("prior", lambda tables: make_prior(tables, list(parameters or ())))
+    for name in {*inputs, *options} & {*names, "u", "level"} | inputs.keys() & options.keys():
+        raise InputError(f"{name!r} is given to the model twice: it can be only one of an input, an option and θ")
+    max_level = content.get("max_level")
+    if "forward" in content:
+        forward = _bind(find_object(content["forward"], modules), inputs, options, content["forward"])
+    else:
+        forward = _connect(content["umbridge"], inputs, options, content.get("set", {}))
+        if forward.max_level is not None and (max_level or 0) > forward.max_level:
+            raise InputError(f"max_level is {max_level}, and levels in [umbridge] ends at level {forward.max_level}")
+    growth = content.get("cost_growth", 2)
+    if not 1 <= growth < math.inf:
+        raise InputError(f"cost_growth is a level's cost over that of the one before, so 1 or more, not {growth}")
+    problem = Problem(
+        forward,
+        prior,
+        observed,
+        parameters=parameters,
+        likelihood=noise,
+        hyperprior=part("hyperprior", lambda _: None),
+        cost=partial(pow, float(growth)),
+        max_level=max_level,
+        vectorized=content.get("vectorized", "forward" in content),
+        on_failure=content.get("on_failure", "raise"),
+        name=file.path.stem,
+    )
+    if isinstance(forward, UMBridgeModel):
+        forward._check_fits(problem.unknowns, len(problem.data))
+    return problem
+
+
+def _read_data(path: str, table: Json) -> tuple[Floats, dict[str, Floats], Floats | None]:
+    """The observations, the columns that the model takes by their arguments' names, and the errors if given."""
+    observed, inputs, sd = table.get("observed", "y"), table.get("inputs", {}), table.get("sd")
+    inputs = inputs if isinstance(inputs, dict) else {name: name for name in inputs}
+    columns = read_columns(path, [*inputs.values(), observed, *([sd] if sd else [])])
+    if sd:
+        require(columns[sd] > 0, sd, columns[sd], "positive")
+    for column in columns.values():
+        column.flags.writeable = False  # every solve gets the same array
+    return columns[observed], {name: columns[column] for name, column in inputs.items()}, columns.get(sd or "")
+
+
+def _bind(function: Any, inputs: dict[str, Floats], options: Json, name: str) -> Any:
+    if isinstance(function, Problem):
+        raise InputError(f"{Path(name).name} is a whole Problem: name it with problem =, not forward =")
+    if not callable(function):
+        raise InputError(f"{Path(name).name} is {type(function).__name__}, not a function of (u, level)")
+    if not inputs and not options:
+        return function
+    signature = inspect.signature(function)
+    arguments = signature.parameters
+    if not any(argument.kind is argument.VAR_KEYWORD for argument in arguments.values()):
+        _refuse_unknown([*inputs, *options], list(arguments)[2:], f"{Path(name).name} has no argument")
+    return partial(function, **inputs, **as_declared(options, signature))
+
+
+def _connect(table: Json, inputs: dict[str, Floats], options: Json, in_file: Json) -> UMBridgeModel:
+    """A server ignores entries that it does not know, so an option may only replace one that the file has."""
+    if in_file:
+        raise InputError("the options of a UM-Bridge model go in config in [umbridge], not in [set]")
+    config = table.get("config", {})
+    _refuse_unknown(options, config, "config in [umbridge] has no entry")
+    return UMBridgeModel(**{**table, "config": {**config, **inputs, **options}})
+
+
+def _refuse_unknown(keys: Collection[str], known: Collection[str], complaint: str) -> None:
+    for key in keys:
+        if key not in known:
+            raise UnknownOption(key, f"{complaint} {key!r}{suggestion(key, known)}")

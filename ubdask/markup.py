@@ -1,0 +1,61 @@
+"""Small pieces of HTML for cards. All text passes through `tag`, which escapes it."""
+
+from collections.abc import Iterable, Sequence
+from html import escape
+from typing import Any
+
+_MOST_ROWS = 16
+_STYLE = """<style>
+.ubdask {font: 13px/1.45 Helvetica, Arial, sans-serif; text-align: left; overflow-wrap: anywhere}
+.ubdask .name {font-size: 19px; font-weight: bold}
+.ubdask .state {padding: 2px 9px; margin: 0 10px; border-radius: 10px; color: white; background: #a86400}
+.ubdask .running {background: #1f6fb4} .ubdask .finished {background: #1b8a5a} .ubdask .failed {background: #c62828}
+.ubdask .quiet {opacity: 0.75}
+.ubdask .across {display: flex; flex-wrap: wrap; gap: 4px 30px; margin: 8px 0; align-items: start; overflow-x: auto}
+.ubdask .figure {font-size: 17px; font-variant-numeric: tabular-nums}
+.ubdask .bar {height: 5px; background: #8883} .ubdask .bar div {height: 100%; background: #1f6fb4}
+.ubdask .across table {border-collapse: collapse; margin: 0; font-size: 13px; table-layout: auto; overflow-wrap: normal}
+.ubdask .across table tr :is(td, th) {padding: 2px 16px 2px 0; text-align: left; border-bottom: 1px solid #8884}
+.ubdask :is(td, th) + :is(td, th) {white-space: nowrap}
+.ubdask .notice {margin: 6px 0; padding: 5px 10px; border-left: 4px solid #e0a000; background: #e0a00022}
+.ubdask .error {border-color: #c62828; background: #c6282822; white-space: pre-wrap}
+</style>"""
+
+
+class Html(str):
+    """Markup that is already safe."""
+
+
+def tag(name: str, *content: Any, kind: str | None = None) -> Html:
+    inner = "".join(part if isinstance(part, Html) else escape(str(part)) for part in content)
+    attribute = f' class="{escape(kind)}"' if kind else ""
+    return Html(f"<{name}{attribute}>{inner}</{name}>")
+
+
+def card(*content: Html) -> str:
+    # A notebook would otherwise typeset whatever stands between two dollar signs.
+    return _STYLE + tag("div", *content, kind="ubdask tex2jax_ignore mathjax_ignore")
+
+
+def table(head: Sequence[str], rows: Sequence[Sequence[Any]]) -> Html:
+    lines = [tag("tr", *(tag("th", cell) for cell in head))]
+    lines += [tag("tr", *(tag("td", cell) for cell in row)) for row in rows[:_MOST_ROWS]]
+    if len(rows) > _MOST_ROWS:
+        lines.append(tag("tr", tag("td", f"and {len(rows) - _MOST_ROWS:,} more")))
+    return tag("table", *lines) if rows else Html()
+
+
+def across(parts: Iterable[Html]) -> Html:
+    return tag("div", *parts, kind="across")
+
+
+def figures(texts: dict[str, str | None]) -> Html:
+    return across(
+        tag("div", tag("div", label, kind="quiet"), tag("div", text, kind="figure"))
+        for label, text in texts.items()
+        if text is not None
+    )
+
+
+def notice_card(message: str) -> str:
+    return card(tag("div", message, kind="notice"))

@@ -1,0 +1,68 @@
+"""The warnings that a run's own samples give rise to."""
+
+import numpy as np
+
+from ubdask.arrays import Floats
+from ubdask.estimators.interface import LEAST_SAMPLES, Plan
+from ubdask.estimators.tally import Tally
+from ubdask.problem.checked import CheckedProblem
+
+_DEGENERATE_SHARE = 0.04
+_DOMINANT_SHARE = 0.6
+_WELL_SEEN = 10
+
+
+def about_problem(problem: CheckedProblem, plan: Plan) -> list[str]:
+    finite = (
+        f"the hierarchy is finite: this result is for its finest level, {problem.max_level}, and keeps "
+        "that level's discretisation error"
+    )
+    return [*plan.warnings, *([] if problem.max_level is None else [finite])]
+
+
+def short_of_tolerance(tolerance: float) -> str:
+    return f"the run stopped before it reached its tolerance of {tolerance:g}"
+
+
+def about_solves(problem: CheckedProblem, tally: Tally) -> list[str]:
+    if not tally.failures:
+        return []
+    return [
+        f"{tally.failures:,.0f} of {tally.solves:,.0f} solves failed and were rejected: this result is for the "
+        "model with zero likelihood wherever its solver fails"
+        + ". If that region moves with θ, the gradient misses the mass that crosses its edge"
+        * bool(problem.solver.forward.reads)
+    ]
+
+
+def about_samples(tally: Tally, plan: Plan, gradient_se: Floats) -> list[str]:
+    """`tally` holds the samples that the error bar rests on."""
+    warnings = []
+    if tally.count < LEAST_SAMPLES:
+        warnings.append(
+            f"the error bar rests on a few samples: only {tally.count} so far, and it takes {LEAST_SAMPLES} to trust it"
+        )
+    elif tally.largest_share > _DOMINANT_SHARE:
+        warnings.append(
+            f"the error bar rests on a few samples: one of them makes {tally.largest_share:.0%} of the "
+            "gradient's variance, so it may be too small; run more"
+        )
+    share = tally.effective_shares / tally.count
+    if share < _DEGENERATE_SHARE:
+        warnings.append(
+            f"the weights are degenerate: on average {share:.1%} of an island's particles count, so the error bar "
+            "may be too small"
+        )
+    if (plan.derivative_error > 0.25 * gradient_se).any():
+        warnings.append(
+            f"finite differences in θ bias the gradient by about {plan.derivative_error.max():.1g}, and the "
+            "Hessian by more, which the error bars leave out; give the problem derivatives="
+        )
+    counts, _, squares = tally.by_level[plan.base_level + 1 :].T
+    sizes = (squares / np.maximum(counts, 1))[counts >= _WELL_SEEN]
+    if len(sizes) >= 3 and sizes[-1] > 0.5 * sizes[:-1].max() > 0 and not plan.warnings:
+        warnings.append(
+            "the solver may not converge: in this run its level differences do not shrink at the finest levels "
+            "seen, so the error bar may be too small"
+        )
+    return warnings

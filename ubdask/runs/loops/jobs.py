@@ -1,0 +1,112 @@
+"""The functions that tasks run, and the calls that name them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from ubdask.arrays import Json
+from ubdask.cluster.work import Call, Workplace
+from ubdask.errors import SolverError
+from ubdask.estimators.interface import Goal, Plan, Samples
+from ubdask.estimators.methods import METHODS
+from ubdask.estimators.picture import take_picture
+from ubdask.estimators.streams import Streams
+from ubdask.problem.checked import CheckedProblem
+from ubdask.problem.target import Target
+from ubdask.runs.fingerprint import take_probe
+
+Vector = tuple[float, ...]
+_FAN_IN = 16
+
+
+@lru_cache(maxsize=4)
+def _shared_target(problem: CheckedProblem, theta: Vector, anchor: Vector | None) -> Target:
+    """Kept between tasks, since freezing SciPy's distributions is slow."""
+    return Target(problem, theta, anchor)
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """Samples by index, from one plan at one θ."""
+
+    plan: Plan
+    theta: Vector
+    seed: int
+
+    def target(self, workplace: Workplace) -> Target:
+        anchor = None if self.plan.portable else tuple(self.plan.theta.tolist())
+        if workplace.solve is None:
+            return _shared_target(workplace.problem, self.theta, anchor)
+        return Target(workplace.problem, self.theta, anchor, workplace.solve)
+
+    def run_call(self, first: int, count: int, spreads: bool = False) -> Call:
+        label = f"sample {first}" if count == 1 else f"samples {first} to {first + count - 1}"
+        return Call("sample", label, _run, (self, first, count), spreads=spreads)
+
+    def tree_call(self, index: int, halvings: int) -> Call:
+        """One sample as 2^halvings tasks of islands, and the tasks that merge them."""
+        label = f"sample {index}"
+        calls = [Call("islands", label, _run_part, (self, index, halvings, part)) for part in range(2**halvings)]
+        while len(calls) > _FAN_IN:
+            groups = [tuple(calls[at : at + _FAN_IN]) for at in range(0, len(calls), _FAN_IN)]
+            calls = [Call("merge", label, _merge_parts, (self, index), group) for group in groups]
+        # Not named "sample": once one task of a name has inputs, Dask lets the later ones overtake its queue.
+        return Call("merge", label, _join_parts, (self, index), tuple(calls))
+
+    def picture_call(self, particles: int) -> Call:
+        return Call("posterior-draws", "the posterior draws", _picture, (self, particles), spreads=True)
+
+
+def _finite(samples: Samples, first: int) -> Samples:
+    for row in np.flatnonzero(~np.isfinite(samples.values).all(axis=1))[:1]:
+        raise SolverError(
+            f"sample {first + row} (level {samples.level[row]}) overflowed: the model's outputs are too large"
+        )
+    return samples
+
+
+def _run(workplace: Workplace, sampler: Sampler, first: int, count: int) -> Samples:
+    target, indices = sampler.target(workplace), np.arange(first, first + count)
+    if workplace.note is None:
+        return _finite(sampler.plan.run(target, sampler.seed, indices), first)
+    parts = []
+    for index in indices:
+        workplace.note(f"sample {index}")
+        parts.append(sampler.plan.run(target, sampler.seed, np.array([index])))
+    return _finite(Samples.join(parts), first)
+
+
+def _run_part(workplace: Workplace, sampler: Sampler, index: int, halvings: int, part: int) -> Any:
+    return sampler.plan.run_part(sampler.target(workplace), sampler.seed, index, halvings, part)
+
+
+def _merge_parts(workplace: Workplace, sampler: Sampler, index: int, *parts: Any) -> Any:
+    return sampler.plan.merge_parts(sampler.target(workplace), sampler.seed, index, parts)
+
+
+def _join_parts(workplace: Workplace, sampler: Sampler, index: int, *parts: Any) -> Samples:
+    return _finite(sampler.plan.join_parts(sampler.target(workplace), sampler.seed, index, parts), index)
+
+
+def _picture(workplace: Workplace, sampler: Sampler, particles: int) -> Json | None:
+    return take_picture(sampler.target(workplace), sampler.plan, sampler.seed, particles)
+
+
+def _plan(workplace: Workplace, method: str, theta: Vector, seed: int, number: int, goal: Goal) -> Plan:
+    target = Target(workplace.problem, theta, solve=workplace.solve)
+    return METHODS[method].make_plan(target, Streams.from_seed(seed).fork("pilot", number), goal)
+
+
+def plan_call(method: str, theta: Sequence[float], seed: int, number: int, goal: Goal) -> Call:
+    return Call("pilot", "the pilot", _plan, (method, tuple(theta), seed, number, goal), spreads=True)
+
+
+def _probe(workplace: Workplace, theta: Vector, finest: int) -> Json:
+    return take_probe(Target(workplace.problem, theta, solve=workplace.solve), finest)
+
+
+def probe_call(theta: Sequence[float], finest: int) -> Call:
+    return Call("fingerprint", "the model's fingerprint", _probe, (tuple(theta), finest))

@@ -1,0 +1,226 @@
+"""What the estimate loop and the fit loop share: tasks in flight, plans, and a regular look around."""
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ubdask.arrays import Json
+from ubdask.cluster.work import Backend, Call, InProcess, Outcome
+from ubdask.errors import UbdaskError
+from ubdask.estimators.codec import decode, encode
+from ubdask.estimators.interface import Goal, Plan, Samples
+from ubdask.estimators.methods import METHODS
+from ubdask.estimators.outputs import Layout
+from ubdask.estimators.tally import Tally
+from ubdask.problem.checked import CheckedProblem
+from ubdask.runs.journal import Journal
+from ubdask.runs.loops.interrupts import Interrupts
+from ubdask.runs.loops.jobs import Sampler, plan_call, probe_call
+from ubdask.runs.loops.packing import Pack, Packer
+from ubdask.runs.request import Request, Stop
+from ubdask.runs.result import plain
+
+Watcher = Callable[[Json], None]
+_WAIT_SECONDS, _SHOW_SECONDS = 0.2, 0.5
+_PICTURE_SECONDS = 1.0
+
+
+class Cancelled(Exception):
+    """Someone has asked the run to stop."""
+
+
+class Loop(ABC):
+    def __init__(
+        self,
+        problem: CheckedProblem,
+        journal: Journal,
+        backend: Backend,
+        samples_per_task: int | None = None,
+        watcher: Watcher | None = None,
+    ):
+        self.problem, self.journal, self.backend = problem, journal, backend
+        self.request, self.stop = Request.of(journal.description), Stop(**journal.progress["stop"])
+        self.layout, self.packer = Layout.of(problem), Packer(problem, samples_per_task)
+        self.interrupts = Interrupts()
+        self.in_flight, self.pictures_in_flight, self.cost_in_flight = 0, 0, 0.0
+        self.has_ended = False
+        self._slots_seen: int | None = None
+        self._watcher, self._next_show = watcher, 0.0
+
+        saved = journal.progress["loop"] or {}
+        self.tally: Tally | None = decode(Tally, saved.get("tally"))
+        self.pilot_cost: float = saved.get("pilot_cost", 0.0)
+        self.plan_count: int = saved.get("plan_count", 0)
+        self.series: dict[str, list] = journal.progress["display"].get("series", {})
+        self._plans: dict[int, Plan] = {}
+        self._began: tuple[float, int] | None = None
+        self.restore(saved)
+
+    @abstractmethod
+    def restore(self, saved: Json) -> None:
+        """Take up the state that `save` gave, or start afresh from an empty one."""
+
+    @abstractmethod
+    def save(self) -> Json: ...
+
+    @abstractmethod
+    def outputs(self) -> Json:
+        """Fields of the result, once there is a plan and a sample."""
+
+    @abstractmethod
+    def run(self) -> None: ...
+
+    @property
+    def count(self) -> int:
+        return self.tally.count if self.tally else 0
+
+    @property
+    def is_watched(self) -> bool:
+        """Whether anyone could look at a picture."""
+        return self.journal.writer is not None or not isinstance(self.backend, InProcess)
+
+    def plan(self, number: int | None = None) -> Plan:
+        number = self.plan_count - 1 if number is None else number
+        if number not in self._plans:
+            saved = self.journal.earlier_document(f"plan-{number}")
+            self._plans[number] = decode(METHODS[self.request.method].plan_type, (saved or {})["plan"])
+        return self._plans[number]
+
+    def start(self, call: Call, then: Callable[[Outcome], None], first_sample: int | None = None) -> None:
+        self.in_flight += 1
+        self.backend.start(call, (then, first_sample))
+
+    def start_samples(self, pack: Pack, then: Callable[[int, Samples], None]) -> None:
+        def arrived(outcome: Outcome) -> None:
+            self.cost_in_flight -= pack.cost
+            self.packer.observe(pack.cost, outcome.seconds)
+            then(pack.first, outcome.value)
+
+        self._began = self._began or (time.monotonic(), self.count)
+        self.cost_in_flight += pack.cost
+        self.start(pack.call, arrived, pack.first)
+
+    def start_plan(self, theta: Sequence[float], tolerance: float | None = None, **more: Any) -> None:
+        # With only a budget, islands are as large as would give a 1 ms solver a thousand samples.
+        roomy = self.stop.budget and not (self.stop.samples or self.stop.steps)
+        particles = 2 ** int(np.log2(np.clip(self.stop.budget, 32, 1024))) if roomy and self.stop.budget else 64
+        goal = Goal(tolerance, particles=particles, options=self.request.options, **more)
+        self.start(plan_call(self.request.method, theta, self.request.seed, self.plan_count, goal), self.take_plan)
+
+    def take_plan(self, outcome: Outcome) -> None:
+        plan: Plan = outcome.value
+        if self.journal.writer and not self.plan_count:
+            # The plan is committed with the model's fingerprint or not at all, so that a resume can check.
+            finest = plan.base_level + 3
+            finest = finest if self.problem.max_level is None else min(finest, self.problem.max_level)
+
+            def probed(probe: Outcome) -> None:
+                self.journal.add_document("fingerprint", probe.value)
+                self.journal.add_rows("observations", observed=self.problem.data)
+                self.adopt_plan(plan, outcome.seconds)
+
+            self.start(probe_call(self.request.theta, finest), probed)
+        else:
+            self.adopt_plan(plan, outcome.seconds)
+
+    def adopt_plan(self, plan: Plan, seconds: float) -> None:
+        if self.journal.writer:
+            self.journal.add_document(f"plan-{self.plan_count}", {"plan": encode(plan)})
+        self._plans[self.plan_count] = plan
+        self.plan_count += 1
+        self.pilot_cost += plan.pilot_cost
+        if self.tally is None and plan.pilot_cost:
+            self.packer.observe(plan.pilot_cost, seconds)
+
+    def start_picture(self, sampler: Sampler) -> None:
+        seconds_each = self.packer.seconds(self.problem.level_cost(sampler.plan.base_level + 1))
+        particles = 2 ** int(np.log2(np.clip(_PICTURE_SECONDS / max(seconds_each, 1e-9), 256, 8192)))
+
+        def taken(outcome: Outcome) -> None:
+            self.pictures_in_flight -= 1
+            self.journal.add_picture(outcome.value)
+
+        self.pictures_in_flight += 1
+        self.start(sampler.picture_call(particles), taken)
+
+    @property
+    def out_of_time(self) -> bool:
+        """True once the tasks in flight will use up the budget. They still finish: none is dropped."""
+        backlog = self.packer.seconds(self.cost_in_flight) / max(self.backend.slots(), 1) if self.in_flight else 0.0
+        return self.stop.budget is not None and self.journal.seconds + backlog >= self.stop.budget
+
+    def wait(self) -> None:
+        """Hand each finished task to whoever started it, then commit, show and look for a cancellation."""
+        with self.interrupts.allowed():
+            finished = self.backend.finished(_WAIT_SECONDS)
+        self._slots_seen = self.backend.slots()
+        for (then, _), outcome in finished:
+            if outcome.error is None:
+                self.in_flight -= 1
+                then(outcome)
+        for (_, first_sample), outcome in finished:
+            if outcome.error:
+                self.fail(outcome.error, first_sample)
+        commit, show = self.journal.commit_is_due, time.monotonic() > self._next_show
+        if commit or show:
+            self.record()
+        if commit:
+            self.journal.commit()
+        if show and (self.show() or (self.journal.writer and self.journal.writer.cancel_requested)):
+            raise Cancelled
+
+    def fail(self, error: UbdaskError, first_sample: int | None) -> None:
+        """A task has failed; `first_sample` is None unless it was one of samples."""
+        raise error
+
+    def show(self) -> bool:
+        """True if another client has asked to cancel."""
+        self._next_show = time.monotonic() + _SHOW_SECONDS
+        if self._watcher:
+            self._watcher(self.journal.snapshot())
+        return self.backend.publish(self.journal.description["id"], self.journal.snapshot)
+
+    def add_to_series(self, position: int, **values: Any) -> None:
+        """Displays get a number of points that grows with the logarithm of the run's length."""
+        positions = self.series.get("position")
+        if not positions or position >= 1.02 * positions[-1]:
+            values |= {"position": position, "seconds": self.journal.seconds, "pilot_cost": self.pilot_cost}
+            for name, value in values.items():
+                self.series.setdefault(name, []).append(plain(value))
+
+    @property
+    def throughput(self) -> float | None:
+        """Samples a second since this process began to sample."""
+        if self._began is None or self.count == self._began[1]:
+            return None
+        return (self.count - self._began[1]) / (time.monotonic() - self._began[0])
+
+    def seconds_left(self, samples_wanted: float | None) -> float | None:
+        guesses = [] if self.stop.budget is None else [self.stop.budget - self.journal.seconds]
+        if samples_wanted is not None and self.throughput:
+            guesses.append((samples_wanted - self.count) / self.throughput)
+        return max(0.0, min(guesses)) if guesses else None
+
+    def record(self, **changes: Any) -> None:
+        """Bring the journal's progress up to date."""
+        outputs: Json = {"samples": self.count, "cost": self.pilot_cost, "pilot_cost": self.pilot_cost}
+        display: Json = {"series": {name: list(values) for name, values in self.series.items()}}
+        if self.plan_count:
+            plan = self.plan()
+            display["plan"] = {
+                "summary": plan.describe(),
+                "base_level": plan.base_level,
+                "variance_rate": getattr(plan, "variance_rate", None),
+                "cost_rate": getattr(plan, "cost_rate", None),
+            }
+        if self.tally:
+            outputs |= {"cost": self.pilot_cost + self.tally.cost, "failed_solves": int(self.tally.failures)}
+            outputs |= self.outputs()
+            display |= {"by_level": plain(self.tally.by_level), "by_depth": plain(self.tally.by_depth)}
+            display["samples_per_second"] = self.throughput
+        display["workers"] = self._slots_seen
+        state = {"tally": encode(self.tally), "pilot_cost": self.pilot_cost, "plan_count": self.plan_count}
+        self.journal.update(outputs=outputs, display=display, loop=state | self.save(), **changes)
