@@ -42,6 +42,7 @@ def make_job(
     samples: int | None = None,
     tolerance: float | None = None,
     budget: Budget = None,
+    solves: int | None = None,
     steps: int | None = None,
     method: str = "unbiased",
     options: Mapping[str, Any] | None = None,
@@ -58,7 +59,7 @@ def make_job(
     if not fit and (constant_step or any(given is not None for given in (staleness, batch, step_size))):
         raise InputError("staleness, batch, step size and constant step apply only to a fit (--fit)")
     request = Request.checked(model, theta, seed, method, options, settings)
-    stop = Stop.checked(fit, samples, tolerance, budget, steps)
+    stop = Stop.checked(fit, samples, tolerance, budget, steps, solves)
     store = default_store(model) if store is None and needs_store else store
     return Job.new(model, request, stop, store, whole("samples_per_task", samples_per_task, 1))
 
@@ -70,6 +71,7 @@ def estimate(
     samples: int | None = None,
     tolerance: float | None = None,
     budget: Budget = None,
+    solves: int | None = None,
     method: str = "unbiased",
     options: Mapping[str, Any] | None = None,
     seed: int | None = None,
@@ -79,9 +81,10 @@ def estimate(
 ) -> Result:
     """The gradient of the log marginal likelihood at `theta`, with the Hessian, evidence and posterior moments.
 
-    The run ends at the first of `samples`, `tolerance` (the gradient's largest standard error) and `budget`
-    ("90s", "10m", "2h"); with none, at 1,000 samples. It runs on `client`, or on the current client, or else
-    in this process. With a `store` it can be watched and resumed.
+    The run ends at the first of `samples`, `tolerance` (the gradient's largest standard error), `budget`
+    ("90s", "10m", "2h") and `solves` (calls of the solver, the pilot's included); with none, at 1,000 samples.
+    It runs on `client`, or on the current client, or else in this process.
+    With a `store` it can be watched and resumed.
     """
     job = make_job(
         problem,
@@ -89,6 +92,7 @@ def estimate(
         samples=samples,
         tolerance=tolerance,
         budget=budget,
+        solves=solves,
         method=method,
         options=options,
         seed=seed,
@@ -104,6 +108,7 @@ def fit(
     *,
     tolerance: float | None = None,
     budget: Budget = None,
+    solves: int | None = None,
     steps: int | None = None,
     samples: int | None = None,
     method: str = "unbiased",
@@ -130,6 +135,7 @@ def fit(
         samples=samples,
         tolerance=tolerance,
         budget=budget,
+        solves=solves,
         method=method,
         options=options,
         seed=seed,
@@ -176,6 +182,7 @@ def resume(
     samples: int | None = None,
     tolerance: float | None = None,
     budget: Budget = None,
+    solves: int | None = None,
     steps: int | None = None,
     client: "Client | None" = None,
     samples_per_task: int | None = None,
@@ -184,7 +191,7 @@ def resume(
 
     `problem` is needed unless the run's problem was loaded by name. A changed model or data is refused.
     """
-    rules = {"samples": samples, "tolerance": tolerance, "budget": budget, "steps": steps}
+    rules = {"samples": samples, "tolerance": tolerance, "budget": budget, "steps": steps, "solves": solves}
     job = Job.resumed(store, problem, rules, whole("samples_per_task", samples_per_task, 1))
     return job.run(_on_dashboard(client))
 

@@ -45,6 +45,7 @@ stopping = together(
         help="Stop at this standard error of the gradient; for a fit, at this Monte Carlo error relative to θ.",
     ),
     click.option("--budget", metavar="90s|10m|2h", help="Stop after this long."),
+    click.option("--solves", type=float, metavar="N", help="Plan for, and stop at, this many solves, pilots included."),
     click.option("--steps", type=int, metavar="N", help="Stop a fit after this many steps."),
 )
 

@@ -20,12 +20,14 @@ class Goal:
 
     `tolerance` is the standard error wanted of `metric @ gradient`, or of the gradient if there is no metric.
     `particles` is the island size to use without one. A `rough` plan is cheap to make and soon replaced.
+    `solves` is how many the pilot and its samples may take together.
     """
 
     tolerance: float | None = None
     metric: Floats | None = None
     particles: int = 64
     rough: bool = False
+    solves: float | None = None
     options: Mapping[str, Any] = field(default_factory=dict)
 
 
@@ -72,10 +74,12 @@ class Plan(ABC):
 
     `theta` is where it was made, and `pilot_cost` what that cost. `score_covariance` says how fast the
     posterior changes with θ. `derivative_error` estimates the gradient's bias from finite differences.
+    `alarms` are the reasons not to trust its samples; None in a plan from before pilots looked for any.
     """
 
     # A portable plan serves every θ equally well, so a fit never replaces it.
     portable: ClassVar[bool] = False
+    is_unbiased: ClassVar[bool] = False
 
     theta: Floats
     base_level: int
@@ -83,10 +87,16 @@ class Plan(ABC):
     score_covariance: Floats
     derivative_error: Floats
     warnings: tuple[str, ...]
+    alarms: tuple[str, ...] | None = field(default=None, kw_only=True)
+    pilot_solves: float = field(default=0.0, kw_only=True)
 
     @abstractmethod
     def draw(self, target: Target, seed: int, indices: Integers) -> Draws:
         """Must not solve: the driver calls it to size tasks."""
+
+    def solves(self, target: Target, seed: int, indices: Integers) -> Floats:
+        """The solves that each of these samples will take, if none fails."""
+        return self.draw(target.counting_solves(), seed, indices).cost
 
     @abstractmethod
     def run(self, target: Target, seed: int, indices: Integers) -> Samples:

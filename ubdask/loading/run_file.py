@@ -37,6 +37,7 @@ _RUN = {
     "samples": WHOLE,
     "tolerance": NUMBER,
     "budget": either(TEXT._replace(wording='a time such as "10m"'), NUMBER._replace(wording="seconds")),
+    "solves": WHOLE,
     "steps": WHOLE,
     "method": WORD,
     "options": TABLE,

@@ -32,6 +32,7 @@ class CheckedProblem:
     noise: Noise
     hyperprior: BoundFunction | None
     derivatives: BoundFunction | None
+    vjp: BoundFunction | None
     quantities: dict[str, tuple[BoundFunction, int]]
     source: Json | None = None
     unknowns: int = field(init=False)

@@ -36,6 +36,7 @@ class Problem:
     quantities: `{name: q(u)}` or `{name: q(u, predicted)}`, whose posterior means are wanted.
     derivatives: `derivatives(u, level)` giving the gradient (n, k) and Hessian (n, k, k) in θ of the log
         likelihood plus the log prior density, in place of finite differences.
+    vjp: `vjp(u, level)` giving `(predicted, pullback)`, where `pullback(w)` is Jᵀw for each row, as from `jax.vjp`.
     cost: `cost(level)` of one solve, in any unit; 2**level if not given.
     max_level: the finest level of a finite hierarchy.
     vectorized: False if `forward` takes one `u` a call.
@@ -60,6 +61,7 @@ class Problem:
         on_failure: str = "raise",
         theta: Any = None,
         name: str | None = None,
+        vjp: Callable[..., Any] | None = None,
     ):
         max_level = getattr(forward, "max_level", None) if max_level is None else max_level
         if on_failure not in ("raise", "reject"):
@@ -95,6 +97,7 @@ class Problem:
             noise=noise,
             hyperprior=self._bind_optional(hyperprior, "hyperprior"),
             derivatives=self._bind_optional(derivatives, "derivatives", "u", "level"),
+            vjp=self._bind_optional(getattr(forward, "vjp", None) if vjp is None else vjp, "vjp", "u", "level"),
             quantities={str(key): self._bind_quantity(key, q) for key, q in (quantities or {}).items()},
         )
         _check_use(self._checked)

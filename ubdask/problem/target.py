@@ -5,7 +5,9 @@ evidence. The score is taken at fixed `u`, which needs no further solve, unless 
 that form is then wrong, and the score is taken at fixed `z`.
 """
 
+import copy
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -71,6 +73,12 @@ class Target:
 
     def cost(self, level: int) -> float:
         return self.problem.level_cost(level)
+
+    def counting_solves(self) -> "Target":
+        """The same, with a cost of 1 for a solve at any level."""
+        twin = copy.copy(self)
+        twin.problem = replace(self.problem, cost=lambda level: 1.0)
+        return twin
 
     def unknowns(self, z: Floats) -> Floats:
         return self._anchor.transform(z)

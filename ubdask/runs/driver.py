@@ -30,13 +30,16 @@ def claim(reader: StoreReader, progress: Json) -> Journal:
 
 
 def resumed_progress(reader: StoreReader, problem: CheckedProblem, stop: Stop | None) -> Json:
-    """New stopping rules replace the old ones, and a new budget counts from now."""
+    """New stopping rules replace the old ones, and a new budget of time or solves counts from now."""
     then, now = reader.description["problem"], describe_problem(problem)
     check_same_problem(then, now)
     progress = reader.record["progress"] or first_progress(reader.description)
     progress = {**progress, "state": "running", "error": None, "error_kind": None, "driver": None}
     if stop is not None:
-        progress["stop"] = asdict(replace(stop, budget=stop.budget and stop.budget + progress["seconds"]))
+        solves = stop.solves and stop.solves + (progress["outputs"].get("solves") or 0)
+        progress["stop"] = asdict(
+            replace(stop, budget=stop.budget and stop.budget + progress["seconds"], solves=solves)
+        )
     edited = now["source_sha256"] not in (None, then["source_sha256"]) and then["source_sha256"]
     if edited and progress["outputs"].get("samples") and _EDITED not in progress["notes"]:
         progress["notes"] = [*progress["notes"], _EDITED]

@@ -62,9 +62,12 @@ class Stop:
     tolerance: float | None = None
     budget: float | None = None
     steps: int | None = None
+    solves: int | None = None
 
     @classmethod
-    def checked(cls, fit: bool, samples: Any, tolerance: Any, budget: Any, steps: Any) -> "Stop | None":
+    def checked(
+        cls, fit: bool, samples: Any, tolerance: Any, budget: Any, steps: Any, solves: Any = None
+    ) -> "Stop | None":
         """None if no rule is given."""
         if steps is not None and not fit:
             raise InputError("steps applies only to a fit (--fit)")
@@ -73,6 +76,7 @@ class Stop:
             positive("tolerance", tolerance),
             parse_budget(budget),
             whole("steps", steps, 1),
+            whole("solves", solves, 1),
         )
         return None if stop == cls() else stop
 

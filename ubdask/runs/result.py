@@ -18,6 +18,7 @@ class Result:
     """A number that is not known yet, or cannot be trusted, is None. `docs/interface.md` explains each field."""
 
     state: str
+    reliable: bool | None = None
     problem: str
     method: str
     parameters: list[str]
@@ -39,6 +40,8 @@ class Result:
     quantities: dict[str, float | None] = field(default_factory=dict)
     quantities_se: dict[str, float | None] = field(default_factory=dict)
     samples: int = 0
+    first_sample: int = 0
+    solves: int | None = None
     cost: float = 0.0
     pilot_cost: float = 0.0
     failed_solves: int = 0

@@ -205,6 +205,7 @@ def make_plan(target: Target, streams: Streams, goal: Goal) -> MultilevelPlan:
     return MultilevelPlan(
         **ground.fields,
         pilot_cost=ground.counter.cost,
+        pilot_solves=ground.counter.solves,
         warnings=(biased, *ground.warnings),
         level=level,
         sizes=counts,

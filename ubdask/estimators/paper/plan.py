@@ -175,6 +175,7 @@ def make_plan(target: Target, streams: Streams, goal: Goal) -> PaperPlan:
     return PaperPlan(
         **ground.fields,
         pilot_cost=ground.counter.cost,
+        pilot_solves=ground.counter.solves,
         warnings=(truncated, *about_levels, *ground.warnings),
         particles=particles,
         level_law=level_law,

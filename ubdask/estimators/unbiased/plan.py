@@ -34,6 +34,8 @@ class UnbiasedPlan(Plan):
     base level and the next, and `scales` how much each output would move if all the mass did.
     """
 
+    is_unbiased = True
+
     recipe: Recipe
     level_recipe: Recipe
     level_law: Law

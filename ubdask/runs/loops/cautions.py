@@ -1,5 +1,7 @@
 """The warnings that a run's own samples give rise to."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ubdask.arrays import Floats
@@ -10,6 +12,21 @@ from ubdask.problem.checked import CheckedProblem
 _DEGENERATE_SHARE = 0.04
 _DOMINANT_SHARE = 0.6
 _WELL_SEEN = 10
+
+
+class Assessment(NamedTuple):
+    """`alarms` say why the samples cannot be trusted, and come first among a result's warnings."""
+
+    reliable: bool | None
+    alarms: list[str]
+
+
+def assess(plan: Plan, tally: Tally, errors: Floats) -> Assessment:
+    """`tally` holds the samples that the result rests on, and `errors` is each output's standard error."""
+    alarms = list(plan.alarms or ())
+    if alarms or not plan.is_unbiased or tally.count < LEAST_SAMPLES:
+        return Assessment(False, alarms)
+    return Assessment(None if plan.alarms is None else True, alarms)
 
 
 def about_problem(problem: CheckedProblem, plan: Plan) -> list[str]:

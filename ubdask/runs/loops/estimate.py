@@ -56,11 +56,10 @@ class EstimateLoop(Loop):
         if self.count > self._traced and self.journal.writer:
             self._add_trace_row()
 
-    def fail(self, error: UbdaskError, first_sample: int | None) -> None:
+    def samples_failed(self, error: UbdaskError, first_sample: int) -> None:
         """The tasks before a solver's failure are finished first, so that their work is kept."""
-        if first_sample is None or not isinstance(error, SolverError):
+        if not isinstance(error, SolverError):
             raise error
-        self.in_flight -= 1
         self._failures[first_sample] = error
 
     def _errors(self) -> Floats:
@@ -125,12 +124,14 @@ class EstimateLoop(Loop):
     def outputs(self) -> Json:
         assert self.tally
         errors, plan = self._errors(), self.plan()
-        warnings = cautions.about_problem(self.problem, plan) + cautions.about_solves(self.problem, self.tally)
+        reliable, warnings = cautions.assess(plan, self.tally, errors)
+        warnings += cautions.about_problem(self.problem, plan) + cautions.about_solves(self.problem, self.tally)
         warnings += cautions.about_samples(self.tally, plan, errors[self.layout.gradient])
         if self.has_ended and self.stop.tolerance and not self._largest_error() <= self.stop.tolerance:
             warnings.append(cautions.short_of_tolerance(self.stop.tolerance))
         return {
             **name_outputs(self.layout, list(self.problem.quantities), self.tally.mean, errors),
             "seconds_left": self.seconds_left(self._wanted()),
+            "reliable": reliable,
             "warnings": warnings,
         }

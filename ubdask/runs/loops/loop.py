@@ -32,6 +32,10 @@ class Cancelled(Exception):
     """Someone has asked the run to stop."""
 
 
+def _raise(error: UbdaskError) -> None:
+    raise error
+
+
 class Loop(ABC):
     def __init__(
         self,
@@ -53,6 +57,7 @@ class Loop(ABC):
         saved = journal.progress["loop"] or {}
         self.tally: Tally | None = decode(Tally, saved.get("tally"))
         self.pilot_cost: float = saved.get("pilot_cost", 0.0)
+        self.pilot_solves: float = saved.get("pilot_solves", 0.0)
         self.plan_count: int = saved.get("plan_count", 0)
         self.series: dict[str, list] = journal.progress["display"].get("series", {})
         self._plans: dict[int, Plan] = {}
@@ -78,6 +83,11 @@ class Loop(ABC):
         return self.tally.count if self.tally else 0
 
     @property
+    def solves(self) -> int:
+        """Of the pilots and the samples that have ended."""
+        return int(self.pilot_solves + (self.tally.solves if self.tally else 0))
+
+    @property
     def is_watched(self) -> bool:
         """Whether anyone could look at a picture."""
         return self.journal.writer is not None or not isinstance(self.backend, InProcess)
@@ -89,9 +99,11 @@ class Loop(ABC):
             self._plans[number] = decode(METHODS[self.request.method].plan_type, (saved or {})["plan"])
         return self._plans[number]
 
-    def start(self, call: Call, then: Callable[[Outcome], None], first_sample: int | None = None) -> None:
+    def start(
+        self, call: Call, then: Callable[[Outcome], None], failed: Callable[[UbdaskError], None] = _raise
+    ) -> None:
         self.in_flight += 1
-        self.backend.start(call, (then, first_sample))
+        self.backend.start(call, (then, failed))
 
     def start_samples(self, pack: Pack, then: Callable[[int, Samples], None]) -> None:
         def arrived(outcome: Outcome) -> None:
@@ -101,14 +113,23 @@ class Loop(ABC):
 
         self._began = self._began or (time.monotonic(), self.count)
         self.cost_in_flight += pack.cost
-        self.start(pack.call, arrived, pack.first)
+        self.start(pack.call, arrived, lambda error: self.samples_failed(error, pack.first))
 
     def start_plan(self, theta: Sequence[float], tolerance: float | None = None, **more: Any) -> None:
+        """`more` are fields of `Goal`. One of `adopt_plan`, `pilot_failed` and `pilot_stopped` follows."""
         # With only a budget, islands are as large as would give a 1 ms solver a thousand samples.
         roomy = self.stop.budget and not (self.stop.samples or self.stop.steps)
         particles = 2 ** int(np.log2(np.clip(self.stop.budget, 32, 1024))) if roomy and self.stop.budget else 64
         goal = Goal(tolerance, particles=particles, options=self.request.options, **more)
-        self.start(plan_call(self.request.method, theta, self.request.seed, self.plan_count, goal), self.take_plan)
+        call = plan_call(self.request.method, theta, self.request.seed, self.plan_count, goal)
+        self.start(call, self.take_plan, self.pilot_failed)
+
+    def pilot_failed(self, error: UbdaskError) -> None:
+        """A loop that can do without this plan returns."""
+        raise error
+
+    def pilot_stopped(self) -> None:  # noqa: B027
+        """The budget ran out before the pilot had a plan."""
 
     def take_plan(self, outcome: Outcome) -> None:
         plan: Plan = outcome.value
@@ -132,6 +153,7 @@ class Loop(ABC):
         self._plans[self.plan_count] = plan
         self.plan_count += 1
         self.pilot_cost += plan.pilot_cost
+        self.pilot_solves += plan.pilot_solves
         if self.tally is None and plan.pilot_cost:
             self.packer.observe(plan.pilot_cost, seconds)
 
@@ -161,9 +183,10 @@ class Loop(ABC):
             if outcome.error is None:
                 self.in_flight -= 1
                 then(outcome)
-        for (_, first_sample), outcome in finished:
+        for (_, failed), outcome in finished:
             if outcome.error:
-                self.fail(outcome.error, first_sample)
+                self.in_flight -= 1
+                failed(outcome.error)
         commit, show = self.journal.commit_is_due, time.monotonic() > self._next_show
         if commit or show:
             self.record()
@@ -172,8 +195,8 @@ class Loop(ABC):
         if show and (self.show() or (self.journal.writer and self.journal.writer.cancel_requested)):
             raise Cancelled
 
-    def fail(self, error: UbdaskError, first_sample: int | None) -> None:
-        """A task has failed; `first_sample` is None unless it was one of samples."""
+    def samples_failed(self, error: UbdaskError, first_sample: int) -> None:
+        """The task that begins with this sample has failed."""
         raise error
 
     def show(self) -> bool:
@@ -207,6 +230,7 @@ class Loop(ABC):
     def record(self, **changes: Any) -> None:
         """Bring the journal's progress up to date."""
         outputs: Json = {"samples": self.count, "cost": self.pilot_cost, "pilot_cost": self.pilot_cost}
+        outputs |= {"solves": self.solves, "reliable": False}
         display: Json = {"series": {name: list(values) for name, values in self.series.items()}}
         if self.plan_count:
             plan = self.plan()
@@ -223,4 +247,5 @@ class Loop(ABC):
             display["samples_per_second"] = self.throughput
         display["workers"] = self._slots_seen
         state = {"tally": encode(self.tally), "pilot_cost": self.pilot_cost, "plan_count": self.plan_count}
+        state["pilot_solves"] = self.pilot_solves
         self.journal.update(outputs=outputs, display=display, loop=state | self.save(), **changes)

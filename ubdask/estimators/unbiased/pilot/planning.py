@@ -43,9 +43,10 @@ class CountedSolves:
 
     def __init__(self, target: Target):
         self._solve, self._cost_of = target.solve, target.cost
-        self.cost = 0.0
+        self.cost, self.solves = 0.0, 0
 
     def __call__(self, u: Floats, level: int, theta: Theta) -> Floats:
+        self.solves += len(u)
         self.cost += len(u) * self._cost_of(level)
         return self._solve(u, level, theta)
 
@@ -206,6 +207,8 @@ def run_pilot(target: Target, streams: Streams, goal: Goal) -> tuple[UnbiasedPla
         theta=theta,
         base_level=allocation.base_level,
         pilot_cost=counter.cost,
+        pilot_solves=counter.solves,
+        alarms=(),
         score_covariance=seen.score_covariance,
         derivative_error=seen.derivative_error,
         warnings=tuple(warnings),
