@@ -1,9 +1,34 @@
-"""Keeps what a model prints out of standard output, which is for the result."""
+"""The standard streams: what a model prints stays out of the result, and no encoding is too narrow for ours."""
 
+import codecs
 import contextlib
+import io
 import os
 import sys
+import unicodedata
 from collections.abc import Iterator
+
+_SPELLINGS = {"±": "+/-", "−": "-", "–": "-", "×": "x", "≤": "<=", "≥": ">=", "≈": "~", "ᵀ": "^T", "²": "^2"}
+
+
+def _spelt(letter: str) -> str:
+    name = unicodedata.name(letter, "")
+    if name.startswith("GREEK SMALL LETTER "):
+        return name.split()[3].lower()
+    return _SPELLINGS.get(letter) or letter.encode("ascii", "backslashreplace").decode()
+
+
+def _spell_out(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    return "".join(map(_spelt, error.object[error.start : error.end])), error.end
+
+
+def allow_narrow_encodings() -> None:
+    """Write "theta" where θ cannot be, as in redirected output on Windows."""
+    codecs.register_error("ubdask-spell", _spell_out)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and not stream.encoding.lower().startswith("utf"):
+            stream.reconfigure(errors="ubdask-spell")
 
 
 @contextlib.contextmanager

@@ -1,10 +1,6 @@
 """Calls the user's solver, and turns whatever goes wrong into a message that names the point."""
 
-import traceback
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,55 +8,95 @@ import numpy as np
 from ubdask.arrays import Floats
 from ubdask.errors import InputError, SolverError, UbdaskError
 from ubdask.problem.binding import BoundFunction
+from ubdask.problem.calls.batches import Batch
+from ubdask.problem.calls.blame import users_code, users_traceback
+from ubdask.problem.calls.caller import Caller, Timeout, checked_seconds
+from ubdask.problem.calls.trail import name_point
 from ubdask.problem.parameters import Theta
 
-_PACKAGE = str(Path(__file__).parent.parent) + "/"
+__all__ = ["REJECT_HINT", "Pullback", "Solver", "Timeout", "name_point", "users_code", "users_traceback"]
+
+Pullback = Callable[[Floats], Floats]
+
 _ONE_AT_A_TIME = "; for a solver that takes one u at a time, pass vectorized=False"
 REJECT_HINT = 'If the model has no solution there, on_failure="reject" gives such points zero likelihood.'
 
 
-def name_point(u: Floats, level: int) -> str:
-    return f"level {level}, u = {np.asarray(u).tolist()}"
+def _joined(parts: list[Floats], batches: list[Batch], width: int) -> Floats:
+    kept = [part[: batch.end - batch.first] for part, batch in zip(parts, batches, strict=True)]
+    return kept[0] if len(kept) == 1 else np.concatenate([np.zeros((0, width)), *kept])
 
 
-def users_traceback(error: BaseException) -> str:
-    """The traceback without ubdask's own frames or the import machinery's."""
-    frames = [
-        frame
-        for frame in traceback.extract_tb(error.__traceback__)
-        if not frame.filename.startswith((_PACKAGE, "<frozen "))
-    ]
-    return "".join(traceback.format_list(frames) + traceback.format_exception_only(error)).rstrip()
-
-
-@contextmanager
-def users_code(what: str) -> Iterator[None]:
-    """Report an exception from the user's `what` as theirs."""
-    try:
-        yield
-    except (UbdaskError, MemoryError):
-        raise
-    except (Exception, SystemExit) as error:
-        raise SolverError(f"{what} raised an exception:\n{users_traceback(error)}") from None
-
-
-@dataclass(frozen=True)
 class Solver:
-    forward: BoundFunction
-    observations: int
-    vectorized: bool
-    reject: bool
+    """A `forward` whose own attribute `vectorized` is false is given one point a call."""
+
+    def __init__(
+        self, forward: BoundFunction, observations: int, vectorized: bool, reject: bool, timeout: Timeout = None
+    ):
+        self.forward, self.observations, self.reject = forward, observations, reject
+        self.vectorized = vectorized and getattr(forward.function, "vectorized", True) is not False
+        self.timeout = timeout if timeout is None or callable(timeout) else checked_seconds("solve_timeout", timeout)
+        self._solves, self._adjoints, self._pullbacks = (Caller(self.vectorized, self.timeout) for _ in range(3))
 
     def __call__(self, u: Floats, level: int, theta: Theta) -> Floats:
         """Predictions for each row of `u`. A rejected solve is a row that is not finite."""
-        if self.vectorized:
-            return self._attempt(u, level, theta)
-        return np.concatenate([self._attempt(row[None], level, theta) for row in u])
+        batches = self._solves.cut(u, level)
+        return _joined([self._attempt(batch.of(u), level, theta) for batch in batches], batches, self.observations)
+
+    def linearise(self, vjp: BoundFunction, u: Floats, level: int, theta: Theta) -> tuple[Floats, Pullback]:
+        """The predictions of `vjp`, and the map from `w` (n, observations) to Jᵀw (n, unknowns).
+
+        A rejected solve is a row that is not finite. Its Jᵀw is zero, as is any other that is not finite.
+        """
+        batches = self._adjoints.cut(u, level)
+        parts = [self._linearised(vjp, batch.of(u), level, theta) for batch in batches]
+        predicted = _joined([part for part, _ in parts], batches, self.observations)
+        solved = np.isfinite(predicted).all(axis=1, keepdims=True)
+
+        def pullback(w: Floats) -> Floats:
+            w = np.where(solved, w, 0.0)
+            pieces = [pull(batch.of(w)) for (_, pull), batch in zip(parts, batches, strict=True)]
+            pulled = _joined(pieces, batches, u.shape[1])
+            return np.where(solved & np.isfinite(pulled).all(axis=1, keepdims=True), pulled, 0.0)
+
+        return predicted, pullback
+
+    def _linearised(self, vjp: BoundFunction, u: Floats, level: int, theta: Theta) -> tuple[Floats, Pullback]:
+        try:
+            given = self._adjoints.call(lambda rows: vjp(theta, rows, level), u, u, level)
+        except (UbdaskError, MemoryError):
+            raise
+        except (Exception, SystemExit) as error:
+            if len(u) > 1:
+                half = len(u) // 2
+                (top, upper), (bottom, lower) = (self._linearised(vjp, v, level, theta) for v in (u[:half], u[half:]))
+                return np.concatenate([top, bottom]), lambda w: np.concatenate([upper(w[:half]), lower(w[half:])])
+            if self.reject:
+                return np.full((1, self.observations), np.nan), lambda w: np.zeros_like(u)
+            raise SolverError(
+                f"vjp raised an exception at {name_point(u[0], level)}:\n{users_traceback(error)}"
+            ) from None
+        if not (isinstance(given, tuple | list) and len(given) == 2 and callable(given[1])):
+            raise InputError(f"vjp must return (predicted, pullback), the second a function, not {given!r:.80}")
+        predicted = self._checked(given[0], u, level, "vjp")
+        if not np.isfinite(predicted).all(axis=1).any():
+            return predicted, lambda w: np.zeros_like(u)
+        shape = np.shape(given[0])
+        return predicted, lambda w: self._pulled(lambda rows: given[1](rows.reshape(shape)), w, u, level)
+
+    def _pulled(self, pullback: Pullback, w: Floats, u: Floats, level: int) -> Floats:
+        with users_code(f"the pullback of vjp, at level {level},"):
+            output = self._pullbacks.call(pullback, w, u, level)
+            # JAX gives a tuple, with an entry for each argument.
+            pulled = np.array(output[0] if isinstance(output, tuple) and len(output) == 1 else output, dtype=float)
+        if pulled.squeeze().shape != u.squeeze().shape:
+            wanted = u.shape if self.vectorized else u.shape[1:]
+            raise InputError(f"the pullback of vjp returned shape {pulled.shape}, and u has shape {wanted}")
+        return pulled.reshape(u.shape)
 
     def _attempt(self, u: Floats, level: int, theta: Theta) -> Floats:
         try:
-            # The solver gets a copy, since some write to their input.
-            output = self.forward(theta, np.array(u if self.vectorized else u[0], order="C"), level)
+            output = self._solves.call(lambda rows: self.forward(theta, rows, level), u, u, level)
         except (UbdaskError, MemoryError):  # trouble with the machinery says nothing about u
             raise
         except (Exception, SystemExit) as error:
@@ -84,20 +120,24 @@ class Solver:
 
     def _takes_one(self, u: Floats, level: int, theta: Theta) -> bool:
         """Whether a solver that is said to take rows, and failed on one, was written for a flat `u`."""
+        if not self.vectorized:
+            return False
         try:
-            return self.vectorized and np.size(self.forward(theta, u.copy(), level)) == self.observations
+            output = self._solves.call(lambda rows: self.forward(theta, rows[0], level), u[None], u[None], level)
+            return np.size(output) == self.observations
         except (Exception, SystemExit):
             return False
 
-    def _checked(self, output: Any, u: Floats, level: int) -> Floats:
-        predicted = self._shaped(output, u, level)
+    def _checked(self, output: Any, u: Floats, level: int, role: str = "forward") -> Floats:
+        predicted = self._shaped(output, u, level, role)
         if not self.reject and not np.isfinite(predicted).all():
             row = np.flatnonzero(~np.isfinite(predicted).all(axis=1))[0]
             found = "NaN" if np.isnan(predicted[row]).any() else "an infinite value"
-            raise SolverError(f"the solver returned {found} at {name_point(u[row], level)}. {REJECT_HINT}")
+            who = "the solver" if role == "forward" else role
+            raise SolverError(f"{who} returned {found} at {name_point(u[row], level)}. {REJECT_HINT}")
         return predicted
 
-    def _shaped(self, output: Any, u: Floats, level: int) -> Floats:
+    def _shaped(self, output: Any, u: Floats, level: int, role: str) -> Floats:
         try:
             if output is None or np.iscomplexobj(output):
                 raise TypeError
@@ -105,19 +145,19 @@ class Solver:
             masked = isinstance(output, np.ma.MaskedArray)
             predicted = output.astype(float).filled(np.nan) if masked else np.array(output, dtype=float)
         except (TypeError, ValueError):
-            raise InputError(f"forward must return an array of real numbers, not {output!r:.80}") from None
+            raise InputError(f"{role} must return an array of real numbers, not {output!r:.80}") from None
         wanted = (len(u), self.observations) if self.vectorized else (self.observations,)
         if not self.vectorized:
             if not predicted.ndim and np.isnan(predicted):  # a bare NaN is a failed solve
                 return np.full((1, self.observations), np.nan)
             if predicted.squeeze().shape != np.empty(wanted).squeeze().shape:
                 raise InputError(
-                    f"forward returned shape {predicted.shape} at {name_point(u[0], level)}, and the data call for "
+                    f"{role} returned shape {predicted.shape} at {name_point(u[0], level)}, and the data call for "
                     f"{wanted}; a solve that stops early must raise an exception or return NaN"
                 )
         elif predicted.shape != wanted and not (self.observations == 1 and predicted.shape == wanted[:-1]):
             raise InputError(
-                f"forward returned shape {predicted.shape} for u of shape {u.shape}, and the data call for "
+                f"{role} returned shape {predicted.shape} for u of shape {u.shape}, and the data call for "
                 f"{wanted}{_ONE_AT_A_TIME}"
             )
         return predicted.reshape(len(u), self.observations)
