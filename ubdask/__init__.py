@@ -14,7 +14,15 @@ if TYPE_CHECKING:
     from ubdask.api import estimate, fit, open_run, resume, submit
     from ubdask.loading.load import load_problem
     from ubdask.problem.fields import GaussianField
-    from ubdask.problem.noise import GaussianNoise, PoissonNoise, StudentNoise
+    from ubdask.problem.noise import (
+        CensoredNoise,
+        CorrelatedNoise,
+        GaussianNoise,
+        LogNormalNoise,
+        PoissonNoise,
+        ProportionalNoise,
+        StudentNoise,
+    )
     from ubdask.problem.problem import Problem
     from ubdask.run import Run
     from ubdask.runs.result import Result
@@ -25,18 +33,30 @@ _HOMES = {
     "loading.load": ("load_problem",),
     "solvers.umbridge": ("UMBridgeModel",),
     "problem.fields": ("GaussianField",),
-    "problem.noise": ("GaussianNoise", "PoissonNoise", "StudentNoise"),
+    "problem.noise": (
+        "CensoredNoise",
+        "CorrelatedNoise",
+        "GaussianNoise",
+        "LogNormalNoise",
+        "PoissonNoise",
+        "ProportionalNoise",
+        "StudentNoise",
+    ),
     "problem.problem": ("Problem",),
     "run": ("Run",),
     "runs.result": ("Result",),
 }
 
 __all__ = [
+    "CensoredNoise",
+    "CorrelatedNoise",
     "GaussianField",
     "GaussianNoise",
     "InputError",
+    "LogNormalNoise",
     "PoissonNoise",
     "Problem",
+    "ProportionalNoise",
     "Result",
     "Run",
     "SolverError",

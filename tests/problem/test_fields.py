@@ -93,7 +93,7 @@ def test_a_scale_that_depends_on_theta_matches_the_gaussian_formula():
         (lambda: GaussianField((1, 0), 0.3, 4), "domain must be"),
         (lambda: GaussianField([(0, 1)] * 3, 0.3, 4), "domain must be"),
         (lambda: GaussianField((0, 1), 0, 4), "length must be a positive"),
-        (lambda: GaussianField((0, 1), "length", 4), "cannot depend on θ"),
+        (lambda: GaussianField((0, 1), ["a", "b"], 4), "one for each axis"),
         (lambda: GaussianField((0, 1), 0.3, 513), "from 1 to 512"),
         (lambda: GaussianField((0, 1), 0.3, 4, smoothness=0.1), "smoothness must be"),
         (lambda: GaussianField((0, 1), 0.3, 4, sd=-1), "sd must be"),

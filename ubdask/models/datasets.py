@@ -10,8 +10,8 @@ from ubdask.errors import InputError
 from ubdask.tables.columns import read_columns
 
 
-def read_dataset(name: str, path: str | None, columns: Sequence[str]) -> list[Floats]:
-    table = read_columns(path or Path(__file__).parent / "data" / f"{name}.csv", columns)
+def read_dataset(name: str, path: str | None, columns: Sequence[str], missing: str = "refuse") -> list[Floats]:
+    table = read_columns(path or Path(__file__).parent / "data" / f"{name}.csv", columns, missing)
     return [table[column] for column in columns]
 
 
@@ -20,8 +20,8 @@ def require(valid: Flags, column: str, values: Floats, rule: str) -> None:
         raise InputError(f"{column} must be {rule}, and data row {row + 1} has {values[row]:g}")
 
 
-def read_profile(name: str, path: str | None) -> tuple[Floats, Floats]:
+def read_profile(name: str, path: str | None, missing: str = "refuse") -> tuple[Floats, Floats]:
     """Observations `y` at points `x` of the unit interval."""
-    x, y = read_dataset(name, path, ("x", "y"))
+    x, y = read_dataset(name, path, ("x", "y"), missing)
     require((x >= 0) & (x <= 1), "x", x, "between 0 and 1")
     return x, y

@@ -10,6 +10,7 @@ from ubdask.errors import InputError
 from ubdask.models.datasets import read_profile
 from ubdask.models.meshes import locate
 from ubdask.models.toy import cells
+from ubdask.problem.observations import Observations
 from ubdask.problem.priors import Uniform
 from ubdask.problem.problem import MAX_UNKNOWNS, Problem
 
@@ -72,9 +73,22 @@ class EllipticSolver:
         return self._meshes[level].solve(u)
 
 
-def build(data: str | None = None, modes: int = 2) -> Problem:
+def coefficient(u: Floats, x: Floats) -> Floats:
+    k = np.arange(1, u.shape[1] + 1)[:, None]
+    return 0.15 + u @ (0.4 * 0.25**k * np.where(k % 2, np.sin(k * np.pi * x), np.cos(k * np.pi * x)))
+
+
+def build(data: str | None = None, modes: int = 2, missing: str = "refuse") -> Problem:
     if not isinstance(modes, int) or not 1 <= modes <= MAX_UNKNOWNS:
         raise InputError(f"modes must be a whole number from 1 to {MAX_UNKNOWNS}, not {modes!r}")
-    x, y = read_profile("elliptic", data)
-    prior = Uniform(np.full(modes, -1.0), 1.0)
-    return Problem(EllipticSolver(x, modes), prior, y, cost=cells, theta=0.3, name="elliptic")
+    x, y = read_profile("elliptic", data, missing)
+    prior = {f"mode {k}": Uniform(-1.0, 1.0) for k in range(1, modes + 1)}
+    return Problem(
+        EllipticSolver(x, modes),
+        prior,
+        Observations.of_columns("y", y, {"x": x}),
+        fields={"coefficient a": (coefficient, (0, 1))},
+        cost=cells,
+        theta=0.3,
+        name="elliptic",
+    )

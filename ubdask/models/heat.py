@@ -5,6 +5,7 @@ import numpy as np
 from ubdask.arrays import Floats
 from ubdask.models.datasets import read_profile
 from ubdask.models.meshes import locate, solve_tridiagonal
+from ubdask.problem.observations import Observations
 from ubdask.problem.priors import Normal
 from ubdask.problem.problem import Problem
 
@@ -45,8 +46,12 @@ class HeatSolver:
         return u @ self._responses[level]
 
 
-def prior(amplitude: float) -> Normal:
-    return Normal(0.0, amplitude / WAVE_NUMBERS)
+def initial_state(u: Floats, x: Floats) -> Floats:
+    return u @ (np.sqrt(2) * np.sin(np.pi * np.outer(WAVE_NUMBERS, x)))
+
+
+def prior(amplitude: float) -> dict[str, Normal]:
+    return {f"mode {k}": Normal(0.0, amplitude / k) for k in WAVE_NUMBERS}
 
 
 def cost(level: int) -> int:
@@ -54,7 +59,15 @@ def cost(level: int) -> int:
     return cells * steps
 
 
-def build(data: str | None = None) -> Problem:
-    x, y = read_profile("heat", data)
-    names = ["precision", "amplitude"]
-    return Problem(HeatSolver(x), prior, y, parameters=names, cost=cost, theta=[100.0, 1.0], name="heat")
+def build(data: str | None = None, missing: str = "refuse") -> Problem:
+    x, y = read_profile("heat", data, missing)
+    return Problem(
+        HeatSolver(x),
+        prior,
+        Observations.of_columns("y", y, {"x": x}),
+        parameters=["precision", "amplitude"],
+        fields={"initial state": (initial_state, (0, 1))},
+        cost=cost,
+        theta=[100.0, 1.0],
+        name="heat",
+    )

@@ -9,6 +9,7 @@ A finer level halves both steps, and also moves the well inward, the far boundar
 later, so that the errors from all five vanish together.
 """
 
+import logging
 import math
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from ubdask.arrays import Floats
 from ubdask.errors import InputError
 from ubdask.models.datasets import read_dataset, require
 from ubdask.models.meshes import solve_tridiagonal
+from ubdask.problem.observations import Observations
 from ubdask.problem.priors import Normal
 from ubdask.problem.problem import Problem
 
@@ -64,7 +66,8 @@ def drawdown_record(mesh: Grid) -> Floats:
 class PumpingSolver:
     def __init__(self, distance: Floats, minutes: Floats, rate: float):
         self.rate = rate
-        self.log_times = np.log(minutes / MINUTES_PER_DAY / distance**2)
+        with np.errstate(divide="ignore"):  # time 0 is before the record, where there is no drawdown
+            self.log_times = np.log(minutes / MINUTES_PER_DAY / distance**2)
         self._records: dict[int, tuple[Floats, Floats]] = {}
 
     def __call__(self, u: Floats, level: int) -> Floats:
@@ -89,15 +92,37 @@ def cost(level: int) -> int:
     return (mesh.inward + mesh.outward) * (mesh.earlier + mesh.later)
 
 
-def build(data: str | None = None, rate: float | None = None) -> Problem:
+def transmissivity(u: Floats) -> Floats:
+    return np.exp(u[:, 0])
+
+
+def storativity(u: Floats) -> Floats:
+    return np.exp(u[:, 1])
+
+
+def build(data: str | None = None, rate: float | None = None, missing: str = "refuse") -> Problem:
     if rate is None and data is not None:
         raise InputError("pumping needs the well's rate in m³/day with your data: add --set rate=VALUE")
     rate = SYNTHETIC_RATE if rate is None else rate
     if not isinstance(rate, int | float) or not 0 < rate < math.inf:
         raise InputError(f"rate must be a positive number of m³/day, not {rate!r}")
-    distance, minutes, drawdown = read_dataset("pumping", data, ("distance_m", "time_min", "drawdown_m"))
+    distance, minutes, drawdown = read_dataset("pumping", data, ("distance_m", "time_min", "drawdown_m"), missing)
     require(distance > 0, "distance_m", distance, "positive")
-    require(minutes > 0, "time_min", minutes, "positive")
-    prior = Normal(np.log([1e3, 1e-3]), [1.5, 2.0])
-    solver = PumpingSolver(distance, minutes, rate)
-    return Problem(solver, prior, drawdown, cost=cost, theta=400.0, name="pumping")
+    require(minutes >= 0, "time_min", minutes, "positive or zero")
+    # The reading that drawdown is measured from is zero by definition. Counting it would shrink the noise.
+    measured = (minutes > 0) | (drawdown != 0)
+    if not (minutes > 0).any():
+        raise InputError("time_min is 0 in every row, so the data say nothing of the aquifer")
+    if not measured.all():
+        logging.getLogger(__name__).warning("%s: left out %d row(s) of no drawdown at time 0", data, (~measured).sum())
+    distance, minutes, drawdown = distance[measured], minutes[measured], drawdown[measured]
+    return Problem(
+        PumpingSolver(distance, minutes, rate),
+        {"ln T": Normal(np.log(1e3), 1.5), "ln S": Normal(np.log(1e-3), 2.0)},
+        Observations.of_columns("drawdown_m", drawdown, {"distance_m": distance, "time_min": minutes}),
+        quantities={"T": transmissivity, "S": storativity},
+        units={"T": "m²/day"},
+        cost=cost,
+        theta=400.0,
+        name="pumping",
+    )

@@ -7,6 +7,7 @@ import numpy as np
 from ubdask.arrays import Floats
 from ubdask.models.datasets import read_profile
 from ubdask.models.meshes import solve_tridiagonal
+from ubdask.problem.observations import Observations
 from ubdask.problem.priors import Uniform
 from ubdask.problem.problem import Problem
 
@@ -35,6 +36,9 @@ def log_normal_density(precision: float) -> float:
     return -math.log(precision) - 0.5 * math.log(precision) ** 2 - 0.5 * math.log(2 * math.pi)
 
 
-def build(data: str | None = None) -> Problem:
-    x, y = read_profile("toy", data)
-    return Problem(ToySolver(x), Uniform(-1, 1), y, hyperprior=log_normal_density, cost=cells, theta=2.0, name="toy")
+def build(data: str | None = None, missing: str = "refuse") -> Problem:
+    x, y = read_profile("toy", data, missing)
+    observed = Observations.of_columns("y", y, {"x": x})
+    return Problem(
+        ToySolver(x), {"u": Uniform(-1, 1)}, observed, hyperprior=log_normal_density, cost=cells, theta=2.0, name="toy"
+    )

@@ -3,6 +3,8 @@
 from ubdask.markup import across, card, figures, table, tag
 from ubdask.problem.checked import CheckedProblem
 
+_MOST_NAMES = 8
+
 
 def problem_card(problem: CheckedProblem) -> str:
     default = problem.default_theta
@@ -10,10 +12,13 @@ def problem_card(problem: CheckedProblem) -> str:
         [parameter.name, f"({parameter.lower:g}, {parameter.upper:g})", "none" if default is None else f"{value:g}"]
         for parameter, value in zip(problem.parameters, problem.check_theta(None), strict=True)
     ]
+    finest = "unlimited" if problem.max_level is None else str(problem.max_level)
+    named = bool(problem.prior_keys) and problem.unknowns <= _MOST_NAMES
+    skipped = problem.observations.size - len(problem.data)
     sizes = {
-        "unknowns": f"{problem.unknowns:,}",
-        "observations": f"{len(problem.data):,}",
-        "finest level": "unlimited" if problem.max_level is None else str(problem.max_level),
+        "unknowns": ", ".join(problem.unknown_names) if named else f"{problem.unknowns:,}",
+        "observations": f"{len(problem.data):,}" + f" and {skipped:,} missing" * bool(skipped),
+        "finest level": "none: the solver is exact" if problem.exact else finest,
         "hyperprior": "yes" if problem.hyperprior else "none",
         "quantities": ", ".join(problem.quantities) or None,
     }

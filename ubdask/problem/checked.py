@@ -1,8 +1,9 @@
 """A problem as the engine sees it, once `Problem` has checked the user's input and bound their functions."""
 
+import copy
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,33 +13,44 @@ from ubdask.arrays import Floats, Json
 from ubdask.errors import InputError
 from ubdask.problem.binding import BoundFunction
 from ubdask.problem.noise import Noise
-from ubdask.problem.parameters import Parameter, Theta, check_theta
+from ubdask.problem.observations import Observations
+from ubdask.problem.parameters import Parameter, Theta, check_theta, middle
 from ubdask.problem.priors import Prior, as_prior
 from ubdask.problem.solver import Solver, users_code
+from ubdask.problem.unknowns import FieldMap, unnamed
 
 
 @dataclass(eq=False, kw_only=True)
 class CheckedProblem:
-    """Each quantity comes with how many of (u, predicted) it takes. `source` says how to load the problem again."""
+    """Each quantity comes with how many of (u, predicted) it takes. `source` says how to load the problem again.
+
+    `data` are the flat values of `observations`. An `exact` problem has one level, and no discretisation error.
+    """
 
     name: str
     data: Floats
+    observations: Observations
     parameters: tuple[Parameter, ...]
     default_theta: Floats | None
     solver: Solver
     max_level: int | None
+    exact: bool
     cost: Callable[[int], float] | None
     prior: Prior | BoundFunction
+    prior_keys: tuple[str, ...]
     noise: Noise
     hyperprior: BoundFunction | None
     derivatives: BoundFunction | None
     vjp: BoundFunction | None
     quantities: dict[str, tuple[BoundFunction, int]]
+    unknown_names: tuple[str, ...]
+    fields: dict[str, FieldMap]
+    units: dict[str, str]
     source: Json | None = None
-    unknowns: int = field(init=False)
 
-    def __post_init__(self) -> None:
-        self.unknowns = self.prior_at(self.named(self.check_theta(None))).size
+    @property
+    def unknowns(self) -> int:
+        return len(self.unknown_names)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -52,15 +64,28 @@ class CheckedProblem:
         if isinstance(self.prior, Prior):
             return self.prior
         with users_code("the prior"):
-            return as_prior(self.prior(theta), {name: theta[name] for name in self.prior.reads})
+            given = self.prior(theta)
+        if isinstance(given, Mapping):
+            # The solver takes the unknowns by position, whatever order the dict has at this θ.
+            if set(given) != set(self.prior_keys):
+                raise InputError(f"the names of the unknowns must not depend on θ, but they differ at {dict(theta)}")
+            given = {key: given[key] for key in self.prior_keys}
+        with users_code("the prior"):
+            return as_prior(unnamed(given), {name: theta[name] for name in self.prior.reads})
+
+    def with_quantities(self, names: Sequence[str]) -> "CheckedProblem":
+        """Without the quantities added since a run began with `names`: its running sums have no room for them."""
+        if list(names) == list(self.quantities) or not set(names) < set(self.quantities):
+            return self
+        fewer = copy.copy(self)
+        fewer.quantities = {name: self.quantities[name] for name in names}
+        return fewer
 
     def check_theta(self, theta: Any) -> Floats:
         """θ as a checked vector; for None, the problem's own or else the middle of each range."""
         if theta is not None:
             return check_theta(self.parameters, theta)
-        if self.default_theta is not None:
-            return self.default_theta
-        return np.array([parameter.constrain(0.0)[0] for parameter in self.parameters])
+        return middle(self.parameters) if self.default_theta is None else self.default_theta
 
     def named(self, theta: ArrayLike) -> dict[str, float]:
         return dict(zip(self.names, np.asarray(theta, dtype=float).tolist(), strict=True))

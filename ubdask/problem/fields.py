@@ -5,7 +5,7 @@ polynomials. So the field is one smooth function, the same on every mesh, which 
 """
 
 import math
-from functools import reduce
+from functools import cache, reduce
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from scipy.special import gammaln, kv
 from ubdask.arrays import Floats
 from ubdask.errors import InputError
 from ubdask.problem.parameters import Theta, is_positive
-from ubdask.problem.priors import Normal, PriorFamily
+from ubdask.problem.priors import CorrelatedNormal, Normal, Prior, PriorFamily
 
 MAX_MODES = 512
 _MOST_NODES = 6400
@@ -27,6 +27,9 @@ _SMOOTHEST_MATERN = 30
 _ROUNDING = 1e-13
 _SPARE_MODES = 8
 _POINTS_AT_ONCE = 256
+_BASIS_SPAN, _SMOOTHEST_BASIS = 4.0, 2.5
+# Keeps the covariance positive definite where a long length leaves the last modes no variance.
+_NUGGET = 1e-6
 
 
 class GaussianField(PriorFamily):
@@ -35,18 +38,21 @@ class GaussianField(PriorFamily):
     Give it to `Problem` as the prior of `modes` unknowns. In the solver, `field(u, points)` is its value.
 
     domain: `(lower, upper)`, or a pair of those for a rectangle.
-    length: the correlation length, or one for each axis.
+    length: the correlation length, or one for each axis; each a number or the name of a component of θ.
     smoothness: Matérn's ν; 0.5 is the exponential covariance and `math.inf` the squared exponential.
     sd: the standard deviation at a point, or the name of the component of θ that is.
 
     `variance_share` is the share of the field's variance that the modes hold.
+
+    If θ gives a length, the modes are those of a length of a quarter of that side, so the solver does not depend
+    on θ. The unknowns are then correlated, as the projection of the Matérn field on those modes is.
     """
 
-    def __init__(
-        self, domain: ArrayLike, length: ArrayLike, modes: int, *, smoothness: float = 1.5, sd: float | str = 1.0
-    ):
-        self._lower, self._width = _box(domain)
-        spans = self._width / _lengths(length, len(self._width))
+    def __init__(self, domain: ArrayLike, length: Any, modes: int, *, smoothness: float = 1.5, sd: float | str = 1.0):
+        self._lower, self._width = box(domain)
+        self.domain, self._lengths = domain, _lengths(length, len(self._width))
+        named = tuple(each for each in self._lengths if isinstance(each, str))
+        spans = self._spans(None)
         if not isinstance(modes, int | np.integer) or not 1 <= modes <= MAX_MODES:
             raise InputError(f"modes must be a whole number from 1 to {MAX_MODES}, not {modes!r}")
         if smoothness != math.inf and not (is_positive(smoothness) and 0.5 <= smoothness <= _SMOOTHEST_MATERN):
@@ -54,12 +60,30 @@ class GaussianField(PriorFamily):
         if not isinstance(sd, str) and not is_positive(sd):
             raise InputError(f"sd must be a positive number or the name of a component of θ, not {sd!r}")
         self.modes, self._sd = int(modes), sd
-        self._reads = (sd,) if isinstance(sd, str) else ()
-        shares, self._coefficients = _expansion(spans, self.modes, float(smoothness))
+        self._reads = tuple(dict.fromkeys((sd, *named) if isinstance(sd, str) else named))
+        self._smoothness = float(smoothness)
+        # The modes of a very smooth field would be too few for a shorter length.
+        shaping = min(self._smoothness, _SMOOTHEST_BASIS) if named else self._smoothness
+        self._counts = _node_counts(spans, self.modes)
+        shares, vectors, self._coefficients = _expansion(spans, self._counts, self.modes, shaping)
+        self._projector = vectors / np.sqrt(shares) if named else None
         self.variance_share = min(float(shares.sum()), 1.0)
 
-    def _at(self, theta: Theta) -> Normal:
-        return Normal(np.zeros(self.modes), theta[self._sd] if isinstance(self._sd, str) else self._sd)
+    def _spans(self, theta: Theta | None) -> Floats:
+        """How many correlation lengths each side is; without θ, for the lengths that shape the modes."""
+        spans = [
+            width / length if not isinstance(length, str) else _BASIS_SPAN if theta is None else width / theta[length]
+            for width, length in zip(self._width, self._lengths, strict=True)
+        ]
+        return np.array(spans)
+
+    def _at(self, theta: Theta) -> Prior:
+        sd = theta[self._sd] if isinstance(self._sd, str) else self._sd
+        if self._projector is None:
+            return Normal(np.zeros(self.modes), sd)
+        matrix = _weighted_correlation(self._spans(theta), self._counts, self._smoothness)[0]
+        covariance = self._projector.T @ matrix @ self._projector + _NUGGET * np.eye(self.modes)
+        return CorrelatedNormal(np.zeros(self.modes), sd**2 * covariance)
 
     def basis(self, points: ArrayLike) -> Floats:
         """√λ_k φ_k at the points, with shape (modes, ...). A solver can keep this for each mesh.
@@ -102,20 +126,18 @@ def _numbers(given: Any) -> Floats:
         raise InputError(f"a field needs an array of numbers, not {given!r:.80}") from None
 
 
-def _box(domain: ArrayLike) -> tuple[Floats, Floats]:
+def box(domain: ArrayLike) -> tuple[Floats, Floats]:
     ends = np.atleast_2d(_numbers(domain))
     if ends.shape not in ((1, 2), (2, 2)) or not np.isfinite(ends).all() or (ends[:, 0] >= ends[:, 1]).any():
         raise InputError(f"domain must be (lower, upper), or a pair of those for a rectangle, not {domain!r:.80}")
     return ends[:, 0], ends[:, 1] - ends[:, 0]
 
 
-def _lengths(length: Any, axes: int) -> Floats:
-    if isinstance(length, str):
-        raise InputError("a field's length must be a number: it shapes the modes, so it cannot depend on θ")
-    lengths = _numbers(length)
-    if lengths.shape not in ((), (axes,)) or not (np.isfinite(lengths) & (lengths > 0)).all():
-        raise InputError(f"length must be a positive number, or one for each axis, not {length!r:.80}")
-    return lengths
+def _lengths(length: Any, axes: int) -> list[float | str]:
+    given = np.array(length, dtype=object)
+    if given.shape not in ((), (axes,)) or not all(isinstance(each, str) or is_positive(each) for each in given.flat):
+        raise InputError(f"length must be a positive number or a name, or one for each axis, not {length!r:.80}")
+    return np.broadcast_to(given, axes).tolist()
 
 
 def _matern(distance: Floats, smoothness: float) -> Floats:
@@ -145,10 +167,14 @@ def _node_counts(spans: Floats, modes: int) -> list[int]:
     return counts
 
 
-def _expansion(spans: Floats, modes: int, smoothness: float) -> tuple[Floats, Floats]:
-    """Each mode's share of the variance, and the Legendre coefficients of √λ φ with the modes on the last axis."""
-    counts = _node_counts(spans, modes)
-    rules = [leggauss(count) for count in counts]
+@cache
+def _rule(count: int) -> tuple[Floats, Floats]:
+    return leggauss(count)
+
+
+def _weighted_correlation(spans: Floats, counts: list[int], smoothness: float) -> tuple[Floats, Floats]:
+    """Nyström's matrix, and the roots of the nodes' weights, which scale its rows and columns."""
+    rules = list(map(_rule, counts))
     axes = [nodes * span / 2 for (nodes, _), span in zip(rules, spans, strict=True)]
     points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(spans))
     roots = np.sqrt(reduce(np.multiply.outer, [weights / 2 for _, weights in rules]).ravel())
@@ -156,16 +182,23 @@ def _expansion(spans: Floats, modes: int, smoothness: float) -> tuple[Floats, Fl
     np.fill_diagonal(matrix, 1.0)
     matrix *= roots
     matrix *= roots[:, None]
-    leading = [len(points) - modes - _SPARE_MODES, len(points) - 1]
+    return matrix, roots
+
+
+def _expansion(spans: Floats, counts: list[int], modes: int, smoothness: float) -> tuple[Floats, Floats, Floats]:
+    """Each mode's share of the variance, its eigenvector, and the Legendre coefficients of √λ φ: modes come last."""
+    matrix, roots = _weighted_correlation(spans, counts, smoothness)
+    leading = [len(roots) - modes - _SPARE_MODES, len(roots) - 1]
     shares, vectors = (found[..., ::-1] for found in eigh(matrix, subset_by_index=leading, overwrite_a=True))
     if (usable := int((shares > 10 * _ROUNDING * shares[0]).sum())) < modes:
         raise InputError(f"this field is so smooth that {usable} modes hold all its variance; ask for no more")
-    values = (_canonical(shares, vectors) * np.sqrt(np.abs(shares)) / roots[:, None])[:, :modes]
+    shares, vectors = shares[:modes], _canonical(shares, vectors)[:, :modes]
+    values = vectors * np.sqrt(shares) / roots[:, None]
     coefficients = values.reshape(*counts, modes)
-    for axis, (nodes, weights) in enumerate(rules):
+    for axis, (nodes, weights) in enumerate(map(_rule, counts)):
         projection = (legvander(nodes, len(nodes) - 1) * weights[:, None] * (np.arange(len(nodes)) + 0.5)).T
         coefficients = np.moveaxis(np.tensordot(projection, coefficients, (1, axis)), 0, axis)
-    return shares[:modes], np.ascontiguousarray(coefficients)
+    return shares, vectors, np.ascontiguousarray(coefficients)
 
 
 def _canonical(eigenvalues: Floats, vectors: Floats) -> Floats:

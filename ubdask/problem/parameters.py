@@ -62,8 +62,6 @@ def declare(parameters: Mapping[str, Bounds] | Iterable[str]) -> tuple[Parameter
         if not ordered or not all(isinstance(name, str) for name in parameters):
             raise InputError(f"parameters must be a list of names or {{name: (lower, upper)}}, not {parameters!r:.80}")
         parameters = dict.fromkeys(parameters, (0.0, None))
-    if not parameters:
-        raise InputError("the problem has no θ: name at least one component in parameters=")
     return tuple(_parameter(str(name), bounds) for name, bounds in parameters.items())
 
 
@@ -80,9 +78,32 @@ def _parameter(name: str, bounds: Bounds) -> Parameter:
     return parameter
 
 
+def _by_labels(theta: Any) -> Any:
+    """A dict, from a pandas or xarray object labelled with text, a named tuple or a NumPy record."""
+    if hasattr(theta, "_asdict"):
+        return theta._asdict()
+    if fields := getattr(getattr(theta, "dtype", None), "names", None):
+        return {name: theta[name] for name in fields}
+    if hasattr(theta, "iloc"):
+        axes = list(theta.axes)
+    elif hasattr(theta, "coords") and not isinstance(theta, Mapping):
+        axes = [np.atleast_1d(along.values).tolist() for along in theta.coords.values() if along.ndim <= 1]
+    else:
+        return theta
+    texts = [list(labels) for labels in axes if any(isinstance(label, str) for label in labels)]
+    # A row of a table has a label of its own, which names no component.
+    for labels in reversed([labels for labels in texts if len(labels) == np.size(theta)]):
+        if len(set(labels)) < len(labels):
+            raise InputError(f"theta names a component twice: {', '.join(map(str, labels))}")
+        return dict(zip(labels, np.ravel(theta), strict=True))
+    return theta
+
+
 def check_theta(parameters: tuple[Parameter, ...], theta: Any) -> Floats:
-    """θ as a vector, from a number, a sequence or a mapping by name."""
-    names = [parameter.name for parameter in parameters]
+    """θ as a vector, from a number, a sequence, or anything with names for labels."""
+    names, theta = [parameter.name for parameter in parameters], _by_labels(theta)
+    if not names and (len(theta) if isinstance(theta, Mapping) else np.size(theta)):
+        raise InputError("this problem has no θ, so it takes no theta")
     if isinstance(theta, Mapping):
         if set(theta) != set(names):
             raise InputError(f"theta must name exactly {', '.join(names)}; got {', '.join(map(str, theta))}")
@@ -101,3 +122,7 @@ def check_theta(parameters: tuple[Parameter, ...], theta: Any) -> Floats:
                 f"{parameter.lower:g} and {parameter.upper:g}"
             )
     return values
+
+
+def middle(parameters: tuple[Parameter, ...]) -> Floats:
+    return np.array([parameter.constrain(0.0)[0] for parameter in parameters])

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ubdask.arrays import Floats
 from ubdask.errors import InputError
@@ -12,12 +11,16 @@ from ubdask.problem.binding import BoundFunction
 from ubdask.problem.card import problem_card
 from ubdask.problem.checked import CheckedProblem
 from ubdask.problem.noise import GaussianNoise, Noise, UserNoise
-from ubdask.problem.parameters import Bounds, check_theta, declare
-from ubdask.problem.priors import MAX_UNKNOWNS, Prior, PriorFamily, as_prior, check_size, is_list, names_read
-from ubdask.problem.solver import Solver
-from ubdask.tables.columns import MAX_OBSERVATIONS
+from ubdask.problem.observations import Observations
+from ubdask.problem.parameters import Bounds, check_theta, declare, middle
+from ubdask.problem.priors import MAX_UNKNOWNS, Prior, PriorFamily, as_prior, check_size, names_read
+from ubdask.problem.shapes import AtLevel, Forward, OfPrediction, Vjp
+from ubdask.problem.solver import Solver, users_code
+from ubdask.problem.unknowns import fields_given, fields_in, name_unknowns, settled, unnamed
 
 __all__ = ["MAX_UNKNOWNS", "Problem", "checked"]
+
+_POSITIVE: Bounds = (0.0, None)
 
 
 class Problem:
@@ -27,9 +30,10 @@ class Problem:
     given here receives the components of θ that it names among its further arguments, or all of them as a
     dict if it has an argument `theta`.
 
-    forward: `forward(u, level)` maps (n, unknowns) to (n, observations), more exactly as `level` grows.
-    prior: frozen SciPy distributions, one per unknown, or a `GaussianField`, or a function of θ that returns them.
-    data: the observations.
+    forward: `forward(u, level)` maps (n, unknowns) to (n, *the data's shape), more exactly as `level` grows.
+    prior: frozen SciPy distributions or `GaussianField`s, in a list or in a dict by name, or a function of θ
+        that returns them.
+    data: the observations: an array of any shape, or a pandas or xarray object, whose labels are kept.
     parameters: `{name: (lower, upper)}`, or a list of names of positive components. None is no bound.
     likelihood: a noise model, or `likelihood(predicted, data)` giving a log-likelihood for each row.
     hyperprior: a function of θ that returns its log density.
@@ -42,13 +46,17 @@ class Problem:
     vectorized: False if `forward` takes one `u` a call.
     on_failure: "raise" stops at a failed solve; "reject" gives it zero likelihood.
     theta: the θ to use where a run names none.
+    missing: "skip" leaves out NaN and masked data, which are otherwise refused.
+    exact: True for a solver with no discretisation. It then need not take a `level`.
+    units: `{name: unit}` of unknowns and quantities, for tables and plots.
+    fields: `{name: (f(u, points), domain)}`, functions of space whose posterior mean and sd are mapped.
     """
 
     def __init__(
         self,
         forward: Callable[..., Any],
         prior: Any,
-        data: ArrayLike,
+        data: Any,
         *,
         parameters: Mapping[str, Bounds] | Iterable[str] | None = None,
         likelihood: Noise | Callable[..., Any] | None = None,
@@ -62,8 +70,14 @@ class Problem:
         theta: Any = None,
         name: str | None = None,
         vjp: Callable[..., Any] | None = None,
+        missing: str = "refuse",
+        exact: bool = False,
+        units: Mapping[str, str] | None = None,
+        fields: Mapping[str, tuple[Callable[..., Any], Any]] | None = None,
     ):
-        max_level = getattr(forward, "max_level", None) if max_level is None else max_level
+        if exact and max_level not in (None, 0):
+            raise InputError("an exact solver has no levels: give exact=True or max_level, not both")
+        max_level = 0 if exact else getattr(forward, "max_level", None) if max_level is None else max_level
         if on_failure not in ("raise", "reject"):
             raise InputError(f'on_failure must be "raise" or "reject", not {on_failure!r}')
         if max_level is not None and (not isinstance(max_level, int | np.integer) or max_level < 0):
@@ -74,65 +88,82 @@ class Problem:
             raise InputError(f"cost must be a function of the level, not {type(cost).__name__}")
         if quantities is not None and not isinstance(quantities, Mapping):
             raise InputError("quantities must be a dict from names to functions")
+        if units is not None and not isinstance(units, Mapping):
+            raise InputError("units must be a dict from names to text")
         likelihood = GaussianNoise() if likelihood is None else likelihood
-        prior = list(prior) if is_list(prior) else prior
+        prior, exact = settled(prior), bool(exact)
         if parameters is None:
-            parameters = [*(likelihood.reads if isinstance(likelihood, Noise) else ()), *names_read(prior)]
+            parameters = dict.fromkeys(names_read(unnamed(prior)), _POSITIVE)
+            if isinstance(likelihood, Noise):
+                parameters = likelihood.bounds() | parameters
 
-        observed = _observations(data)
+        observations = Observations.of(data, missing)
         self._parameters = declare(parameters)
         self.names = tuple(parameter.name for parameter in self._parameters)
         default_theta = None if theta is None else check_theta(self._parameters, theta)
-        noise = self._bind_noise(likelihood, observed)
-        forward_map = BoundFunction(forward, "forward", ("u", "level"), self.names)
+        noise = self._bind_noise(likelihood, observations)
+        forward_map = Forward(forward, self.names, exact, observations)
+        vjp = getattr(forward, "vjp", None) if vjp is None else vjp
+        bound_prior = self._bind_prior(prior)
+        with users_code("the prior"):
+            start = middle(self._parameters) if default_theta is None else default_theta
+            at_start = dict(zip(self.names, start.tolist(), strict=True))
+            example = prior if isinstance(bound_prior, Prior) else settled(bound_prior(at_start))
+            read = {} if isinstance(bound_prior, Prior) else {name: at_start[name] for name in bound_prior.reads}
+            size = (bound_prior if isinstance(bound_prior, Prior) else as_prior(unnamed(example), read)).size
         self._checked = CheckedProblem(
             name=str(name or "problem"),
-            data=observed,
+            data=observations.values,
+            observations=observations,
             parameters=self._parameters,
             default_theta=default_theta,
-            solver=Solver(forward_map, len(observed), bool(vectorized), on_failure == "reject"),
+            solver=Solver(forward_map, len(observations.values), bool(vectorized), on_failure == "reject"),
             max_level=None if max_level is None else int(max_level),
+            exact=exact,
             cost=cost,
-            prior=self._bind_prior(prior),
+            prior=bound_prior,
+            prior_keys=tuple(example) if isinstance(example, Mapping) else (),
             noise=noise,
-            hyperprior=self._bind_optional(hyperprior, "hyperprior"),
-            derivatives=self._bind_optional(derivatives, "derivatives", "u", "level"),
-            vjp=self._bind_optional(getattr(forward, "vjp", None) if vjp is None else vjp, "vjp", "u", "level"),
-            quantities={str(key): self._bind_quantity(key, q) for key, q in (quantities or {}).items()},
+            hyperprior=None if hyperprior is None else BoundFunction(hyperprior, "hyperprior", (), self.names),
+            derivatives=None if derivatives is None else AtLevel(derivatives, "derivatives", self.names, exact),
+            vjp=None if vjp is None else Vjp(vjp, self.names, exact, observations),
+            quantities={str(key): self._bind_quantity(key, q, observations) for key, q in (quantities or {}).items()},
+            unknown_names=name_unknowns(example, read, size),
+            fields=fields_in(example, read) | fields_given({} if fields is None else fields),
+            units={str(key): str(unit) for key, unit in (units or {}).items()},
         )
         _check_use(self._checked)
 
-    def _bind_noise(self, likelihood: Noise | Callable[..., Any], data: Floats) -> Noise:
+    def _bind_noise(self, likelihood: Noise | Callable[..., Any], data: Observations) -> Noise:
         if not isinstance(likelihood, Noise):
-            return UserNoise(BoundFunction(likelihood, "likelihood", ("predicted", "data"), self.names))
-        self._check_positive(likelihood.reads, "the noise")
-        likelihood.check(data)
-        return likelihood
+            return UserNoise(BoundFunction(likelihood, "likelihood", ("predicted", "data"), self.names), data)
+        self._check_bounds(likelihood.bounds(), "the noise")
+        return likelihood.of_data(data)
 
     def _bind_prior(self, prior: Any) -> Prior | BoundFunction:
         if callable(prior) and not hasattr(prior, "rvs") and not isinstance(prior, PriorFamily):
             return BoundFunction(prior, "prior", (), self.names)
-        reads = names_read(prior)
-        self._check_positive(reads, "the prior")
-        return BoundFunction(lambda **named: prior, "prior", (), reads) if reads else as_prior(prior)
+        reads = names_read(unnamed(prior))
+        self._check_bounds(dict.fromkeys(reads, _POSITIVE), "the prior")
+        return BoundFunction(lambda **named: prior, "prior", (), reads) if reads else as_prior(unnamed(prior))
 
-    def _check_positive(self, names: Iterable[str], reader: str) -> None:
-        lower = {parameter.name: parameter.lower for parameter in self._parameters}
-        for name in names:
-            if name not in lower:
-                raise InputError(f"{reader} needs {name!r}, which is not in parameters= ({', '.join(lower)})")
-            if lower[name] < 0:
+    def _check_bounds(self, widest: Mapping[str, Bounds], reader: str) -> None:
+        declared = {parameter.name: parameter for parameter in self._parameters}
+        for needed in declare(widest):
+            name = needed.name
+            if name not in declared:
+                raise InputError(f"{reader} needs {name!r}, which is not in parameters= ({', '.join(declared)})")
+            if declared[name].lower < needed.lower == 0:
                 raise InputError(f"{reader} needs {name!r} to be positive; give it a lower bound of 0")
+            if declared[name].lower < needed.lower or declared[name].upper > needed.upper:
+                raise InputError(f"{reader} needs the bounds of {name!r} to lie within {widest[name]}")
 
-    def _bind_optional(self, function: Any, role: str, *leading: str) -> BoundFunction | None:
-        return None if function is None else BoundFunction(function, role, leading, self.names)
-
-    def _bind_quantity(self, name: str, function: Callable[..., Any]) -> tuple[BoundFunction, int]:
+    def _bind_quantity(self, name: str, function: Callable[..., Any], data: Observations) -> tuple[BoundFunction, int]:
         """The bound function, and how many of (u, predicted) it takes."""
         try:
             bound, count = BoundFunction(function, f"quantity {name}", ("u",), self.names), 1
         except InputError:
-            bound, count = BoundFunction(function, f"quantity {name}", ("u", "predicted"), self.names), 2
+            bound, count = OfPrediction(function, f"quantity {name}", self.names, data), 2
         if bound.reads:
             raise InputError(f"quantity {name} must be a function of u and the prediction, not of θ")
         return bound, count
@@ -161,6 +192,10 @@ class Problem:
     def unknowns(self) -> int:
         return self._checked.unknowns
 
+    @property
+    def unknown_names(self) -> tuple[str, ...]:
+        return self._checked.unknown_names
+
     def _repr_html_(self) -> str:
         return problem_card(self._checked)
 
@@ -184,21 +219,9 @@ def _check_use(problem: CheckedProblem) -> None:
     for name in problem.names:
         if name not in read and not (problem.hyperprior and name in problem.hyperprior.reads):
             raise InputError(f"no function of the problem takes {name!r}, so nothing depends on it")
-
-
-def _observations(data: ArrayLike) -> Floats:
-    try:
-        if np.iscomplexobj(data):
-            raise TypeError
-        values: Floats = np.atleast_1d(np.ma.array(data, dtype=float, copy=True).filled(np.nan).squeeze())
-    except (TypeError, ValueError):
-        raise InputError(f"data must be an array of real numbers, not {data!r:.80}") from None
-    if values.ndim != 1 or not values.size:
-        hint = "; flatten it, and the solver's output in the same order" * (values.ndim > 1)
-        raise InputError(f"data must be a flat list of observations, not an array of shape {values.shape}{hint}")
-    if len(values) > MAX_OBSERVATIONS:
-        raise InputError(f"the data have {len(values):,} observations, and the limit is {MAX_OBSERVATIONS:,}")
-    for position in np.flatnonzero(~np.isfinite(values))[:1]:
-        raise InputError(f"observation {position + 1} of the data is {values[position]}, not a finite number")
-    values.flags.writeable = False
-    return values
+    if problem.hyperprior and not problem.names:
+        raise InputError("the problem has no θ for its hyperprior: name the components in parameters=")
+    for name in problem.units.keys() - {*problem.unknown_names, *problem.prior_keys, *problem.quantities}:
+        raise InputError(f"units names {name!r}, which is neither an unknown nor a quantity")
+    for name in problem.quantities.keys() & set(problem.prior_keys):
+        raise InputError(f"{name!r} names both an unknown and a quantity")

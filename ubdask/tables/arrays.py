@@ -9,9 +9,10 @@ import numpy as np
 from ubdask.errors import InputError
 from ubdask.tables import rows as table_rows
 from ubdask.tables.names import locate
+from ubdask.tables.numbers import SKIP_HINT
 
 
-def read_array(content: bytes, names: Sequence[str], file: str) -> dict[str, np.ndarray]:
+def read_array(content: bytes, names: Sequence[str], file: str, gaps: bool) -> dict[str, np.ndarray]:
     try:
         array = np.load(io.BytesIO(content), allow_pickle=False)
     except (ValueError, TypeError, EOFError, MemoryError, OverflowError, SyntaxError, TokenError) as error:
@@ -21,7 +22,7 @@ def read_array(content: bytes, names: Sequence[str], file: str) -> dict[str, np.
             ) from None
         raise InputError(f"{file} is a damaged .npy file; save it again with numpy.save") from None
     columns = _columns(array, names, file)
-    return {name: _finite_floats(column, name, file) for name, column in zip(names, columns, strict=True)}
+    return {name: _finite_floats(column, name, file, gaps) for name, column in zip(names, columns, strict=True)}
 
 
 def _columns(array: np.ndarray, names: Sequence[str], file: str) -> list[np.ndarray]:
@@ -38,7 +39,7 @@ def _columns(array: np.ndarray, names: Sequence[str], file: str) -> list[np.ndar
     )
 
 
-def _finite_floats(column: np.ndarray, name: str, file: str) -> np.ndarray:
+def _finite_floats(column: np.ndarray, name: str, file: str, gaps: bool) -> np.ndarray:
     if column.ndim != 1 or column.dtype.kind not in "iuf":
         raise InputError(
             f"{file}: column {name!r} holds {column.dtype} of shape {column.shape}; "
@@ -49,9 +50,9 @@ def _finite_floats(column: np.ndarray, name: str, file: str) -> np.ndarray:
     if len(column) == 0:
         raise InputError(f"{file} has no rows of data")
     values = column.astype(np.float64)
-    for row in np.flatnonzero(~np.isfinite(values))[:1]:
+    for row in np.flatnonzero(np.isinf(values) if gaps else ~np.isfinite(values))[:1]:
         raise InputError(
             f"{file}, row {row + 1} (index {row}): column {name!r} has {values[row]}, which is not a "
-            "finite number; fill in the value or delete the row"
+            f"finite number; fill in the value or delete the row{SKIP_HINT * bool(np.isnan(values[row]))}"
         )
     return values

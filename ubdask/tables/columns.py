@@ -1,5 +1,6 @@
 """Read columns of measurements from a data file, whose format is told by its content."""
 
+import logging
 import os
 from collections.abc import Sequence
 
@@ -12,7 +13,7 @@ from ubdask.tables.sheets import read_workbook
 from ubdask.tables.text import read_text_table
 from ubdask.tables.text_files import decode_text, read_bytes
 
-__all__ = ["MAX_OBSERVATIONS", "read_columns"]
+__all__ = ["MAX_OBSERVATIONS", "read_columns", "skips_missing"]
 
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old .xls or a password-protected workbook",
@@ -23,18 +24,37 @@ _OTHER_FORMATS = {
 }
 
 
-def read_columns(path: str | os.PathLike[str], names: Sequence[str]) -> dict[str, np.ndarray]:
-    """The named columns as finite float64 arrays of one length; any fault is an `InputError`."""
+def skips_missing(missing: str) -> bool:
+    if not isinstance(missing, str) or missing not in ("refuse", "skip"):
+        raise InputError(f'missing must be "refuse" or "skip", not {missing!r:.80}')
+    return missing == "skip"
+
+
+def read_columns(path: str | os.PathLike[str], names: Sequence[str], missing: str = "refuse") -> dict[str, np.ndarray]:
+    """The named columns as finite float64 arrays of one length; any fault is an `InputError`.
+
+    With `missing="skip"` a row that lacks a value in one of them is left out, and a warning counts such rows.
+    """
     file = os.fspath(path)
-    names = list(dict.fromkeys(names))
+    columns = _read(file, list(dict.fromkeys(names)), skips_missing(missing))
+    whole = ~np.isnan(list(columns.values())).any(axis=0)
+    if not whole.any():
+        raise InputError(f"{file}: every row has a missing value")
+    if not whole.all():
+        logging.getLogger(__name__).warning("%s: left out %d row(s) with a missing value", file, (~whole).sum())
+    return {name: column[whole] for name, column in columns.items()}
+
+
+def _read(file: str, names: list[str], gaps: bool) -> dict[str, np.ndarray]:
+    """With `gaps`, a missing value is NaN."""
     if not names:
         raise InputError(f"{file}: no columns were asked for")
     content = read_bytes(file)
     if content.startswith(b"\x93NUMPY"):
-        return read_array(content, names, file)
+        return read_array(content, names, file, gaps)
     if content.startswith(b"PK\x03\x04"):
-        return read_workbook(content, names, file)
+        return read_workbook(content, names, file, gaps)
     for signature, description in _OTHER_FORMATS.items():
         if content.startswith(signature):
             raise InputError(f"{file} is {description}; save the table as plain CSV, .xlsx or .npy")
-    return read_text_table(decode_text(content, file), names, file)
+    return read_text_table(decode_text(content, file), names, file, gaps)

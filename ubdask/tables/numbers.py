@@ -20,6 +20,7 @@ _TWO_READINGS = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
 _WITH_UNIT = re.compile(r"(.*\d) ?([A-Za-z]+)")
 _MISSING = re.compile(r"[-+]?(nan|inf|infinity|∞)|n\.?/?[ad]\.?|null|none|missing|[-–—?.]+", re.IGNORECASE)
 SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-ZÄÖÜ¡¿/0]+[!?])")
+SKIP_HINT = ', or leave such rows out with missing="skip" (--set missing=skip)'
 _OTHER_MARK = {".": ",", ",": "."}
 
 
@@ -32,10 +33,18 @@ def is_missing(cell: str) -> bool:
     return bool(_MISSING.fullmatch(cell) or SPREADSHEET_ERROR.fullmatch(cell))
 
 
+def _is_gap(cell: str) -> bool:
+    """An infinite value is a fault, not a gap."""
+    return not cell or (is_missing(cell) and not re.search("inf|∞", cell, re.IGNORECASE))
+
+
 def parse_columns(
-    columns: Mapping[str, Sequence[str]], place: Callable[[int], str], comma_separated: bool
+    columns: Mapping[str, Sequence[str]], place: Callable[[int], str], comma_separated: bool, gaps: bool
 ) -> dict[str, np.ndarray]:
-    """Parse the columns together, since one may show which decimal mark the others use."""
+    """Parse the columns together, since one may show which decimal mark the others use.
+
+    With `gaps`, a cell that marks a missing value is NaN.
+    """
     plain = {name: values for name, cells in columns.items() if (values := _parse_plain(cells)) is not None}
     if len(plain) == len(columns):
         return plain
@@ -47,8 +56,9 @@ def parse_columns(
         decimal_marks, group_marks = evidence[name]
         meanings = _meanings(decimal_marks or table_marks, group_marks, comma_separated)
         result[name] = np.array([_parse(text, meanings) for text in column], dtype=np.float64)
-        for row in np.flatnonzero(~np.isfinite(result[name]))[:1].tolist():
-            raise InputError(f"{place(row)}: column {name!r} {_complaint(columns[name][row], column[row])}")
+        for row in np.flatnonzero(~np.isfinite(result[name])).tolist():
+            if not (gaps and _is_gap(column[row])):
+                raise InputError(f"{place(row)}: column {name!r} {_complaint(columns[name][row], column[row])}")
     return result
 
 
@@ -116,7 +126,7 @@ def _parse(text: str, meanings: Mapping[str, str]) -> float:
 
 def _complaint(cell: str, text: str) -> str:
     if not text:
-        return "is empty; fill in the value or delete the row"
+        return f"is empty; fill in the value or delete the row{SKIP_HINT}"
     if match := _TWO_READINGS.fullmatch(text):
         decimal, whole = text.replace(",", "."), text.replace(match[1], "")
         return (
@@ -124,5 +134,6 @@ def _complaint(cell: str, text: str) -> str:
             "use a decimal point throughout and no thousands separators"
         )
     if is_missing(text) or is_number(text):
-        return f"has {shown(cell)}, which is not a finite number; fill in the value or delete the row"
+        hint = SKIP_HINT * _is_gap(text)
+        return f"has {shown(cell)}, which is not a finite number; fill in the value or delete the row{hint}"
     return f"has {shown(cell)}, which is not a number; write the number alone or delete the row"

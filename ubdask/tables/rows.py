@@ -104,7 +104,7 @@ def refuse_data_above(header: Header, rows: Iterable[Row]) -> None:
             header.refuse(line, "numbers above the header; move them below it, or start the row with #")
 
 
-def collect(header: Header, rows: Iterable[Row], file: str, comma_separated: bool) -> dict[str, np.ndarray]:
+def collect(header: Header, rows: Iterable[Row], file: str, comma_separated: bool, gaps: bool) -> dict[str, np.ndarray]:
     """The wanted columns of the rows below the header."""
     lines: list[int] = []
     flat: list[str] = []
@@ -146,7 +146,7 @@ def collect(header: Header, rows: Iterable[Row], file: str, comma_separated: boo
     if not lines:
         header.refuse(header.line, "no rows of data below the header")
     columns = {name: flat[index :: len(header.names)] for index, name in enumerate(header.names)}
-    result = parse_columns(columns, lambda row: f"{header.source} {lines[row]}", comma_separated)
+    result = parse_columns(columns, lambda row: f"{header.source} {lines[row]}", comma_separated, gaps)
     if commented_out:
         message = "%s %d: left out because it starts with # (%d such rows of numbers in all)"
         _log.warning(message, header.source, commented_out[0], len(commented_out))

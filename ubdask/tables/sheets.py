@@ -49,11 +49,11 @@ class _Sheet:
 _UNCALCULATED = "=(formula)"
 
 
-def read_workbook(content: bytes, names: Sequence[str], file: str) -> dict[str, np.ndarray]:
+def read_workbook(content: bytes, names: Sequence[str], file: str, gaps: bool) -> dict[str, np.ndarray]:
     try:
         with warnings.catch_warnings(), ExitStack() as open_books:
             warnings.filterwarnings("ignore", module="openpyxl")  # about styles, which are not read
-            return _read(content, names, file, open_books)
+            return _read(content, names, file, gaps, open_books)
     except InputError:
         raise
     except Exception as error:  # openpyxl reports damage with a dozen unrelated types
@@ -62,7 +62,7 @@ def read_workbook(content: bytes, names: Sequence[str], file: str) -> dict[str, 
         ) from None
 
 
-def _read(content: bytes, names: Sequence[str], file: str, open_books: ExitStack) -> dict[str, np.ndarray]:
+def _read(content: bytes, names: Sequence[str], file: str, gaps: bool, open_books: ExitStack) -> dict[str, np.ndarray]:
     has_formulas, most_rows = _survey(content, file)
 
     import openpyxl
@@ -82,7 +82,7 @@ def _read(content: bytes, names: Sequence[str], file: str, open_books: ExitStack
     title, header = _choose_sheet(sheets, names, file)
     if min(most_rows, recorded_rows[title]) > table_rows.MAX_OBSERVATIONS + header.line + 100:
         raise table_rows.too_many_observations(file)
-    return table_rows.collect(header, _body(sheets[title], header), file, comma_separated=False)
+    return table_rows.collect(header, _body(sheets[title], header), file, comma_separated=False, gaps=gaps)
 
 
 def _survey(content: bytes, file: str) -> tuple[bool, int]:

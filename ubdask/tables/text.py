@@ -23,7 +23,7 @@ _PROSE_WORDS = {"and", "vs", "vs.", "versus", "against", "of", "is", "are", "the
 _LONGEST_HEADER = 100_000
 
 
-def read_text_table(text: str, names: Sequence[str], file: str) -> dict[str, np.ndarray]:
+def read_text_table(text: str, names: Sequence[str], file: str, gaps: bool) -> dict[str, np.ndarray]:
     source = f"{file}, line"
     top = [line.rstrip("\n") for line in islice(_lines(text), table_rows.HEADER_SEARCH_ROWS)]
     found = table_rows.find_header(_header_candidates(top, names), names)
@@ -37,7 +37,7 @@ def read_text_table(text: str, names: Sequence[str], file: str) -> dict[str, np.
     table_rows.refuse_data_above(header, ((number, _split(line, separator)) for number, line in above))
     body = islice(enumerate(_lines(text), 1), last_header_line, None)
     rows = _spaced_rows(header, body) if separator == _SPACES else _delimited_rows(header, body, separator)
-    return table_rows.collect(header, rows, file, comma_separated=separator == ",")
+    return table_rows.collect(header, rows, file, comma_separated=separator == ",", gaps=gaps)
 
 
 def _lines(text: str) -> Iterator[str]:

@@ -1,0 +1,19 @@
+"""Likelihoods: how the data scatter about a model's prediction. Each is fully normalised."""
+
+from ubdask.problem.noise.base import Noise, UserNoise
+from ubdask.problem.noise.censored import CensoredNoise
+from ubdask.problem.noise.correlated import CorrelatedNoise
+from ubdask.problem.noise.gaussian import GaussianNoise
+from ubdask.problem.noise.independent import LogNormalNoise, PoissonNoise, ProportionalNoise, StudentNoise
+
+__all__ = [
+    "CensoredNoise",
+    "CorrelatedNoise",
+    "GaussianNoise",
+    "LogNormalNoise",
+    "Noise",
+    "PoissonNoise",
+    "ProportionalNoise",
+    "StudentNoise",
+    "UserNoise",
+]
