@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 from ubdask import cli
+from ubdask.cli.chatter import allow_narrow_encodings
 from ubdask.errors import InputError, UbdaskError
 from ubdask.version import VERSION
 
@@ -16,6 +17,16 @@ FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 
 class Commands(click.Group):
+    def main(self, *arguments: Any, **settings: Any) -> Any:
+        allow_narrow_encodings()
+        return super().main(*arguments, **settings)
+
+    def format_commands(self, context: click.Context, formatter: click.HelpFormatter) -> None:
+        """Each command's first sentence in whole: Click would cut it off at the line's end."""
+        with formatter.section("Commands"):
+            commands = sorted(self.commands.items())
+            formatter.write_dl([(name, command.get_short_help_str(sys.maxsize)) for name, command in commands])
+
     def invoke(self, context: click.Context) -> Any:
         try:
             return super().invoke(context)

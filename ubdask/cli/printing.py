@@ -79,6 +79,7 @@ class Progress:
     def __init__(self) -> None:
         self.last: dict[str, Any] | None = None
         self._on_terminal, self._next_log, self._logged_samples = sys.stderr.isatty(), 0.0, False
+        self._slow_tasks: set[str] = set()
 
     def __enter__(self) -> "Progress":
         return self
@@ -89,7 +90,12 @@ class Progress:
 
     def show(self, snapshot: dict[str, Any]) -> None:
         self.last = status = snapshot["status"]
-        line = printable(self._line(status, snapshot.get("workers")))
+        for warning in status["warnings"]:
+            task = warning.partition(" has been")[0]
+            if warning.startswith("slow task: ") and task not in self._slow_tasks:
+                self._slow_tasks.add(task)
+                click.echo("\r\x1b[K" * self._on_terminal + printable(f"Warning: {warning}"), err=True)
+        line = printable(self._line(snapshot))
         if self._on_terminal:
             click.echo(f"\r\x1b[K{line[: shutil.get_terminal_size().columns - 1]}", err=True, nl=False)
         elif time.monotonic() > self._next_log or (status["samples"] and not self._logged_samples):
@@ -97,13 +103,22 @@ class Progress:
             click.echo(line, err=True)
 
     @staticmethod
-    def _line(status: dict[str, Any], workers: int | None) -> str:
+    def _line(snapshot: dict[str, Any]) -> str:
+        status, workers, pilot = snapshot["status"], snapshot.get("workers"), snapshot.get("pilot")
+        if status["state"] == "interrupted":
+            waiting = "no process is driving this run; waiting to see if its scheduler starts one"
+            return f"{waiting} | {status['samples']:,} samples"
         elapsed = "waiting for workers, " * (workers == 0) + duration(status["seconds"])
+        planning = f"pilot: {pilot['stage']}, {pilot['solves']:,} solves | " if pilot else ""
+        if pilot and not status["samples"]:
+            return planning + elapsed
         if not status["samples"]:
             return f"{'first samples' if status.get('pilot_cost') else 'pilot'} | {elapsed}"
         if "steps" in status:
             estimate = f"θ {', '.join(_each(status['theta'], status['theta_mc_se']))} | step {status['steps']:,}"
+        elif not status["parameters"]:
+            estimate = f"log evidence {with_error(status['log_evidence'], status['log_evidence_se'])}"
         else:
             estimate = f"gradient {', '.join(_each(status['gradient'], status['gradient_se']))}"
         left = "" if status["seconds_left"] is None else f", {duration(status['seconds_left'])} left"
-        return f"{estimate} | {status['samples']:,} samples | {elapsed}{left}"
+        return f"{estimate} | {status['samples']:,} samples | {planning}{elapsed}{left}"

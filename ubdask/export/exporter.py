@@ -27,6 +27,7 @@ def export_run(store: str, output: str | os.PathLike[str], part: str | None = No
     if run._place.is_local and Path(os.path.realpath(path)).is_relative_to(os.path.realpath(run.store)):
         raise InputError(f"{path} is inside the store; choose a place outside it")
     reader = run._read()
+    reader.verify()
     contents = Contents(reader, run._status(reader))
     state, parts = contents.result.state, contents.parts()
     if part is not None and part not in parts:

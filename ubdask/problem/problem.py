@@ -50,6 +50,7 @@ class Problem:
     exact: True for a solver with no discretisation. It then need not take a `level`.
     units: `{name: unit}` of unknowns and quantities, for tables and plots.
     fields: `{name: (f(u, points), domain)}`, functions of space whose posterior mean and sd are mapped.
+    solve_timeout: seconds for one solve, or a function of the level. A solve that outlasts it stops the run.
     """
 
     def __init__(
@@ -74,6 +75,7 @@ class Problem:
         exact: bool = False,
         units: Mapping[str, str] | None = None,
         fields: Mapping[str, tuple[Callable[..., Any], Any]] | None = None,
+        solve_timeout: float | Callable[[int], float] | None = None,
     ):
         if exact and max_level not in (None, 0):
             raise InputError("an exact solver has no levels: give exact=True or max_level, not both")
@@ -117,7 +119,9 @@ class Problem:
             observations=observations,
             parameters=self._parameters,
             default_theta=default_theta,
-            solver=Solver(forward_map, len(observations.values), bool(vectorized), on_failure == "reject"),
+            solver=Solver(
+                forward_map, len(observations.values), bool(vectorized), on_failure == "reject", solve_timeout
+            ),
             max_level=None if max_level is None else int(max_level),
             exact=exact,
             cost=cost,

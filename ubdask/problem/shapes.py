@@ -48,7 +48,7 @@ class Vjp(AtLevel):
     def __call__(self, theta: Theta, *leading: Any) -> Any:
         given = super().__call__(theta, *leading)
         if not isinstance(given, tuple | list) or len(given) != 2 or not callable(given[1]):
-            raise InputError("vjp must return a pair: the predictions, and a function that pulls a vector back")
+            return given  # for the solver to refuse
         predicted, pullback = given
         flat = flattened(predicted, np.shape(leading[0])[:-1], self._data, "vjp")
         if flat is predicted:
