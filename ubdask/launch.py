@@ -60,13 +60,23 @@ def choose_client(client: Any) -> "Client | None":
 
 def make_backend(problem: CheckedProblem, client: "Client | None") -> Backend:
     if client is None:
-        return InProcess(problem)
+        return InProcess(problem) if problem.solver.timeout is None else _in_host(problem)
     from ubdask.cluster.connect import check_cluster
     from ubdask.cluster.parcel import wrap
-    from ubdask.cluster.tasks import OnDask
+    from ubdask.cluster.tasks import OnDask, wants_hosts
 
     check_cluster(client)
-    return OnDask(client, wrap(problem))
+    return OnDask(client, wrap(problem), wants_hosts())
+
+
+def _in_host(problem: CheckedProblem) -> Backend:
+    from ubdask.cluster.hosts.local import InHost
+    from ubdask.cluster.parcel import wrap
+
+    try:
+        return InHost(wrap(problem))
+    except InputError as error:
+        raise InputError(f"solve_timeout needs the solver in a process of its own, and {error}") from None
 
 
 @dataclass(frozen=True)
@@ -150,6 +160,7 @@ class Job:
     def detach(self, client: "Client") -> Run:
         from ubdask.cluster.connect import check_cluster
         from ubdask.cluster.parcel import wrap
+        from ubdask.cluster.tasks import wants_hosts
         from ubdask.runs.detach import hand_over, unseen_by_workers
 
         assert self.store is not None
@@ -163,7 +174,7 @@ class Job:
         if self.earlier and client.nthreads():  # with no workers yet, the driver checks when it starts
             with contextlib.closing(make_backend(self.problem, client)) as backend:
                 driver.check_model_unchanged(reader, backend)
-        future = hand_over(client, reader, self.progress, parcel, self.samples_per_task)
+        future = hand_over(client, reader, self.progress, parcel, self.samples_per_task, wants_hosts())
         handle = Run(reader.place.url)
         handle._driver = future
         return handle

@@ -5,11 +5,11 @@ import os
 import shutil
 import sys
 import time
+import traceback
 import types
 
 import numpy as np
 import pytest
-from distributed import get_worker
 from scipy import stats
 
 import ubdask
@@ -121,8 +121,8 @@ def test_a_slow_pilot_is_shared_by_every_worker_and_gives_the_same_plan(client, 
     def forward(u, level):
         if os.getpid() != home:
             time.sleep(2e-4 * len(u))
-            if str(get_worker().get_current_task()).startswith("('pilot-solves"):
-                (tmp_path / f"solved-by-{os.getpid()}").touch()
+            if any(frame.name == "solve_piece" for frame in traceback.extract_stack()):
+                (tmp_path / f"solved-by-{os.getppid()}").touch()
         return u * np.ones(3) + 0.1 * 4.0**-level
 
     home = os.getpid()

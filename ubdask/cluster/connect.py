@@ -59,7 +59,9 @@ def open_client(choice: ClusterChoice) -> Iterator[Client | None]:
         with _connect(choice) as client:
             yield client
     else:
-        with local_cluster(choice.workers) as cluster, Client(cluster) as client:
+        # By default a worker that is down again 15 s after a death is closed for good, with its nanny.
+        patient = dask.config.set({"distributed.deploy.lost-worker-timeout": "3650d"})
+        with patient, local_cluster(choice.workers) as cluster, Client(cluster) as client:
             yield client
 
 

@@ -12,15 +12,19 @@ import uuid
 from collections import OrderedDict
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from ubdask.cluster.pickling import pickle_with_sources
 from ubdask.errors import InputError
-from ubdask.problem.checked import CheckedProblem
+from ubdask.problem.calls.clock import oversight
 from ubdask.version import VERSION
 
-_MOST_OPEN = 8
+if TYPE_CHECKING:
+    from ubdask.problem.checked import CheckedProblem
+
+MOST_OPEN = 8
 _lock = threading.RLock()
-_opened: OrderedDict[str, tuple[CheckedProblem, str | None]] = OrderedDict()
+_opened: OrderedDict[str, tuple["CheckedProblem", str | None, list[Any]]] = OrderedDict()
 
 
 @dataclass(frozen=True)
@@ -30,8 +34,14 @@ class Parcel:
     python: tuple[int, int]
     pickled: bytes
     sources: dict[str, bytes]
+    has_timeout: bool
 
-    def open(self) -> CheckedProblem:
+    @property
+    def is_at_home(self) -> bool:
+        """Whether this is the process that made the parcel."""
+        return self.name.startswith(_process_tag())
+
+    def open(self) -> "CheckedProblem":
         """Each process unpickles a parcel once, so that a solver's caches last."""
         with _lock:
             if self.name not in _opened:
@@ -39,20 +49,27 @@ class Parcel:
                 folder = self._unpack_sources()
                 self._put_first(folder)
                 try:
-                    _opened[self.name] = pickle.loads(self.pickled), folder
+                    problem, definitions = pickle.loads(self.pickled)
                 except Exception as error:
                     raise InputError(f"a worker cannot load the model: {type(error).__name__}: {error}") from None
-                while len(_opened) > _MOST_OPEN:
+                _opened[self.name] = problem, folder, definitions
+                while len(_opened) > MOST_OPEN:
                     _forget_folder(_opened.popitem(last=False)[1][1])
             _opened.move_to_end(self.name)
-            problem, folder = _opened[self.name]
+            problem, folder, _ = _opened[self.name]
             self._put_first(folder)
             return problem
 
+    def definitions(self) -> list[Any]:
+        """The functions and classes that came by value."""
+        with _lock:
+            self.open()
+            return _opened[self.name][2]
+
     def _unpack_sources(self) -> str | None:
-        if not self.sources or self.name.startswith(_process_tag()):  # threads of the sender need none
+        if not self.sources or self.is_at_home:
             return None
-        folder = tempfile.mkdtemp(prefix="ubdask-model-")
+        folder = tempfile.mkdtemp(prefix="ubdask-model-", dir=oversight.scratch)
         atexit.register(shutil.rmtree, folder, ignore_errors=True)
         for name, text in self.sources.items():
             Path(folder, name).parent.mkdir(parents=True, exist_ok=True)
@@ -92,7 +109,7 @@ def check_versions(who: str, version: str, python: tuple, wanted_version: str, w
         raise InputError(f"{who} runs Python {theirs}, and this client {ours}: a model cannot pass between them")
 
 
-def wrap(problem: CheckedProblem) -> Parcel:
+def wrap(problem: "CheckedProblem") -> Parcel:
     try:
         with _lock:
             pickled, sources = pickle_with_sources(problem)
@@ -101,4 +118,5 @@ def wrap(problem: CheckedProblem) -> Parcel:
             f"the model cannot be sent to workers ({error}): make such objects inside the solver on first "
             "use, or install the model as a package on every worker"
         ) from None
-    return Parcel(_process_tag() + uuid.uuid4().hex, VERSION, sys.version_info[:2], pickled, sources)
+    name = _process_tag() + uuid.uuid4().hex
+    return Parcel(name, VERSION, sys.version_info[:2], pickled, sources, problem.solver.timeout is not None)

@@ -44,26 +44,33 @@ def _is_local(file: Any) -> bool:
     return not file.startswith(_installed_roots()) and not {"site-packages", "dist-packages"} & set(Path(file).parts)
 
 
+def _is_users(definition: Any) -> bool:
+    home = getattr(definition, "__module__", None) or ""
+    return home == "__main__" or _is_local(getattr(sys.modules.get(home), "__file__", None))
+
+
 def _cache_again(function: Callable[..., Any], parameters: dict[str, Any]) -> Callable[..., Any]:
     return functools.lru_cache(**parameters)(function)
 
 
 class _Pickler(cloudpickle.Pickler):
-    """Notes the top-level names that the code it sends may import."""
+    """Notes the top-level names that the code it sends may import, and the user's own functions and classes."""
 
     def __init__(self, file: io.BytesIO):
         super().__init__(file)
         self.imported: set[str] = set()
+        self.definitions: list[Any] = []
 
     def reducer_override(self, obj: Any) -> Any:
+        if isinstance(obj, FunctionType | type) and _is_users(obj):
+            self.definitions.append(obj)
         if isinstance(obj, CodeType):
             self.imported |= {i.argval for i in dis.get_instructions(obj) if i.opname == "IMPORT_NAME"}
         elif isinstance(obj, FunctionType) and "IMPORT_NAME" in {i.opname for i in dis.get_instructions(obj)}:
             self.imported.add(obj.__globals__.get("__package__") or "")  # for a relative import
-        elif isinstance(obj, _CACHED_FUNCTION):  # these pickle by name, which a worker could not look up
-            home = sys.modules.get(obj.__module__)
-            if obj.__module__ == "__main__" or _is_local(getattr(home, "__file__", None)):
-                return _cache_again, (obj.__wrapped__, obj.cache_parameters())
+        elif isinstance(obj, _CACHED_FUNCTION) and _is_users(obj):  # these pickle by a name that no worker has
+            self.definitions.append(obj)
+            return _cache_again, (obj.__wrapped__, obj.cache_parameters())
         return super().reducer_override(obj)
 
 
@@ -96,7 +103,7 @@ def _imports(source: bytes) -> set[str]:
 
 
 def pickle_with_sources(thing: Any) -> tuple[bytes, dict[str, bytes]]:
-    """The pickle, and source files by their path below `sys.path`. Not for two threads at once."""
+    """The pickle of `thing` and its definitions, and source files by their path below `sys.path`. Not thread-safe."""
     registered = cloudpickle.list_registry_pickle_by_value()
     local = [
         module
@@ -112,7 +119,7 @@ def pickle_with_sources(thing: Any) -> tuple[bytes, dict[str, bytes]]:
         for module in local:
             cloudpickle.register_pickle_by_value(module)
             cleanup.callback(cloudpickle.unregister_pickle_by_value, module)
-        pickler.dump(thing)
+        pickler.dump((thing, pickler.definitions))  # the list fills before its turn comes
     sources: dict[str, bytes] = {}
     for name in pickler.imported - {""}:
         _add_sources(name, sources)

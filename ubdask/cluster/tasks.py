@@ -9,27 +9,25 @@ import uuid
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import dask.config
 from dask.delayed import Delayed, delayed
 from distributed import Client, Future, KilledWorker
 
 from ubdask.arrays import Json
 from ubdask.cluster import registry
+from ubdask.cluster.hosts.messages import opened
+from ubdask.cluster.on_worker import SLOW_REPORT_SECONDS, SLOW_TOPIC, URGENT, Order, execute, ship
 from ubdask.cluster.parcel import Parcel
-from ubdask.cluster.quarantine import perform_in_child
-from ubdask.cluster.spread import URGENT, SpreadSolves, ship
-from ubdask.cluster.work import Backend, Call, Outcome, Workplace, perform
+from ubdask.cluster.work import Backend, Call, Outcome
 from ubdask.errors import ClusterError, InputError, UbdaskError
 
 _MOST_ATTEMPTS = 4
 _RECOUNT_SECONDS = 1.0
+_MOST_SLOW_TASKS = 3
 
 
-def execute(parcel: Parcel, work: bytes, spreads: bool, *inputs: Outcome) -> Outcome:
-    try:
-        workplace = Workplace(parcel.open(), SpreadSolves(parcel) if spreads else None)
-    except UbdaskError as error:
-        return Outcome(error=error)
-    return perform(workplace, *pickle.loads(work), *inputs)
+def wants_hosts() -> bool:
+    return bool(dask.config.get("ubdask.solver-processes", True))
 
 
 class _Submitted(NamedTuple):
@@ -37,15 +35,16 @@ class _Submitted(NamedTuple):
     call: Call
     ticket: Any
     attempt: int
+    since: float
 
 
 class OnDask(Backend):
-    """Dask itself runs a lost task again. When it gives one up for killing workers, that task runs once more in
-    a child process, which either finishes it or names the sample. If `wary`, the first tasks all do.
+    """Dask itself runs a lost task again. It blames a worker's death on every task there, so one that it gives up
+    is submitted again a few times. Unless `hosted`, solvers run in the workers' own threads.
     """
 
-    def __init__(self, client: Client, parcel: Parcel, wary: bool = False):
-        self._client, self._parcel = client, parcel
+    def __init__(self, client: Client, parcel: Parcel, hosted: bool):
+        self._client, self._parcel, self._hosted = client, parcel, hosted
         # Dask answers a reused key with the old value.
         self._token, self._made = uuid.uuid4().hex, 0
         self._submitted: dict[Any, _Submitted] = {}
@@ -53,7 +52,8 @@ class OnDask(Backend):
         self._slots, self._counted = 0, -_RECOUNT_SECONDS
         with self._reporting():
             self._shipped = ship(client, parcel)
-        self._wary_calls = 3 * self.window() if wary else 0
+        self._slow: dict[str, tuple[float, str]] = {}
+        self._last_report, self._asked = 0.0, 0.0
 
     @contextlib.contextmanager
     def _reporting(self) -> Any:
@@ -80,27 +80,24 @@ class OnDask(Backend):
         return 4 * self.slots() + 4
 
     def start(self, call: Call, ticket: Any) -> None:
-        self._wary_calls -= 1
-        self._submit(call, ticket, attempt=int(self._wary_calls >= 0))
+        self._submit(call, ticket, attempt=0)
 
     def _submit(self, call: Call, ticket: Any, attempt: int) -> None:
         with self._reporting():
-            task = self._delayed(call, isolated=attempt > 0)
+            task = self._delayed(call)
             # Earlier tasks go first: the running estimate waits for them.
             priority = URGENT if call.spreads else int(call.is_long)
             future = self._client.compute(task, optimize_graph=False, priority=priority, fifo_timeout="0ms")
-            self._submitted[future.key] = _Submitted(future, call, ticket, attempt)
+            self._submitted[future.key] = _Submitted(future, call, ticket, attempt, time.monotonic())
             assert self._client.loop
             self._client.loop.add_callback(self._collect, future)
 
-    def _delayed(self, call: Call, isolated: bool) -> Delayed:
+    def _delayed(self, call: Call) -> Delayed:
         self._made += 1
         key = (f"{call.name}-{self._token}", self._made)
         work = pickle.dumps((call.function, call.arguments))
-        inputs = [self._delayed(given, isolated) for given in call.inputs]
-        if isolated:
-            return delayed(perform_in_child)(self._shipped, call.label, work, *inputs, dask_key_name=key)
-        return delayed(execute)(self._shipped, work, call.spreads, *inputs, dask_key_name=key)
+        order = pickle.dumps(Order(self._token, call.label, work, self._hosted, call.spreads))
+        return delayed(execute)(self._shipped, order, *map(self._delayed, call.inputs), dask_key_name=key)
 
     async def _collect(self, future: Future) -> None:
         """Runs on the client's event loop, so that a frozen worker's result holds up nothing else."""
@@ -124,7 +121,7 @@ class OnDask(Backend):
                     self._shipped = ship(self._client, self._parcel)
                 self._submit(submitted.call, submitted.ticket, submitted.attempt + 1)
             elif isinstance(result, Outcome):
-                outcomes.append((submitted.ticket, result))
+                outcomes.append((submitted.ticket, opened(result)))
             else:
                 outcomes.append((submitted.ticket, Outcome(error=self._explain(result, submitted.call))))
         return outcomes
@@ -143,6 +140,19 @@ class OnDask(Backend):
             raise self._lost()
         with self._reporting():
             return registry.publish(self._client, run_id, snapshot())
+
+    def slow_tasks(self) -> list[str]:
+        """Workers repeat a report while it holds, so one that has not come again is dropped."""
+        now = time.monotonic()
+        oldest = min((submitted.since for submitted in self._submitted.values()), default=now)
+        if now - max(oldest, self._asked) > SLOW_REPORT_SECONDS and self._client.status == "running":
+            self._asked = now
+            with contextlib.suppress(ClusterError), self._reporting():
+                for when, report in self._client.get_events(SLOW_TOPIC):
+                    if when > self._last_report and report["run"] == self._token:
+                        self._last_report, self._slow[report["task"]] = when, (now, report["text"])
+        self._slow = {task: seen for task, seen in self._slow.items() if now - seen[0] < 3 * SLOW_REPORT_SECONDS}
+        return [text for _, text in self._slow.values()][:_MOST_SLOW_TASKS]
 
     def close(self) -> None:
         for future in [self._shipped, *(submitted.future for submitted in self._submitted.values())]:

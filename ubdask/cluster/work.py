@@ -4,19 +4,21 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ubdask.arrays import Json
 from ubdask.errors import UbdaskError
-from ubdask.problem.checked import CheckedProblem
-from ubdask.problem.target import Solve
+
+if TYPE_CHECKING:  # a worker imports this module, and only its hosts need SciPy
+    from ubdask.problem.checked import CheckedProblem
+    from ubdask.problem.target import Solve
 
 
 class Workplace(NamedTuple):
     """What a task's function is given. Where `note` is set, it names each sample before running it."""
 
-    problem: CheckedProblem
-    solve: Solve | None = None
+    problem: "CheckedProblem"
+    solve: "Solve | None" = None
     note: Callable[[str], None] | None = None
 
 
@@ -79,12 +81,16 @@ class Backend(ABC):
         """Show the run to the cluster's other clients. True if one of them has asked to cancel it."""
         return False
 
+    def slow_tasks(self) -> list[str]:
+        """A sentence about each task that is in a solve far slower than its like."""
+        return []
+
     def close(self) -> None:  # noqa: B027
-        """Abandon the calls that have not ended."""
+        """Abandon the calls that have not ended, and stop their solves."""
 
 
 class InProcess(Backend):
-    def __init__(self, problem: CheckedProblem):
+    def __init__(self, problem: "CheckedProblem"):
         self._workplace = Workplace(problem)
         self._waiting: list[tuple[Call, Any]] = []
 

@@ -2,17 +2,19 @@
 
 import contextlib
 import pickle
+import socket
 import time
 import uuid
 from typing import NamedTuple
 
-from distributed import Client, Future, Reschedule, fire_and_forget, get_client, worker_client
+from distributed import Client, Future, Reschedule, fire_and_forget, get_client, get_worker, worker_client
+from distributed.comm import get_address_host_port
 
 from ubdask.arrays import Json
 from ubdask.cluster import registry
 from ubdask.cluster.connect import ask_workers
+from ubdask.cluster.on_worker import URGENT
 from ubdask.cluster.parcel import Parcel
-from ubdask.cluster.spread import URGENT
 from ubdask.cluster.tasks import OnDask
 from ubdask.errors import ClusterError, InputError, UbdaskError
 from ubdask.runs.driver import check_model_unchanged, claim, drive
@@ -31,6 +33,7 @@ class Assignment(NamedTuple):
     token: str
     parcel: Parcel
     samples_per_task: int | None
+    hosted: bool
 
 
 def _reading_trouble(store: str, run_id: str) -> str | None:
@@ -59,6 +62,7 @@ def hand_over(
     progress: Json,
     parcel: Parcel,
     samples_per_task: int | None,
+    hosted: bool,
     restarts: int = 0,
 ) -> Future:
     """Reserve the store for a new driver, and submit it."""
@@ -75,7 +79,7 @@ def hand_over(
     # A request to cancel that came while a lost driver was being replaced still holds.
     if registry.publish(client, reader.description["id"], snapshot) or (restarts and reader.cancel_requested):
         StoreReader(reader.place).request_cancel()
-    raw = pickle.dumps(Assignment(reader.place.url, reader.description["id"], token, parcel, samples_per_task))
+    raw = pickle.dumps(Assignment(reader.place.url, reader.description["id"], token, parcel, samples_per_task, hosted))
     future = client.submit(run_driver, raw, key=f"driver-{token}", priority=2 * URGENT)
     fire_and_forget(future)
     return future
@@ -102,11 +106,32 @@ def run_driver(raw: bytes) -> None:
                 _restart(client, reader, assignment)
             else:
                 _drive_here(client, reader, assignment)
-    except ClusterError:
+    except ClusterError as error:
+        if _scheduler_is_gone():
+            _close_for_good(assignment, error)
+            return
         time.sleep(1)
         raise Reschedule from None  # most likely this worker is closing
     except UbdaskError:
         pass  # it is in the store, or another driver has the run
+
+
+def _scheduler_is_gone() -> bool:
+    """Only a refusal says so. Silence may mean that this worker is cut off, and that another will take over."""
+    try:
+        socket.create_connection(get_address_host_port(get_worker().scheduler.address), timeout=1).close()
+    except (OSError, ValueError, NotImplementedError) as error:
+        return isinstance(error, ConnectionRefusedError)
+    return False
+
+
+def _close_for_good(assignment: Assignment, error: ClusterError) -> None:
+    """Nobody will start this driver again, so readers need not wait for that."""
+    with contextlib.suppress(UbdaskError):
+        reader = StoreReader(assignment.store)
+        progress = reader.record["progress"]
+        if progress["state"] == "running" and (progress["driver"] or {}).get("token") == assignment.token:
+            _close(reader, {**progress, "state": "interrupted", "error": str(error), "error_kind": "ClusterError"})
 
 
 def _close(reader: StoreReader, progress: Json) -> None:
@@ -119,7 +144,7 @@ def _restart(client: Client, reader: StoreReader, assignment: Assignment) -> Non
     fruitless = progress["outputs"].get("samples", 0) == progress["driver"]["samples"]
     restarts = progress["driver"]["restarts"] * fruitless + 1
     if restarts <= _MOST_FRUITLESS_RESTARTS:
-        hand_over(client, reader, progress, assignment.parcel, assignment.samples_per_task, restarts)
+        hand_over(client, reader, progress, assignment.parcel, assignment.samples_per_task, assignment.hosted, restarts)
         return
     error = f"the run's driver was lost {restarts} times in a row before any new sample; see the workers' logs"
     _close(reader, {**progress, "state": "failed", "error": error, "error_kind": "ClusterError"})
@@ -132,8 +157,7 @@ def _drive_here(client: Client, reader: StoreReader, assignment: Assignment) -> 
     with contextlib.closing(journal.writer):
         try:
             problem = assignment.parcel.open()
-            # If the solver is what kills drivers, running it in child processes finds the sample.
-            backend = OnDask(client, assignment.parcel, wary=progress["driver"]["restarts"] > 1)
+            backend = OnDask(client, assignment.parcel, assignment.hosted)
             check_model_unchanged(reader, backend)
         except ClusterError:
             raise

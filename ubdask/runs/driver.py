@@ -4,8 +4,10 @@ import contextlib
 from dataclasses import asdict, replace
 
 from ubdask.arrays import Json
-from ubdask.cluster.work import Backend
-from ubdask.errors import ClusterError, StoreError, UbdaskError
+from ubdask.cluster.hosts.pool import Crash
+from ubdask.cluster.work import Backend, InProcess
+from ubdask.errors import ClusterError, SolverError, StoreError, UbdaskError
+from ubdask.problem.calls.clock import Overdue
 from ubdask.problem.checked import CheckedProblem
 from ubdask.runs.fingerprint import check_same_behaviour, check_same_problem, describe_problem
 from ubdask.runs.journal import Journal
@@ -34,7 +36,7 @@ def resumed_progress(reader: StoreReader, problem: CheckedProblem, stop: Stop | 
     then, now = reader.description["problem"], describe_problem(problem)
     check_same_problem(then, now)
     progress = reader.record["progress"] or first_progress(reader.description)
-    progress = {**progress, "state": "running", "error": None, "error_kind": None, "driver": None}
+    progress = {**progress, "state": "running", "error": None, "error_kind": None, "driver": None, "slow": []}
     if stop is not None:
         solves = stop.solves and stop.solves + (progress["outputs"].get("solves") or 0)
         progress["stop"] = asdict(
@@ -72,6 +74,9 @@ def drive(
         if journal.writer:
             cleanup.callback(journal.writer.close)
         cleanup.callback(backend.close)
+        journal.slow_tasks = backend.slow_tasks
+        if journal.writer and type(backend) is InProcess:
+            journal.writer.engage_stand_in()
         loop = kind(problem, journal, backend, samples_per_task, watcher)
         with loop.interrupts.held():
             try:
@@ -87,6 +92,9 @@ def drive(
             except KeyboardInterrupt:
                 _end(loop, "interrupted")
                 raise
+            except (Overdue, Crash) as error:
+                _end(loop, "failed", failure := SolverError(str(error)))
+                raise failure from None
             except Exception as error:
                 _end(loop, "failed", error)
                 raise

@@ -3,6 +3,7 @@
 import contextlib
 import time
 from collections import defaultdict
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -27,6 +28,7 @@ class Journal:
     ):
         self.description, self.progress, self.writer = description, progress, writer
         self.store = writer.place.url if writer else None
+        self.slow_tasks: Callable[[], list[str]] = list
         self._reader = reader
         self._rows: dict[str, list[dict[str, NDArray]]] = defaultdict(list)
         self._documents: dict[str, Json] = {}
@@ -65,6 +67,7 @@ class Journal:
 
     def update(self, **changes: object) -> None:
         self.progress = {**self.progress, **changes, "seconds": self.seconds, "updated": time.time()}
+        self.progress["slow"] = self.slow_tasks() if self.progress["state"] == "running" else []
 
     def commit(self) -> None:
         if self.writer is None:

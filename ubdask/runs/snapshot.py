@@ -35,6 +35,7 @@ def first_progress(description: Json) -> Json:
 def make_status(description: Json, progress: Json, store: str | None) -> Json:
     """The fields of a `Result`."""
     request, outputs = description["request"], progress["outputs"]
+    slow = progress.get("slow", []) if progress["state"] == "running" else []
     return {
         "problem": description["problem"]["name"],
         "method": request["method"],
@@ -47,7 +48,7 @@ def make_status(description: Json, progress: Json, store: str | None) -> Json:
         **outputs,
         **{key: progress[key] for key in ("state", "error", "seconds")},
         "seconds_left": outputs.get("seconds_left") if progress["state"] == "running" else None,
-        "warnings": outputs.get("warnings", []) + progress["notes"],
+        "warnings": outputs.get("warnings", []) + progress["notes"] + slow,
     }
 
 

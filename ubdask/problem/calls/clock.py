@@ -17,7 +17,7 @@ from ubdask.arrays import Floats
 from ubdask.errors import UbdaskError
 from ubdask.problem.calls.trail import Trail, name_point
 
-_MEMORY, _PATIENCE = 0.9, 10
+_MEMORY, _PATIENCE, _GROWTH = 0.9, 10, 4.0
 
 
 class Overdue(UbdaskError):
@@ -59,9 +59,10 @@ class Clock:
         return level in self._recent
 
     def _usual(self, level: int, rows: int) -> float:
-        """A small batch may take as long as a large one."""
+        """A small batch may take as long as a large one. A new level is guessed from the nearest below it."""
         if level not in self._recent:
-            return 0.0
+            below = max((known for known in self._recent if known < level), default=None)
+            return 0.0 if below is None else self._usual(below, rows) * _GROWTH ** (level - below)
         seconds, calls, solved = self._recent[level]
         return seconds * max(1 / calls, rows / solved)
 

@@ -1,0 +1,5 @@
+"""Hosts: long-lived child processes in which a worker's tasks run.
+
+A solver in a host can hold the GIL, crash, hang or start processes without harm to the worker, which watches it and
+can end it. Each host has a working directory of its own.
+"""

@@ -1,0 +1,132 @@
+"""The hosts of this process, and a task's attempts on them."""
+
+import atexit
+import contextlib
+import logging
+import os
+import threading
+from collections.abc import Iterator
+
+import numpy as np
+
+from ubdask.cluster.hosts.host import Host, Overseer, Stopped
+from ubdask.cluster.hosts.messages import Task
+from ubdask.cluster.parcel import Parcel
+from ubdask.cluster.work import Outcome
+from ubdask.errors import SolverError, UbdaskError
+from ubdask.problem.calls.clock import Overdue
+
+_MOST_CRASHES = 4
+
+
+class Crash(SolverError):
+    """The solver kept crashing its process. `note` is the last that the task made."""
+
+    note = ""
+
+
+class _HostSpent(Exception):
+    """A task's host was ended by another task, to which it was lent."""
+
+
+class Pool:
+    """Hosts outlive runs, since one takes a second or more to start."""
+
+    def __init__(self) -> None:
+        self._forget()
+        atexit.register(self.close)
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=self._forget)
+
+    def _forget(self) -> None:
+        self._changed = threading.Condition()
+        self._idle: list[Host] = []
+        self._lent: list[Host] = []
+        self._mine = threading.local()
+
+    def perform(self, parcel: Parcel, task: Task, overseer: Overseer, keep: int, borrow: bool = False) -> Outcome:
+        """A crash may be chance, such as a lack of memory, so the task is tried again, with the same random numbers.
+
+        At most `keep` hosts stay idle afterwards. A short task may `borrow` one whose own task is waiting.
+        """
+        crashes = overruns = 0
+        while True:
+            self._mine.may_lend = not task.careful
+            try:
+                with self._taken(parcel.name, keep, borrow and not task.careful) as host:
+                    return host.run(parcel, task, overseer)
+            except UbdaskError as error:
+                return Outcome(error=error)
+            except _HostSpent:
+                task = task._replace(careful=True)
+                continue
+            except Stopped as error:
+                stop = error
+            solving, where = stop.solving, stop.note or task.label
+            if stop.how is None:
+                assert solving
+                overruns += 1
+                if solving.rows <= 1:
+                    return Outcome(error=Overdue.at(solving.place, solving.allowed))
+            else:
+                crashes += 1
+                at = f", at {solving.place}" if solving else ""
+                crash = Crash(f"the solver crashed its process ({stop.how}) in {where}{at}")
+                crash.note = stop.note
+                if crashes == _MOST_CRASHES:
+                    return Outcome(error=crash)
+                logging.getLogger("ubdask").warning("Trying again, since %.500s", crash)
+            suspects = np.concatenate([stop.marks, *([] if task.suspects is None else [task.suspects])])
+            task = task._replace(careful=True, suspects=suspects, singly=overruns > 1)
+
+    @contextlib.contextmanager
+    def _taken(self, parcel_name: str, keep: int, borrow: bool) -> Iterator[Host]:
+        with self._changed:
+            for dead in [host for host in self._idle if not host.is_alive]:
+                self._idle.remove(dead)
+                dead.close()
+            choices = [(host, self._idle) for host in sorted(self._idle, key=lambda h: h.parcel_name != parcel_name)]
+            choices += [(host, self._lent) for host in self._lent if borrow and host.parcel_name == parcel_name]
+            if choices:
+                host, home = choices[0]
+                home.remove(host)
+        if not choices:
+            host, home = Host(), self._idle
+        self._mine.host = host
+        try:
+            yield host
+        finally:
+            with self._changed:
+                wanted = host.is_alive and (home is self._lent or len(home) < keep)
+                if wanted:
+                    home.append(host)
+                self._changed.notify_all()
+            if not wanted:
+                host.close()
+
+    @contextlib.contextmanager
+    def lending(self) -> Iterator[None]:
+        """While this thread's task waits for solves that it has shared out, its host may do some of them."""
+        if not getattr(self._mine, "may_lend", False):
+            yield
+            return
+        host = self._mine.host
+        with self._changed:
+            self._lent.append(host)
+        try:
+            yield
+        finally:
+            with self._changed:
+                self._changed.wait_for(lambda: host in self._lent or not host.is_alive)
+                if host in self._lent:
+                    self._lent.remove(host)
+        if not host.is_alive:
+            raise _HostSpent
+
+    def close(self) -> None:
+        with self._changed:
+            while self._idle:
+                self._idle.pop().close()
+
+
+pool = Pool()

@@ -1,0 +1,130 @@
+"""A task on a Dask worker: handed to a host, ended if it is cancelled, and served when it shares out its solves."""
+
+import pickle
+import random
+import time
+import uuid
+from collections import Counter
+from itertools import islice
+from typing import Any, NamedTuple
+
+from distributed import Client, Future, Reschedule, get_client, get_worker, secede
+from distributed.core import Status
+
+from ubdask.arrays import Floats, Json
+from ubdask.cluster.hosts.host import Abandoned, Overseer
+from ubdask.cluster.hosts.hosted import carry_out
+from ubdask.cluster.hosts.messages import THREADS, Task
+from ubdask.cluster.hosts.pool import Crash, pool
+from ubdask.cluster.parcel import Parcel
+from ubdask.cluster.spread import solve_piece
+from ubdask.cluster.work import Outcome
+from ubdask.problem.calls.clock import Overdue
+
+URGENT = 10
+SLOW_TOPIC, SLOW_REPORT_SECONDS = "ubdask-slow", 2.0
+# A run that ends leaves short tasks behind. To let them finish is cheaper than to start a new host.
+_LINGER_SECONDS = 2.0
+
+
+class Order(NamedTuple):
+    """`run` tells apart the reports of runs that share a cluster. Unless `hosted`, the worker's own thread works."""
+
+    run: str
+    label: str
+    work: bytes
+    hosted: bool
+    spreads: bool = False
+    is_piece: bool = False
+
+
+def unpack(raw: bytes) -> Parcel:
+    return pickle.loads(raw)
+
+
+def ship(client: Client, parcel: Parcel) -> Future:
+    """As a task's result, which Dask can make again; scattered data would be lost with its workers."""
+    return client.submit(unpack, pickle.dumps(parcel), key=f"problem-{uuid.uuid4().hex}", priority=URGENT)
+
+
+def execute(parcel: Parcel, raw: bytes, *inputs: Outcome) -> Outcome:
+    order: Order = pickle.loads(raw)
+    task, overseer = Task(parcel.name, order.label, order.work, inputs, order.spreads), _OnWorker(parcel, order)
+    try:
+        # Whoever keeps workers in their own process has chosen threads. But only a process can be stopped.
+        if not parcel.has_timeout and (parcel.is_at_home or not order.hosted):
+            return carry_out(parcel, task, overseer.answer, None)
+        return pool.perform(parcel, task, overseer, keep=get_worker().state.nthreads + 1, borrow=order.is_piece)
+    except Abandoned:
+        raise Reschedule from None  # Dask forgets a cancelled task, and moves one whose worker is closing
+
+
+def _threads(client: Client) -> list[str]:
+    """The address of each thread's worker, shuffled so that batches shared at once do not meet on the same few."""
+    threads = [worker for worker, count in client.nthreads().items() for _ in range(count)]
+    return random.Random().sample(threads, len(threads))
+
+
+class _OnWorker(Overseer):
+    def __init__(self, parcel: Parcel, order: Order):
+        self._parcel, self._order, self._worker = parcel, order, get_worker()
+        self._key = self._worker.get_current_task()
+        self._wanted = self._next_report = time.monotonic()
+        self._threads: list[str] = []
+        self._shipped: Future | None = None
+
+    def has_abandoned(self) -> bool:
+        """A run's futures are released when it ends or its client dies, and the worker then marks their tasks."""
+        if getattr(self._worker.state.tasks.get(self._key), "state", "cancelled") != "cancelled":
+            self._wanted = time.monotonic()
+        closing = self._worker.status in (Status.closing, Status.closed)
+        return closing or time.monotonic() - self._wanted > _LINGER_SECONDS
+
+    def report_slow(self, label: str, text: str) -> None:
+        if time.monotonic() > self._next_report:
+            self._next_report = time.monotonic() + SLOW_REPORT_SECONDS
+            self._worker.log_event(SLOW_TOPIC, {"run": self._order.run, "task": str(self._key), "text": text})
+
+    def answer(self, question: str, *arguments: Any) -> Any:
+        if self.has_abandoned():
+            raise Abandoned
+        if question == THREADS:
+            self._threads = _threads(get_client())
+            return len(self._threads)
+        with pool.lending():
+            outcomes = self._share(*arguments)
+            for outcome in outcomes:
+                if isinstance(outcome.error, Crash | Overdue):  # this task's host may have gone with it
+                    raise outcome.error
+        return outcomes
+
+    def _share(self, pieces: list[Floats], level: int, theta: dict[str, float]) -> list[Outcome]:
+        client = get_client()
+        if self._shipped is None:
+            secede()  # gives this task's thread to the solves that it waits for
+            self._shipped = ship(client, self._parcel)
+        works = (pickle.dumps((solve_piece, (piece, level, theta))) for piece in pieces)
+        orders = enumerate(pickle.dumps(self._order._replace(work=w, spreads=False, is_piece=True)) for w in works)
+        name, futures = f"pilot-solves-{uuid.uuid4().hex}", []
+        try:
+            # Left to itself, Dask would put every piece on the one worker that holds the problem.
+            for worker, count in Counter(self._threads[: len(pieces)]).items():
+                numbers, mine = zip(*islice(orders, count), strict=True)
+                placement: Json = {"workers": [worker], "allow_other_workers": True, "priority": URGENT}
+                futures += client.map(
+                    execute, [self._shipped] * count, mine, key=[(name, n) for n in numbers], **placement
+                )
+            for future in futures:
+                self._await(future)
+            return client.gather(futures)
+        finally:
+            for future in futures:
+                future.release()
+
+    def _await(self, future: Future) -> None:
+        while not future.done():
+            try:
+                future.exception(timeout=0.2)
+            except TimeoutError:
+                if self.has_abandoned():
+                    raise Abandoned from None
