@@ -11,34 +11,64 @@ from ubdask.problem.parameters import Theta
 Function = Callable[[Theta], Floats]
 
 
-def central(function: Function, theta: Theta, steps: Mapping[str, float], centre: Floats) -> list[Floats]:
-    """Gradient (k, n) and Hessian (k, k, n) to second order; zero for components without a step."""
+def uneven(steps: Mapping[str, float]) -> dict[str, float]:
+    """For a move of all components at once, in which no two of them cancel."""
+    return {name: step / np.sqrt(index + 1.5) for index, (name, step) in enumerate(steps.items())}
+
+
+def central(
+    function: Function, theta: Theta, steps: Mapping[str, float], centre: Floats, sparse: bool = False
+) -> list[Floats]:
+    """Gradient (k, n) and Hessian (k, k, n) to second order; zero for components without a step.
+
+    If `sparse`, two components that change no entry in common are not moved together. One more move, of all
+    the components, shows whether that missed anything, as it would for a product of two zeros.
+    """
     names = list(theta)
     gradient = np.zeros((len(names), *centre.shape))
     hessian = np.zeros((len(names), *gradient.shape))
 
-    def both_ways(*moved: str) -> list[Floats]:
+    def both_ways(moves: Mapping[str, float]) -> list[Floats]:
         return [
-            function({**theta, **{name: theta[name] + sign * steps[name] for name in moved}}) - centre
+            function({**theta, **{name: theta[name] + sign * move for name, move in moves.items()}}) - centre
             for sign in (1, -1)
         ]
 
-    bend = {}
+    bend, changed = {}, {}
     for name, step in steps.items():
-        up, down = both_ways(name)
+        up, down = both_ways({name: step})
         i = names.index(name)
-        bend[name] = up + down
+        bend[name], changed[name] = up + down, (up != 0) | (down != 0)
         gradient[i], hessian[i, i] = (up - down) / (2 * step), bend[name] / step**2
-    for first, second in combinations(steps, 2):
-        up, down = both_ways(first, second)
+
+    def mix(first: str, second: str) -> None:
+        up, down = both_ways({name: steps[name] for name in (first, second)})
         i, j = names.index(first), names.index(second)
         mixed = (up + down - bend[first] - bend[second]) / (2 * steps[first] * steps[second])
         hessian[i, j] = hessian[j, i] = mixed
+
+    pairs = list(combinations(steps, 2))
+    apart = [(first, second) for first, second in pairs if sparse and not (changed[first] & changed[second]).any()]
+    for pair in (pair for pair in pairs if pair not in apart):
+        mix(*pair)
+    if apart:
+        moves = uneven(steps)
+        move = np.array([moves.get(name, 0.0) for name in names])
+        missed = np.abs(sum(both_ways(moves)) - np.einsum("i,ij...,j->...", move, hessian, move))
+        size = np.einsum("i,ij...,j->...", move, np.abs(hessian), move)
+        for pair in apart if (missed > 1e-3 * size + 1e-11 * (1 + np.abs(centre))).any() else ():
+            mix(*pair)
     return [gradient, hessian]
 
 
-def extrapolated(function: Function, theta: Theta, steps: Mapping[str, float], centre: Floats) -> list[Floats]:
-    """The same to fourth order, by Richardson's rule, for twice the calls."""
-    near = central(function, theta, steps, centre)
-    far = central(function, theta, {name: 2 * step for name, step in steps.items()}, centre)
+def richardson(near: list[Floats], far: list[Floats]) -> list[Floats]:
+    """Fourth-order derivatives, from second-order ones over a step and over twice that step."""
     return [(4 * fine - coarse) / 3 for fine, coarse in zip(near, far, strict=True)]
+
+
+def extrapolated(
+    function: Function, theta: Theta, steps: Mapping[str, float], centre: Floats, sparse: bool = False
+) -> list[Floats]:
+    """As `central` to fourth order, for twice the calls."""
+    doubled = {name: 2 * step for name, step in steps.items()}
+    return richardson(*(central(function, theta, each, centre, sparse) for each in (steps, doubled)))

@@ -1,13 +1,15 @@
 """A problem at one θ, as the samplers see it: a weight on standard normals `z`, and its derivatives in θ.
 
 The posterior at a level is proportional to `N(z; 0, I) × weight(z)`, and that product integrates to the
-evidence. The score is taken at fixed `u`, which needs no further solve, unless θ moves the prior's support:
-that form is then wrong, and the score is taken at fixed `z`.
+evidence. The score is taken at fixed `u`, which needs no further solve, except in the components that `u`
+*follows*: there it is taken at fixed `z`. It must follow where θ moves the prior's support, and it may where a
+prior is so narrow that the score at fixed `u` is mostly noise.
 """
 
 import copy
 from collections.abc import Callable, Iterable
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +20,7 @@ from ubdask.errors import InputError, SolverError
 from ubdask.problem import differences
 from ubdask.problem.checked import CheckedProblem
 from ubdask.problem.parameters import Theta
+from ubdask.problem.prior_score import PriorScore
 from ubdask.problem.priors import Prior
 from ubdask.problem.solver import REJECT_HINT, name_point, users_code
 
@@ -46,6 +49,19 @@ class Evaluation(NamedTuple):
     quantities: Floats
 
 
+@dataclass(frozen=True)
+class Scoring:
+    """How derivatives in θ are taken. Any choice has the same mean, but for the error of finite differences.
+
+    With a `step`, those that cost solves are fourth order over that relative step. `errors` is their measured
+    error, in the gradient and then in the Hessian, or empty.
+    """
+
+    follows: tuple[str, ...] = ()
+    step: float | None = None
+    errors: tuple[float, ...] = ()
+
+
 class Target:
     """`anchor` is the θ whose prior maps `z` to `u`: a plan made there then serves nearby θ too."""
 
@@ -56,20 +72,32 @@ class Target:
         anchor: ArrayLike | None = None,
         solve: Solve | None = None,
         step_scale: float = 1.0,
+        scoring: Scoring | None = None,
     ):
         self.problem = problem
         self.theta = problem.named(theta)
         self.solve = solve or problem.solver
         self._scales = {p.name: step_scale * p.scale(self.theta[p.name]) for p in problem.parameters}
         self._priors: dict[tuple[float, ...], Prior] = {}
+        self._hyperprior: list[Floats] | None = None
         self._support_moves = self._moves_support()
-        moved = anchor is not None and not self._support_moves
-        self._anchor = self._prior(problem.named(anchor) if moved else self.theta)  # type: ignore[arg-type]
-        reads = problem.solver.forward.reads + (problem.prior_reads if self._support_moves else ())
-        self._solve_reads = tuple(dict.fromkeys(reads))
-        moving = 0 if problem.derivatives else len(self._solve_reads)
-        self.solves_per_evaluation = 1 + moving * (moving + 1)
+        self._anchor_theta = self.theta if anchor is None else problem.named(anchor)
         self._rows = max(1, _NUMBERS_PER_SOLVE // len(problem.data))
+        self._adopt(scoring or Scoring())
+
+    def _adopt(self, scoring: Scoring) -> None:
+        problem, self.scoring = self.problem, scoring
+        self._follows = problem.prior_reads if self._support_moves else scoring.follows
+        self._anchor = self._source(self.theta)
+        self._solve_reads = tuple(dict.fromkeys(problem.solver.forward.reads + self._follows))
+        moving = 0 if problem.derivatives else len(self._solve_reads)
+        self.solves_per_evaluation = 1 + moving * (moving + 1) * (2 if scoring.step else 1)
+        self._prior_score: PriorScore | None = None
+
+    def scored(self, scoring: Scoring) -> "Target":
+        twin = copy.copy(self)
+        twin._adopt(scoring)
+        return twin
 
     def cost(self, level: int) -> float:
         return self.problem.level_cost(level)
@@ -103,17 +131,11 @@ class Target:
 
     def hyperprior(self) -> list[Floats]:
         """Gradient (k,) and Hessian (k, k) of the log hyperprior."""
-        function = self.problem.hyperprior
-
-        def log_density(theta: Theta) -> Floats:
-            with users_code("the hyperprior"):
-                value = np.asarray(function(theta) if function else 0.0, dtype=float).reshape(())
-            if not np.isfinite(value):
-                raise InputError(f"the log hyperprior is {value} at θ = {dict(theta)}")
-            return value
-
-        steps = self._steps(function.reads if function else (), _CHEAP_STEP)
-        return differences.extrapolated(log_density, self.theta, steps, log_density(self.theta))
+        if self._hyperprior is None:
+            steps = self._steps(self.problem.hyperprior.reads if self.problem.hyperprior else (), _CHEAP_STEP)
+            density = partial(log_hyperprior, self.problem)
+            self._hyperprior = differences.extrapolated(density, self.theta, steps, density(self.theta))
+        return self._hyperprior
 
     def _steps(self, names: Iterable[str], step: float) -> dict[str, float]:
         return {name: step * self._scales[name] for name in names}
@@ -129,15 +151,14 @@ class Target:
                 )
         return self._priors[key]
 
+    def _source(self, theta: Theta) -> Prior:
+        """The prior that maps `z` to `u`."""
+        return self._prior({**self._anchor_theta, **{name: theta[name] for name in self._follows}})
+
     def _moves_support(self) -> bool:
-        steps = self._steps(self.problem.prior_reads, _CHEAP_STEP)
-        moves = any(
-            not np.array_equal(
-                self._prior({**self.theta, name: self.theta[name] + step}).support(),
-                self._prior(self.theta).support(),
-            )
-            for name, step in steps.items()
-        )
+        steps = differences.uneven(self._steps(self.problem.prior_reads, _CHEAP_STEP))
+        moved = {**self.theta, **{name: self.theta[name] + step for name, step in steps.items()}}
+        moves = not np.array_equal(self._prior(moved).support(), self._prior(self.theta).support())
         if moves and self.problem.derivatives:
             raise InputError("derivatives= cannot be used with a prior whose support depends on θ")
         return moves
@@ -198,12 +219,9 @@ class Target:
             step = _SINGLE_PRECISION_STEP if self._solve_reads and _is_single(predicted[~failed]) else _SOLVE_STEP
             score, curvature = self._likelihood_derivatives(z, u, level, statistic, log_likelihood, step)
             if self.problem.prior_reads and not self._support_moves:
-                more_score, more_curvature = differences.extrapolated(
-                    lambda theta: self._prior(theta).log_density(u),
-                    self.theta,
-                    self._steps(self.problem.prior_reads, _CHEAP_STEP),
-                    self._prior(self.theta).log_density(u),
-                )
+                steps = self._steps(self.problem.prior_reads, _CHEAP_STEP)
+                self._prior_score = self._prior_score or PriorScore(self._prior, self._source, self.theta, steps)
+                more_score, more_curvature = self._prior_score(z, u)
                 score, curvature = score + more_score, curvature + more_curvature
         found = {"score": score, "curvature": curvature, "quantity": self._quantities(u, predicted, ~weightless)}
         for name, values in found.items():
@@ -230,12 +248,16 @@ class Target:
         def log_likelihood(theta: Theta) -> Floats:
             key = tuple(theta[name] for name in self._solve_reads)
             if key not in statistics:
-                moved = self._prior(theta).transform(z) if self._support_moves else u
+                moved = self._source(theta).transform(z) if self._follows else u
                 statistics[key] = noise.statistic(self.solve(moved.T, level, theta), data)
             return self._log_likelihood(statistics[key], theta)
 
-        steps = self._steps(self._solve_reads + noise.reads, step)
-        return differences.central(log_likelihood, self.theta, steps, centre)
+        steps = self._steps(self._solve_reads + noise.reads, self.scoring.step or step)
+        if self.scoring.step is None:
+            return differences.central(log_likelihood, self.theta, steps, centre)
+        # A power of two survives a solver's rounding of θ.
+        steps = {name: 2.0 ** np.floor(np.log2(step)) for name, step in steps.items()}
+        return differences.extrapolated(log_likelihood, self.theta, steps, centre)
 
     def _users_derivatives(self, u: Floats, level: int, alive: Flags) -> list[Floats]:
         """Only for particles with weight: where the solver fails, so would these."""
@@ -266,6 +288,14 @@ class Target:
                 )
             values[row, alive] = found
         return values
+
+
+def log_hyperprior(problem: CheckedProblem, theta: Theta) -> Floats:
+    with users_code("the hyperprior"):
+        value = np.asarray(problem.hyperprior(theta) if problem.hyperprior else 0.0, dtype=float).reshape(())
+    if not np.isfinite(value):
+        raise InputError(f"the log hyperprior is {value} at θ = {dict(theta)}")
+    return value
 
 
 def _is_single(predicted: Floats) -> bool:
