@@ -1,0 +1,1 @@
+"""Problems whose answers are known by means that do not use ubdask."""

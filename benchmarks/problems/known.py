@@ -1,0 +1,50 @@
+"""A problem with its answer, and how far a result is from that answer."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ubdask import Problem, Result
+from ubdask.arrays import Floats
+
+ROOT = Path(__file__).parents[2]
+REFERENCE = ROOT.parent / "shared" / "reference"
+OUTPUTS = ("gradient", "log_evidence", "posterior_mean")
+
+
+class Known(NamedTuple):
+    """`answer` has those of `OUTPUTS` that are known at `theta`, and `*_se` where the answer has an error itself.
+
+    A component that is not known is NaN.
+    """
+
+    problem: Problem
+    theta: tuple[float, ...]
+    answer: dict[str, Any]
+
+
+class MissingData(FileNotFoundError):
+    pass
+
+
+def reference_file(name: str) -> Path:
+    if not (REFERENCE / name).exists():
+        raise MissingData(f"{name} is others' data, which is not distributed with ubdask; put it in {REFERENCE}")
+    return REFERENCE / name
+
+
+def columns(path: Path) -> Floats:
+    return np.loadtxt(path, delimiter=",", skiprows=1, ndmin=2).T
+
+
+def z_scores(result: Result, answer: dict[str, Any]) -> dict[str, Floats]:
+    """Each known component's miss, in the standard errors of both sides. One that the result lacks is infinite."""
+    found = {}
+    for name in (name for name in OUTPUTS if name in answer):
+        value, error = (np.array(getattr(result, key), dtype=float) for key in (name, f"{name}_se"))
+        truth = np.atleast_1d(answer[name])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            z = (value - truth) / np.hypot(error, answer.get(f"{name}_se", 0.0))
+        found[name] = np.where(np.isnan(z), np.inf, z)[~np.isnan(truth)]
+    return found
