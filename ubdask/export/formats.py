@@ -78,12 +78,14 @@ def _result_rows(result: Result) -> Iterator[list[Any]]:
     errors = {name: f"{name}_se" for name in fields if f"{name}_se" in fields} | {"theta": "theta_mc_se"}
     for name, value in fields.items():
         error = fields.get(errors.get(name, ""))
-        if value is None or name == "parameters" or name in errors.values():
+        if not value and not isinstance(value, int | float):
+            continue
+        if name == "parameters" or name in errors.values():
             continue
         if isinstance(value, dict):
             yield from ([name, key, each, (error or {}).get(key)] for key, each in value.items())
-        elif name == "warnings":
-            yield from (["warning", None, warning, None] for warning in value)
+        elif name in ("warnings", "unknown_names"):
+            yield from ([name.removesuffix("s"), None, text, None] for text in value)
         elif isinstance(value, list):
             values = np.array(value, dtype=object)
             spreads = np.full(values.shape, None) if error is None else np.array(error, dtype=object)

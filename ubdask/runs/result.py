@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ubdask.arrays import Floats, Json
+from ubdask.arrays import Floats, Json, plain
 from ubdask.estimators.outputs import Layout
 from ubdask.runs.card import run_card
+from ubdask.runs.summary.quotes import unknown_names
 
 Numbers = list[float | None]
 _FIT_ONLY = ("theta_mc_se", "theta_se", "steps", "converged")
@@ -33,12 +34,32 @@ class Result:
     hessian_se: list[Numbers] | None = None
     log_evidence: float | None = None
     log_evidence_se: float | None = None
+    log_hyperprior: float | None = None
+    unknown_names: list[str] | None = None
+    units: dict[str, str] = field(default_factory=dict)
     posterior_mean: Numbers | None = None
     posterior_mean_se: Numbers | None = None
     posterior_sd: Numbers | None = None
     posterior_sd_se: Numbers | None = None
+    posterior_interval: list[Numbers] | None = None
+    posterior_interval_se: list[Numbers] | None = None
+    posterior_widening: Numbers | None = None
     quantities: dict[str, float | None] = field(default_factory=dict)
     quantities_se: dict[str, float | None] = field(default_factory=dict)
+    quantities_sd: dict[str, float | None] = field(default_factory=dict)
+    quantities_interval: dict[str, Numbers] = field(default_factory=dict)
+    quantities_interval_se: dict[str, Numbers] = field(default_factory=dict)
+    quantities_widening: dict[str, float | None] = field(default_factory=dict)
+    correlation_names: list[str] | None = None
+    correlation: list[Numbers] | None = field(default=None, repr=False)
+    noise_sd: dict[str, float] = field(default_factory=dict)
+    noise_sd_se: dict[str, float | None] = field(default_factory=dict)
+    predictions: dict[str, list] | None = field(default=None, repr=False)
+    misfit: list[str] | None = None
+    draws: Json | None = None
+    by_mesh: list[Json] | None = None
+    observations: int | None = None
+    data_sha256: str | None = field(default=None, repr=False)
     samples: int = 0
     first_sample: int = 0
     solves: int | None = None
@@ -61,13 +82,9 @@ class Result:
 
     @classmethod
     def _of(cls, status: Json) -> "Result":
+        if not status.get("unknown_names") and status.get("posterior_mean"):
+            status = {**status, "unknown_names": unknown_names(status)}
         return cls(**{known.name: status[known.name] for known in fields(cls) if known.name in status})
-
-
-def plain(values: Any) -> Any:
-    """Numbers as strict JSON has them: None in place of NaN."""
-    array = np.asarray(values, dtype=float)
-    return np.where(np.isfinite(array), array, None).tolist()  # type: ignore[call-overload]
 
 
 def name_outputs(layout: Layout, quantities: list[str], mean: Floats, error: Floats) -> Json:

@@ -1,0 +1,95 @@
+"""How the data fall into series along a coordinate, and their labels as JSON."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ubdask.arrays import Floats, Integers, Json
+from ubdask.problem.observations import Coordinate, Observations, as_numbers, shown
+
+
+class Series(NamedTuple):
+    """Each observation's place `x` and its series, and the observations series by series in rising `x`."""
+
+    x: Floats
+    x_name: str
+    x_is_date: bool
+    member: Integers
+    names: list[str]
+    order: Integers
+
+
+def find_series(data: Observations) -> Series:
+    """`x` is the numeric coordinate with the most values. Those with few tell the series apart."""
+    position = np.unravel_index(data.kept, data.shape)
+    labelled = {axis for axes, _ in data.coordinates.values() for axis in axes}
+    columns = {name: data.column(name) for name in data.coordinates}
+    columns |= {dim: position[axis] for axis, dim in enumerate(data.dims) if axis not in labelled}
+    if len(data.shape) == 1 and not data.coordinates:
+        columns = {}
+    codes = {name: np.unique(column, return_inverse=True)[1] for name, column in columns.items()}
+    numeric = [name for name, column in columns.items() if column.dtype.kind != "U"]
+    along = max(numeric, key=lambda name: codes[name].max(), default=None)
+
+    member = np.zeros(len(data.values), dtype=np.int64)
+    grouping: list[str] = []
+    for name in sorted(codes.keys() - {along}, key=lambda name: (codes[name].max(), name)):
+        finer = np.unique(member * len(member) + codes[name], return_inverse=True)[1]
+        if member.max() < finer.max() < len(member) / 2:
+            member, grouping = finer, [*grouping, name]
+    # In the order in which the data name them.
+    _, firsts = np.unique(member, return_index=True)
+    member = np.argsort(np.argsort(firsts))[member]
+    names = [
+        ", ".join(_label(name, columns[name][first]) for name in grouping) or data.name or ""
+        for first in np.sort(firsts)
+    ]
+    if along is not None:
+        order = np.lexsort([codes[along], member])
+        # Points scattered over a plane lie on no line.
+        if all(_is_monotone(codes[name][order], member[order]) for name in numeric):
+            x: Floats = np.asarray(as_numbers(columns[along]))
+            return Series(x, along, columns[along].dtype.kind == "M", member, names, order)
+    return Series(data.kept + 1.0, "observation", False, member, names, np.argsort(member, kind="stable"))
+
+
+def _label(name: str, value: object) -> str:
+    return str(value) if isinstance(value, str) else f"{name} = {shown(value)}"
+
+
+def _is_monotone(codes: Integers, member: Integers) -> bool:
+    steps = np.diff(codes)[np.diff(member) == 0]
+    return bool((steps >= 0).all() or (steps <= 0).all())
+
+
+def describe_layout(data: Observations, chosen: Integers, most: int) -> Json:
+    """The grid on which the `chosen` observations lie. For data of over `most` places it is a list of just those."""
+    dims, shape, coordinates, position = data.dims, data.shape, data.coordinates, data.kept[chosen]
+    if data.size > most:
+        coordinates = {name: Coordinate((0,), data.column(name)[chosen]) for name in coordinates}
+        coordinates = {"position": Coordinate((0,), position), **coordinates}
+        dims, shape, position = ("position",), (len(chosen),), np.arange(len(chosen))
+    return {
+        "name": data.name,
+        "dims": list(dims),
+        "shape": list(shape),
+        "whole": data.size <= most,
+        "missing": data.size - len(data.values),
+        "position": position.tolist(),
+        "coordinates": {
+            name: {
+                "axes": list(axes),
+                "dates": values.dtype.kind == "M",
+                "values": (np.datetime_as_string(values, unit="auto") if values.dtype.kind == "M" else values).tolist(),
+            }
+            for name, (axes, values) in coordinates.items()
+        },
+    }
+
+
+def on_grid(layout: Json, values: list) -> Floats:
+    """Values of the chosen observations, on the last axis, laid out on the grid with NaN in its gaps."""
+    flat = np.array(values, dtype=float)
+    grid = np.full((*flat.shape[:-1], int(np.prod(layout["shape"]))), np.nan)
+    grid[..., layout["position"]] = flat
+    return grid.reshape(*flat.shape[:-1], *layout["shape"])
