@@ -48,9 +48,9 @@ def find_series(data: Observations) -> Series:
         order = np.lexsort([codes[along], member])
         # Points scattered over a plane lie on no line.
         if all(_is_monotone(codes[name][order], member[order]) for name in numeric):
-            x: Floats = np.asarray(as_numbers(columns[along]))
+            x = np.asarray(as_numbers(columns[along]), dtype=float)
             return Series(x, along, columns[along].dtype.kind == "M", member, names, order)
-    return Series(data.kept + 1.0, "observation", False, member, names, np.argsort(member, kind="stable"))
+    return Series(data.kept.astype(float) + 1, "observation", False, member, names, np.argsort(member, kind="stable"))
 
 
 def _label(name: str, value: object) -> str:
