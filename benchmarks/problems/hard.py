@@ -1,5 +1,6 @@
 """Curved, hierarchical and large posteriors, written as a user would write them."""
 
+import json
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -9,8 +10,8 @@ from scipy import stats
 from scipy.integrate import solve_ivp
 from scipy.special import exprel
 
-from benchmarks.problems.known import Known, columns, reference_file
-from ubdask import Problem
+from benchmarks.problems.known import ROOT, Known, columns, reference_file
+from ubdask import Problem, load_problem
 
 
 def two_decays(mirrored: bool = False) -> Known:
@@ -176,6 +177,32 @@ def orbit() -> Known:
     return Known(problem, (1e4,), answer)
 
 
+def darcy(adjoint: bool = True) -> Known:
+    """The answer is from long Hamiltonian chains, reweighted up to level 4."""
+    answer = {"gradient": [2.48e-4, np.nan], "gradient_se": [0.07e-4, np.nan]}
+    return Known(load_problem("ubdask.models.darcy:build", adjoint=adjoint), (2500.0, 1.0), answer)
+
+
+def membrane() -> Known:
+    """The answer has the 26 published means that are sharp. The others rest on rare excursions."""
+    problem = load_problem(f"{ROOT}/examples/membrane.py:build", data=reference_file("membrane.csv"))
+    _, means, two_sigmas = columns(reference_file("membrane_means.csv"))
+    sharp = np.flatnonzero(two_sigmas < 2e-4 * means)
+    answer = {
+        "quantities": {f"a[{block}]": means[block] for block in sharp},
+        "quantities_se": {f"a[{block}]": two_sigmas[block] / 2 for block in sharp},
+    }
+    return Known(problem, (400.0,), answer)
+
+
+def elliptic_2d() -> Known:
+    """The answer is from the long chain that the tests use, with its mesh error counted as one more standard error."""
+    chain, answer = json.loads((ROOT / "tests" / "fixtures" / "elliptic_2d_mcmc.json").read_text()), {}
+    for name in ("gradient", "posterior_mean"):
+        answer |= {name: chain[name], f"{name}_se": np.hypot(chain[f"{name}_se"], chain[f"{name}_mesh_error"])}
+    return Known(load_problem(f"{ROOT}/examples/elliptic_2d.py:problem"), (chain["theta"],), answer)
+
+
 HARD: dict[str, Callable[[], Known]] = {
     "two-decays": two_decays,
     "mirrored": lambda: two_decays(mirrored=True),
@@ -184,4 +211,7 @@ HARD: dict[str, Callable[[], Known]] = {
     "lynx-hare": lynx_hare,
     "blur": blur,
     "orbit": orbit,
+    "darcy": darcy,
+    "membrane": membrane,
+    "elliptic-2d": elliptic_2d,
 }

@@ -10,13 +10,13 @@ from ubdask.arrays import Floats
 
 ROOT = Path(__file__).parents[2]
 REFERENCE = ROOT.parent / "shared" / "reference"
-OUTPUTS = ("gradient", "log_evidence", "posterior_mean")
+OUTPUTS = ("gradient", "log_evidence", "posterior_mean", "quantities")
 
 
 class Known(NamedTuple):
     """`answer` has those of `OUTPUTS` that are known at `theta`, and `*_se` where the answer has an error itself.
 
-    A component that is not known is NaN.
+    A component that is not known is NaN. Quantities are in a dict by name, as in a result.
     """
 
     problem: Problem
@@ -42,9 +42,11 @@ def z_scores(result: Result, answer: dict[str, Any]) -> dict[str, Floats]:
     """Each known component's miss, in the standard errors of both sides. One that the result lacks is infinite."""
     found = {}
     for name in (name for name in OUTPUTS if name in answer):
-        value, error = (np.array(getattr(result, key), dtype=float) for key in (name, f"{name}_se"))
-        truth = np.atleast_1d(answer[name])
+        sides = getattr(result, name), getattr(result, f"{name}_se"), answer[name], answer.get(f"{name}_se")
+        if name == "quantities":
+            sides = tuple([(side or {}).get(key) for key in answer[name]] for side in sides)
+        value, error, truth, doubt = (np.array(side, dtype=float, ndmin=1) for side in sides)
         with np.errstate(divide="ignore", invalid="ignore"):
-            z = (value - truth) / np.hypot(error, answer.get(f"{name}_se", 0.0))
+            z = (value - truth) / np.hypot(error, np.nan_to_num(doubt))
         found[name] = np.where(np.isnan(z), np.inf, z)[~np.isnan(truth)]
     return found
