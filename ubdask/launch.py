@@ -17,7 +17,7 @@ from ubdask.loading.load import load_problem
 from ubdask.problem.checked import CheckedProblem
 from ubdask.problem.problem import Problem, checked
 from ubdask.run import Run
-from ubdask.runs import driver
+from ubdask.runs import driver, repair
 from ubdask.runs.journal import Journal
 from ubdask.runs.loops.loop import Watcher
 from ubdask.runs.request import Request, Stop
@@ -89,6 +89,7 @@ class Job:
     store: Store | None
     samples_per_task: int | None
     earlier: StoreReader | None = None
+    has_lost_rows: bool = False
 
     @classmethod
     def new(
@@ -109,7 +110,7 @@ class Job:
         reader = StoreReader(store)
         stop = Stop.checked(bool(reader.description["request"]["fit"]), **rules)
         refuse_live_writer(reader)
-        reader.verify()
+        has_lost_rows = repair.triage(reader)
         source = reader.description["problem"]["source"]
         if problem is None and source is None:
             raise InputError(
@@ -118,14 +119,18 @@ class Job:
             )
         if not isinstance(problem, Problem):
             problem = load_problem(problem or source["name"], **(source["options"] if source else {}))
-        progress = driver.resumed_progress(reader, checked(problem), stop)
-        return cls(checked(problem), reader.description, progress, store, samples_per_task, reader)
+        model = checked(problem).with_quantities(reader.description["problem"]["quantities"])
+        progress = driver.resumed_progress(reader, model, stop)
+        return cls(model, reader.description, progress, store, samples_per_task, reader, has_lost_rows)
+
+    def _checked_and_mended(self, earlier: StoreReader, backend: Backend) -> StoreReader:
+        driver.check_model_unchanged(earlier, backend)
+        return repair.recompute(earlier, self.problem, backend) if self.has_lost_rows else earlier
 
     def _claim(self, backend: Backend) -> Journal:
         try:
             if self.earlier is not None:
-                driver.check_model_unchanged(self.earlier, backend)
-                return driver.claim(self.earlier, self.progress)
+                return driver.claim(self._checked_and_mended(self.earlier, backend), self.progress)
             if self.store is None:
                 return Journal(self.description, self.progress)
             return driver.claim(create_store(self.store, self.description), self.progress)
@@ -171,9 +176,10 @@ class Job:
             if self.earlier is None:
                 reader.place.remove()
             raise StoreUnseen(trouble)
-        if self.earlier and client.nthreads():  # with no workers yet, the driver checks when it starts
+        # With no workers yet, the driver checks the model when it starts.
+        if self.earlier and (client.nthreads() or self.has_lost_rows):
             with contextlib.closing(make_backend(self.problem, client)) as backend:
-                driver.check_model_unchanged(reader, backend)
+                reader = self._checked_and_mended(reader, backend)
         future = hand_over(client, reader, self.progress, parcel, self.samples_per_task, wants_hosts())
         handle = Run(reader.place.url)
         handle._driver = future

@@ -117,12 +117,24 @@ DAMAGE = {
 }
 
 
-@pytest.mark.parametrize("harm", DAMAGE.values(), ids=DAMAGE)
-def test_damage_is_named(finished, harm):
-    harm(Path("run.zarr"))
-    for use in (lambda: ubdask.open_run("run.zarr").to_xarray(), lambda: ubdask.resume("run.zarr", samples=400)):
+BEYOND_REPAIR = ("lost record", "cut record", "edited record", "lost root")
+
+
+@pytest.mark.parametrize("harm", DAMAGE)
+def test_damage_is_named_and_resume_computes_what_was_lost(finished, harm):
+    before = ubdask.open_run("run.zarr").to_xarray()
+    DAMAGE[harm](Path("run.zarr"))
+    with pytest.raises(ubdask.StoreError, match="is damaged") as caught:
+        ubdask.open_run("run.zarr").to_xarray()
+    assert ("ubdask resume" in str(caught.value)) == (harm not in BEYOND_REPAIR)
+    if harm in BEYOND_REPAIR:
         with pytest.raises(ubdask.StoreError, match="is damaged"):
-            use()
+            ubdask.resume("run.zarr")
+        return
+    assert_same_answer(ubdask.resume("run.zarr"), finished)
+    after = ubdask.open_run("run.zarr").to_xarray()
+    for column in ("L", "P", "value", "cost"):
+        np.testing.assert_allclose(after[column], before[column], rtol=1e-6)
 
 
 def test_a_newer_format_is_named(finished):

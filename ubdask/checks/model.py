@@ -1,4 +1,4 @@
-"""Tests of a model that call it directly: shapes, repeatability, batches and the user's derivatives."""
+"""Tests of a model that call it directly: shapes, repeatability, batches and the user's derivatives and vjp."""
 
 import copy
 from typing import Literal, NamedTuple
@@ -15,6 +15,7 @@ Status = Literal["ok", "warning", "failed", "skipped"]
 _ROUNDING, _HARMFUL = 1e-11, 1e-5
 _FINEST_PROBED = 2
 _DERIVATIVE_TOLERANCE, _TOO_ROUGH = 1e-4, 0.05
+_VJP_TOLERANCE, _VJP_STEPS, _VJP_POINTS = 1e-3, (1e-2, 1e-3, 1e-5), 3
 
 
 class Finding(NamedTuple):
@@ -88,7 +89,7 @@ def check_batches(target: Target, z: Floats) -> Finding:
 
 def check_derivatives(target: Target, z: Floats, level: int) -> Finding:
     """`z` should be in the posterior: far from the data, a huge misfit would hide a missing term."""
-    if target.problem.derivatives is None:
+    if target.problem.derivatives is None or not target.theta:
         return Finding("skipped", "none are given, so ubdask takes its own")
     plain, names = copy.copy(target.problem), target.problem.names
     plain.derivatives = None
@@ -115,3 +116,41 @@ def check_derivatives(target: Target, z: Floats, level: int) -> Finding:
     if rough:
         return Finding("warning", "finite differences of this model are too noisy to confirm the derivatives given")
     return Finding("ok", "the gradient and Hessian given agree with finite differences")
+
+
+def check_vjp(target: Target, z: Floats, level: int) -> Finding:
+    """Along a random direction d and for random weights w, the slope of w·forward must be d·Jᵀw."""
+    problem, z = target.problem, z[:, :_VJP_POINTS]
+    if problem.vjp is None:
+        return Finding("skipped", "none is given")
+    u, own = target.unknowns(z).T, target.predict(z, level)
+    predicted, pullback = problem.solver.linearise(problem.vjp, u, level, target.theta)
+    if (gap := _relative_gap(own, predicted)) > _HARMFUL:
+        return Finding("failed", f"the predictions of vjp differ from those of forward by {gap:.1g} of their size")
+    streams = Streams.from_seed(0).fork("vjp")
+    direction = streams.fork("direction").normal(*z.shape)[:, 0] / np.sqrt(len(z))
+    weights = streams.fork("weights").normal(*own.shape)[:, 0]
+    pulled, slopes = pullback(weights), []
+    # Steps are taken in z, which keeps them inside the prior's support and in each unknown's own scale.
+    for step in _VJP_STEPS:
+        ahead, behind = z + step * direction, z - step * direction
+        change = weights * (target.predict(ahead, level) - target.predict(behind, level))
+        claimed = pulled * (target.unknowns(ahead) - target.unknowns(behind)).T
+        size = np.linalg.norm(change, axis=1) + np.linalg.norm(claimed, axis=1) + 1e-300
+        slopes.append(np.array([change.sum(axis=1), claimed.sum(axis=1), size]) / (2 * step))
+    ours, theirs, size = np.stack(slopes, axis=1)[..., np.isfinite(slopes).all(axis=(0, 1))]
+    if not ours.size:
+        return Finding("skipped", "the solver fails beside every point tried")
+    # Rounding spoils the short steps and curvature the long ones, so the best counts.
+    misses = (np.abs(ours - theirs) / size).min(axis=0)
+    if misses.max() <= _VJP_TOLERANCE:
+        return Finding("ok", "its pullback agrees with finite differences")
+    worst = int(np.argmax(misses))
+    if np.abs(np.diff(ours[:, worst])).min() > 0.5 * misses[worst] * size[:, worst].min():
+        return Finding("warning", "finite differences of this model are too noisy to confirm its vjp")
+    return Finding(
+        "warning",
+        f"the pullback of vjp gives a slope of {theirs[1, worst]:.6g} where finite differences give "
+        f"{ours[1, worst]:.6g}. It must return Jᵀw for each row, at the same level. A wrong one slows a run, and "
+        "does not bias it",
+    )

@@ -26,20 +26,23 @@ def check(
 ) -> None:
     """Test a model, and project a run's time, before cluster time is spent.
 
-    This works in this process and writes no store. The exit status is 1 if a check fails.
+    This needs no cluster and writes no store. The exit status is 1 if a check fails.
     """
-    from ubdask.checks.checker import check_problem
+    from ubdask.checks.guarded import check_guarded
     from ubdask.problem.problem import checked
+    from ubdask.runs.request import Stop, check_base_level
 
     given = run_files.settings_for(problem, flags | {"method": "unbiased"})
     if given.get("fit"):  # a fit's stopping rules are about θ, not the gradient
         given |= {"tolerance": flags["tolerance"], "samples": None}
     loaded = options.load(problem, data, settings)
+    Stop.checked(False, given.get("samples"), given.get("tolerance"), None, None)
+    check_base_level(checked(loaded), given.get("options", {}))
     with output_to_stderr():
-        report = check_problem(
+        report = check_guarded(
             checked(loaded),
             options.parse_theta(theta),
-            announce=lambda stage: click.echo(f"Checking {stage}", err=True) if sys.stderr.isatty() else None,
+            aloud=sys.stderr.isatty(),
             **{key: given[key] for key in ("tolerance", "samples", "seed", "options") if key in given},
         )
     if as_json:

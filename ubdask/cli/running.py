@@ -100,6 +100,8 @@ def _carry_out(job: "Job", choice: "ClusterChoice", detach: bool, as_json: bool)
             else:
                 with progress:
                     result = job.run(client, progress.show)
+    except MemoryError as error:
+        raise UbdaskError(f"the run ran out of memory: {error}") from None
     except (UbdaskError, KeyboardInterrupt) as error:
         if progress.last is not None and not isinstance(error, InputError):
             _report_unfinished(error, progress.last["store"], choice, as_json)

@@ -58,11 +58,15 @@ _FORWARD_ONLY = {
     "vectorized": FLAG,
     "on_failure": WORD,
     "cost_growth": NUMBER,
+    "exact": FLAG,
+    "vjp": TEXT,
 }
 _TOP = {
     "problem": TEXT,
     "forward": TEXT,
     "umbridge": TABLE,
+    "executable": TABLE,
+    "solve_timeout": either(NUMBER._replace(wording="seconds"), NUMBERS._replace(wording="a list, one for each level")),
     "name": TEXT,
     "data": either(TEXT._replace(wording="a file's name"), TABLE),
     "set": TABLE,
@@ -77,6 +81,7 @@ _TABLES: dict[str, dict[str, Kind]] = {
         "observed": TEXT,
         "inputs": either(NAMES, table_of('a table of argument = "column"', TEXT.accepts)),
         "sd": TEXT,
+        "missing": WORD,
     },
     "umbridge": {
         "url": TEXT,
@@ -88,8 +93,20 @@ _TABLES: dict[str, dict[str, Kind]] = {
         "timeout": NUMBER,
         "retries": WHOLE,
         "check": FLAG,
+        "gradient": FLAG,
+        "token_variable": TEXT,
     },
-    "noise": {"kind": WORD, "precision": NUMBER_OR_NAME, "degrees": NUMBER_OR_NAME, "exposure": NUMBER_OR_NAME},
+    "executable": {
+        "command": either(list_of("a list of words in quotes", lambda word: isinstance(word, str)), TEXT),
+        "templates": table_of('a table of "file" = "its template"', TEXT.accepts),
+        "outputs": either(TEXT, TABLE, list_of("a list of those", either(TEXT, TABLE).accepts)),
+        "files": NAMES,
+        "stdin": TEXT,
+        "levels": list_of("a list", lambda _: True),
+    },
+    "noise": {"kind": WORD, "precision": NUMBER_OR_NAME, "degrees": NUMBER_OR_NAME, "exposure": NUMBER_OR_NAME}
+    | dict.fromkeys(("sd", "additive", "proportional", "length", "coefficient"), NUMBER_OR_NAME)
+    | {"along": TEXT, "groups": TEXT, "lower": NUMBER, "upper": NUMBER},
     "cluster": {
         "scheduler": TEXT,
         "scheduler_file": TEXT,
@@ -100,9 +117,11 @@ _TABLES: dict[str, dict[str, Kind]] = {
     },
 }
 # In TOML a key below a table's heading is in that table, which is the usual way to misplace one.
-HOMES = {key: f"in [{table}]" for table, kinds in _TABLES.items() for key in kinds} | dict.fromkeys(
-    _TOP, "at the top of the file, above the first [table]"
-)
+HOMES = {
+    key: " or ".join(f"in [{table}]" for table in _TABLES if key in _TABLES[table])
+    for kinds in _TABLES.values()
+    for key in kinds
+} | dict.fromkeys(_TOP, "at the top of the file, above the first [table]")
 
 
 @dataclass(frozen=True)
@@ -133,6 +152,8 @@ def read_run_file(name: str | os.PathLike[str]) -> RunFile:
     path = Path(os.path.abspath(os.path.expanduser(name)))
     raw = read_toml(path)
     with blaming(path):
+        if isinstance(raw.get("umbridge"), dict) and "token" in map(plain_key, raw["umbridge"]):
+            raise InputError('a token is a secret: put it in an environment variable, and give token_variable = "NAME"')
         content = checked_table(raw, _TOP, "at the top level", HOMES)
         if isinstance(content.get("data"), str):
             content["data"] = {"file": content["data"]}
@@ -152,20 +173,23 @@ def _check_whole(content: Json) -> None:
     for key in content.get("options", {}):
         if plain_key(key) in _TOP:
             raise misplaced(key, "options")
-    if sum(key in content for key in ("problem", "forward", "umbridge")) != 1:
+    if sum(key in content for key in ("problem", "forward", "umbridge", "executable")) != 1:
         raise InputError(
-            'name the model in exactly one way: problem = "NAME", forward = "file.py:name" or an [umbridge] table'
+            'name the model in exactly one way: problem = "NAME", forward = "file.py:name", an [executable] table or '
+            "an [umbridge] table"
         )
     if "problem" in content:
         if is_run_file(content["problem"]):
             raise InputError("problem cannot be another run file")
         extra = [key for key in _FORWARD_ONLY if key in content]
-        for key in extra + [f"{key} in [data]" for key in content.get("data", {}) if key != "file"]:
+        for key in extra + [f"{key} in [data]" for key in content.get("data", {}) if key not in ("file", "missing")]:
             raise InputError(
-                f"{key} goes with forward or [umbridge]; the problem {content['problem']!r} brings its own"
+                f"{key} goes with forward, [executable] or [umbridge]; problem {content['problem']!r} brings its own"
             )
     if "umbridge" in content and "url" not in content["umbridge"]:
         raise InputError('[umbridge] needs a url, such as "http://localhost:4242"')
+    if "executable" in content and "command" not in content["executable"]:
+        raise InputError('[executable] needs a command, such as ["./solver", "in.txt"]')
     cluster = content.get("cluster", {})
     if sum(key in cluster for key in ("scheduler", "scheduler_file", "workers")) > 1:
         raise InputError("give only one of scheduler, scheduler_file and workers in [cluster]")
@@ -179,7 +203,7 @@ def _resolve_paths(content: Json, folder: Path) -> None:
             raise InputError(f"the path {text!r} holds a control character: write it with / in place of \\")
         return os.path.join(folder, os.path.expanduser(text.replace("\\", "/")))
 
-    for key in ("problem", "forward", "prior", "noise", "hyperprior"):
+    for key in ("problem", "forward", "prior", "noise", "hyperprior", "vjp"):
         if isinstance(content.get(key), str):
             place, _, attribute = content[key].rpartition(":")
             if place.endswith(".py"):
@@ -190,5 +214,10 @@ def _resolve_paths(content: Json, folder: Path) -> None:
         content["store"] = resolved(content["store"])
     if "file" in content.get("data", {}):
         content["data"]["file"] = resolved(content["data"]["file"])
+    program = content.get("executable", {})
+    if "templates" in program:
+        program["templates"] = {name: resolved(path.strip()) for name, path in program["templates"].items()}
+    if "files" in program:
+        program["files"] = list(map(resolved, program["files"]))
     for key in set(content.get("cluster", {})) - {"scheduler", "workers"}:
         content["cluster"][key] = resolved(content["cluster"][key])

@@ -13,11 +13,13 @@ from ubdask.arrays import Floats, Json
 from ubdask.errors import InputError
 from ubdask.loading.objects import UnknownOption, find_object, load_named
 from ubdask.loading.run_file import HOMES, RunFile, blaming, misplaced
-from ubdask.loading.run_file_parts import make_noise, make_prior
+from ubdask.loading.run_file_parts import make_noise, make_prior, unknowns_named
 from ubdask.loading.toml_tables import plain_key
 from ubdask.models.datasets import require
+from ubdask.problem.observations import Observations
 from ubdask.problem.problem import Problem, checked
 from ubdask.problem.signatures import as_declared
+from ubdask.solvers.executable import Executable
 from ubdask.solvers.umbridge import UMBridgeModel
 from ubdask.tables.columns import read_columns
 from ubdask.wording import suggestion
@@ -26,7 +28,8 @@ from ubdask.wording import suggestion
 def build_problem(file: RunFile, overrides: Json) -> Problem:
     """`overrides` are those of --data and --set."""
     content = file.content
-    options = {**content.get("set", {}), **overrides}
+    gaps = {key: value for key, value in content.get("data", {}).items() if key == "missing"}
+    options = {**gaps, **content.get("set", {}), **overrides}
     data = options.pop("data") if "data" in overrides else content.get("data", {}).get("file")
     with blaming(file.path):
         try:
@@ -42,6 +45,8 @@ def build_problem(file: RunFile, overrides: Json) -> Problem:
             if error.key in content.get("set", {}) and plain_key(error.key) in HOMES:
                 raise misplaced(error.key, "set") from None
             raise
+        if "solve_timeout" in content:
+            checked(problem).solver = checked(problem).solver.with_timeout(_timeout(content["solve_timeout"]))
         if "theta" in content:
             checked(problem).default_theta = checked(problem).check_theta(content["theta"])
     problem.name = content.get("name", problem.name)
@@ -52,6 +57,18 @@ def build_problem(file: RunFile, overrides: Json) -> Problem:
         "file": code if code.endswith(".py") else None,
     }
     return problem
+
+
+def _timeout(given: float | list[float]) -> Any:
+    if not isinstance(given, list):
+        return given
+    if not given or min(given) <= 0:
+        raise InputError(f"solve_timeout must be a positive number of seconds for each level, not {given!r:.80}")
+    return partial(_at_level, given)
+
+
+def _at_level(seconds: list[float], level: int) -> float:
+    return seconds[min(level, len(seconds) - 1)]
 
 
 def _assemble(file: RunFile, data: str | None, options: Json) -> Problem:
@@ -66,7 +83,7 @@ def _assemble(file: RunFile, data: str | None, options: Json) -> Problem:
         given = content.get(key)
         return find_object(given, modules) if isinstance(given, str) else from_table(given)
 
-    observed, inputs, sd = _read_data(data, content.get("data", {}))
+    observed, inputs, sd = _read_data(data, content.get("data", {}), options.pop("missing", "refuse"))
     if sd is not None and isinstance(content.get("noise"), str):
         raise InputError("sd in [data] goes with a [noise] table, not with a likelihood of your own")
     parameters = content.get("parameters")
@@ -75,13 +92,21 @@ def _assemble(file: RunFile, data: str | None, options: Json) -> Problem:
     prior = part("prior", lambda tables: make_prior(tables, list(parameters or ())))
     for name in {*inputs, *options} & {*names, "u", "level"} | inputs.keys() & options.keys():
         raise InputError(f"{name!r} is given to the model twice: it can be only one of an input, an option and θ")
-    max_level = content.get("max_level")
+    max_level, exact = content.get("max_level"), content.get("exact", False)
+
+    def bound(key: str) -> Any:
+        return _bind(find_object(content[key], modules), inputs, options, content[key], 1 if exact else 2)
+
     if "forward" in content:
-        forward = _bind(find_object(content["forward"], modules), inputs, options, content["forward"])
+        forward = bound("forward")
     else:
-        forward = _connect(content["umbridge"], inputs, options, content.get("set", {}))
+        table = "umbridge" if "umbridge" in content else "executable"
+        if table == "umbridge":
+            forward = _connect(content[table], inputs, options, content.get("set", {}))
+        else:
+            forward = _program(file, inputs, options, list(parameters or ()))
         if forward.max_level is not None and (max_level or 0) > forward.max_level:
-            raise InputError(f"max_level is {max_level}, and levels in [umbridge] ends at level {forward.max_level}")
+            raise InputError(f"max_level is {max_level}, and levels in [{table}] ends at level {forward.max_level}")
     growth = content.get("cost_growth", 2)
     if not 1 <= growth < math.inf:
         raise InputError(f"cost_growth is a level's cost over that of the one before, so 1 or more, not {growth}")
@@ -97,25 +122,30 @@ def _assemble(file: RunFile, data: str | None, options: Json) -> Problem:
         vectorized=content.get("vectorized", "forward" in content),
         on_failure=content.get("on_failure", "raise"),
         name=file.path.stem,
+        vjp=bound("vjp") if "vjp" in content else None,
+        exact=exact,
     )
     if isinstance(forward, UMBridgeModel):
         forward._check_fits(problem.unknowns, len(problem.data))
     return problem
 
 
-def _read_data(path: str, table: Json) -> tuple[Floats, dict[str, Floats], Floats | None]:
+def _read_data(path: str, table: Json, missing: str) -> tuple[Observations, dict[str, Floats], Floats | None]:
     """The observations, the columns that the model takes by their arguments' names, and the errors if given."""
     observed, inputs, sd = table.get("observed", "y"), table.get("inputs", {}), table.get("sd")
     inputs = inputs if isinstance(inputs, dict) else {name: name for name in inputs}
-    columns = read_columns(path, [*inputs.values(), observed, *([sd] if sd else [])])
+    columns = read_columns(path, [*inputs.values(), observed, *([sd] if sd else [])], missing)
     if sd:
         require(columns[sd] > 0, sd, columns[sd], "positive")
     for column in columns.values():
         column.flags.writeable = False  # every solve gets the same array
-    return columns[observed], {name: columns[column] for name, column in inputs.items()}, columns.get(sd or "")
+    observations = Observations.of_columns(
+        observed, columns[observed], {name: columns[name] for name in inputs.values()}
+    )
+    return observations, {name: columns[column] for name, column in inputs.items()}, columns.get(sd or "")
 
 
-def _bind(function: Any, inputs: dict[str, Floats], options: Json, name: str) -> Any:
+def _bind(function: Any, inputs: dict[str, Floats], options: Json, name: str, leading: int) -> Any:
     if isinstance(function, Problem):
         raise InputError(f"{Path(name).name} is a whole Problem: name it with problem =, not forward =")
     if not callable(function):
@@ -125,7 +155,7 @@ def _bind(function: Any, inputs: dict[str, Floats], options: Json, name: str) ->
     signature = inspect.signature(function)
     arguments = signature.parameters
     if not any(argument.kind is argument.VAR_KEYWORD for argument in arguments.values()):
-        _refuse_unknown([*inputs, *options], list(arguments)[2:], f"{Path(name).name} has no argument")
+        _refuse_unknown([*inputs, *options], list(arguments)[leading:], f"{Path(name).name} has no argument")
     return partial(function, **inputs, **as_declared(options, signature))
 
 
@@ -135,7 +165,27 @@ def _connect(table: Json, inputs: dict[str, Floats], options: Json, in_file: Jso
         raise InputError("the options of a UM-Bridge model go in config in [umbridge], not in [set]")
     config = table.get("config", {})
     _refuse_unknown(options, config, "config in [umbridge] has no entry")
-    return UMBridgeModel(**{**table, "config": {**config, **inputs, **options}})
+    arguments = {**table, "config": {**config, **inputs, **options}}
+    if variable := arguments.pop("token_variable", None):
+        # Not by its name, which may be the token itself, put there by mistake.
+        if not os.environ.get(variable, "").strip():
+            raise InputError("the environment variable that token_variable names is not set")
+        arguments["token"] = os.environ[variable].strip()
+    return UMBridgeModel(**arguments)
+
+
+def _program(file: RunFile, inputs: dict[str, Floats], options: Json, parameters: list[str]) -> Executable:
+    unknowns = unknowns_named(file.content["prior"])
+    values = {**inputs, **options}
+    program = Executable(**file.content["executable"], unknowns=unknowns, values=values, folder=file.path.parent)
+    _refuse_unknown(options, program._fields, "neither the command nor a template has the field")
+    for name in set(program._components) - set(parameters):
+        known = ["u", "level", *unknowns, *values, *parameters]
+        raise InputError(
+            f"the field {{{{{name}}}}} has no value{suggestion(name, known)}: it must be u, level, a prior's name, "
+            "or one of parameters, [set], the inputs in [data] and the entries of levels"
+        )
+    return program
 
 
 def _refuse_unknown(keys: Collection[str], known: Collection[str], complaint: str) -> None:

@@ -13,7 +13,7 @@ from ubdask.problem.signatures import unquoted
 from ubdask.tables.text_files import read_bytes, read_text
 from ubdask.wording import suggestion
 
-_MOST_CHARACTERS = 2**24
+_MOST_CHARACTERS, _DEEPEST = 2**24, 64
 # Pasting from a web page brings no-break spaces. Strings and comments are matched first, and so are kept.
 _STRING_OR_ODD_SPACE = re.compile(
     r'("""(?:\\.|[^\\])*?"{3,5}|"(?:\\.|[^"\\\n])*"|'
@@ -74,6 +74,9 @@ def read_toml(path: Path) -> Json:
     text = read_text(path)
     if len(text) > _MOST_CHARACTERS:
         raise InputError(f"{path} is too large for a run file, whose limit is {_MOST_CHARACTERS // 2**20} MiB")
+    # The parser's time and memory grow with the square of a dotted key's length.
+    if any(part.count(".") > _DEEPEST for part in re.split(r"[\n=,]", _STRING_OR_ODD_SPACE.sub("", text))):
+        raise InputError(f"{path} is nested too deeply")
     try:
         content = tomllib.loads(_STRING_OR_ODD_SPACE.sub(lambda found: found[1] or " ", text))
     except RecursionError:
@@ -88,9 +91,16 @@ def read_toml(path: Path) -> Json:
         else:
             hint = next((f". {hint}" for pattern, hint in _HINTS.items() if re.search(pattern, line)), "")
         raise InputError(f"{path}, line {number}, is not valid TOML ({cause}): {line.strip()!r:.120}{hint}") from None
+    if _is_too_deep(content):
+        raise InputError(f"{path} is nested too deeply")
     if not repr(content).isascii() and _is_in_a_code_page(read_bytes(path)):
         warnings.warn(f"{path} is not UTF-8, so it was read as Windows-1252 and its text may be garbled", stacklevel=1)
     return content
+
+
+def _is_too_deep(value: Any, room: int = _DEEPEST) -> bool:
+    inside = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
+    return room < 0 or any(_is_too_deep(each, room - 1) for each in inside)
 
 
 def _is_in_a_code_page(raw: bytes) -> bool:

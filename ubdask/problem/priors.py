@@ -233,6 +233,8 @@ def _from_scipy(given: Any) -> Prior:
             f"or a list of them; got {type(given).__name__}"
         )
     name = given.dist.name if classic else type(given).__name__
+    # By its class, since a user's own distribution may have any name.
+    family = type(given.dist).__name__ if classic and type(given.dist).__module__.startswith("scipy.") else None
     with np.errstate(invalid="ignore"):
         lower, upper = given.support()
     if np.ndim(lower) > 1 or not np.size(lower):
@@ -240,9 +242,9 @@ def _from_scipy(given: Any) -> Prior:
     check_size(np.size(lower))
     arguments = [*given.args, *given.kwds.values()] if classic else []
     # Only a truncated distribution has a use for an infinite argument.
-    finite = name not in ("norm", "uniform") or all(np.isfinite(argument).all() for argument in arguments)
+    finite = family not in ("norm_gen", "uniform_gen") or all(np.isfinite(argument).all() for argument in arguments)
     if not finite or not np.all(lower < upper):
         raise InputError(f"the prior {name} has invalid arguments" + f": {arguments!s:.200}" * classic)
-    if name == "norm":
+    if family == "norm_gen":
         return Normal(given.mean(), given.std())
-    return Uniform(lower, upper) if name == "uniform" else Quantiles(given)
+    return Uniform(lower, upper) if family == "uniform_gen" else Quantiles(given)

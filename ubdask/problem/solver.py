@@ -11,6 +11,7 @@ from ubdask.problem.binding import BoundFunction
 from ubdask.problem.calls.batches import Batch
 from ubdask.problem.calls.blame import users_code, users_traceback
 from ubdask.problem.calls.caller import Caller, Timeout, checked_seconds
+from ubdask.problem.calls.doubt import Doubtful, Witnesses
 from ubdask.problem.calls.trail import name_point
 from ubdask.problem.parameters import Theta
 
@@ -37,6 +38,12 @@ class Solver:
         self.vectorized = vectorized and getattr(forward.function, "vectorized", True) is not False
         self.timeout = timeout if timeout is None or callable(timeout) else checked_seconds("solve_timeout", timeout)
         self._solves, self._adjoints, self._pullbacks = (Caller(self.vectorized, self.timeout) for _ in range(3))
+        self.witnesses = Witnesses()
+
+    def with_timeout(self, timeout: Timeout) -> "Solver":
+        twin = Solver(self.forward, self.observations, self.vectorized, self.reject, timeout)
+        twin.witnesses = self.witnesses
+        return twin
 
     def __call__(self, u: Floats, level: int, theta: Theta) -> Floats:
         """Predictions for each row of `u`. A rejected solve is a row that is not finite."""
@@ -61,7 +68,9 @@ class Solver:
 
         return predicted, pullback
 
-    def _linearised(self, vjp: BoundFunction, u: Floats, level: int, theta: Theta) -> tuple[Floats, Pullback]:
+    def _linearised(
+        self, vjp: BoundFunction, u: Floats, level: int, theta: Theta, tries: int = 16
+    ) -> tuple[Floats, Pullback]:
         try:
             given = self._adjoints.call(lambda rows: vjp(theta, rows, level), u, u, level)
         except (UbdaskError, MemoryError):
@@ -71,7 +80,10 @@ class Solver:
                 half = len(u) // 2
                 (top, upper), (bottom, lower) = (self._linearised(vjp, v, level, theta) for v in (u[:half], u[half:]))
                 return np.concatenate([top, bottom]), lambda w: np.concatenate([upper(w[:half]), lower(w[half:])])
-            if self.reject:
+            if isinstance(error, Doubtful) and np.isfinite(self(u, level, theta)).all():
+                if tries > 1:
+                    return self._linearised(vjp, u, level, theta, tries - 1)
+            elif self.reject:
                 return np.full((1, self.observations), np.nan), lambda w: np.zeros_like(u)
             raise SolverError(
                 f"vjp raised an exception at {name_point(u[0], level)}:\n{users_traceback(error)}"
@@ -94,9 +106,22 @@ class Solver:
             raise InputError(f"the pullback of vjp returned shape {pulled.shape}, and u has shape {wanted}")
         return pulled.reshape(u.shape)
 
+    def _output(self, u: Floats, level: int, theta: Theta) -> Any:
+        def call(points: Floats, theta: Theta) -> Any:
+            return self._solves.call(lambda rows: self.forward(theta, rows, level), points, points, level)
+
+        try:
+            output = call(u, theta)
+        except Doubtful as failure:
+            if len(u) > 1:
+                return np.concatenate([self._attempt(row[None], level, theta) for row in u])
+            output = self.witnesses.settle(call, u, level, theta, self.reject, failure)
+        self.witnesses.note(u, level, theta)
+        return output
+
     def _attempt(self, u: Floats, level: int, theta: Theta) -> Floats:
         try:
-            output = self._solves.call(lambda rows: self.forward(theta, rows, level), u, u, level)
+            output = self._output(u, level, theta)
         except (UbdaskError, MemoryError):  # trouble with the machinery says nothing about u
             raise
         except (Exception, SystemExit) as error:
@@ -113,7 +138,9 @@ class Solver:
             return halves
         if self.reject:
             return np.full((1, self.observations), np.nan)
-        hint = f"\nIt works on a flat u{_ONE_AT_A_TIME}" * self._takes_one(u[0], level, theta)
+        hint = f"\nIt works on a flat u{_ONE_AT_A_TIME}" * (
+            not isinstance(failure, Doubtful) and self._takes_one(u[0], level, theta)
+        )
         raise SolverError(
             f"the solver raised an exception at {name_point(u[0], level)}:\n{users_traceback(failure)}{hint}"
         )

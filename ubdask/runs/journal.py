@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from ubdask.arrays import Json
 from ubdask.errors import StoreError
-from ubdask.runs.snapshot import make_snapshot, outline_picture
+from ubdask.estimators.picture.outline import outline_picture
+from ubdask.runs.snapshot import make_snapshot
 from ubdask.store.reader import StoreReader
 from ubdask.store.writer import StoreWriter
 

@@ -22,16 +22,23 @@ from ubdask.version import VERSION
 
 DEFAULT_SAMPLES, DEFAULT_FIT_TOLERANCE = 1000, 1e-3
 DEFAULT_STALENESS, DEFAULT_BATCH = 64, 32
+# A million samples a second would take twelve days over these.
+_MOST_SAMPLES = 10**12
+# The gradient's own size can be as small as 1e-60, for the largest θ that is allowed.
+_LEAST_TOLERANCE = 1e-80
+_DEEPEST_BASE = 20
 _SECONDS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
 _LIBRARIES = ("numpy", "scipy", "dask", "distributed", "zarr")
 
 
-def whole(name: str, value: Any, least: int) -> int | None:
+def whole(name: str, value: Any, least: int, most: int = 2**63 - 1) -> int | None:
     if value is None:
         return None
     integral = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
-    if isinstance(value, bool) or not integral or not least <= value < 2**63:
+    if isinstance(value, bool) or not integral or value < least:
         raise InputError(f"{name} must be a whole number from {least} up, not {value!r}")
+    if value > most:
+        raise InputError(f"{name} can be at most {most:,}, not {value!r:.40}")
     return int(value)
 
 
@@ -41,6 +48,22 @@ def positive(name: str, value: Any) -> float | None:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
         raise InputError(f"{name} must be a positive number, not {value!r}")
     return float(value)
+
+
+def checked_tolerance(tolerance: Any) -> float | None:
+    tolerance = positive("tolerance", tolerance)
+    if tolerance is not None and tolerance < _LEAST_TOLERANCE:
+        raise InputError(f"a tolerance of {tolerance:g} is far below the rounding of double precision")
+    return tolerance
+
+
+def check_base_level(problem: CheckedProblem, options: Mapping[str, Any]) -> None:
+    """A hierarchy with no end lets a slip of the finger ask for a mesh that fills the memory."""
+    level = options.get("base_level", 0)
+    if problem.max_level is None and type(level) is int and _DEEPEST_BASE < level < 64:
+        growth = problem.level_cost(level) / problem.level_cost(0)
+        if growth > 2**_DEEPEST_BASE:
+            raise InputError(f"base_level = {level} is too fine: a solve there costs {growth:.2g} of those at level 0")
 
 
 def parse_budget(budget: str | float | timedelta | None) -> float | None:
@@ -72,10 +95,10 @@ class Stop:
         if steps is not None and not fit:
             raise InputError("steps applies only to a fit (--fit)")
         stop = cls(
-            whole("samples", samples, 1),
-            positive("tolerance", tolerance),
+            whole("samples", samples, 1, _MOST_SAMPLES),
+            checked_tolerance(tolerance),
             parse_budget(budget),
-            whole("steps", steps, 1),
+            whole("steps", steps, 1, _MOST_SAMPLES),
             whole("solves", solves, 1),
         )
         return None if stop == cls() else stop
@@ -124,7 +147,9 @@ class Request:
         options: Mapping | None,
         fit: FitSettings | None,
     ) -> "Request":
-        if theta is None and fit is None and problem.default_theta is None:
+        if fit and not problem.names:
+            raise InputError("this problem has no θ, so there is nothing to fit: estimate its evidence and posterior")
+        if theta is None and fit is None and problem.default_theta is None and problem.names:
             raise InputError(f"give the θ ({', '.join(problem.names)}) at which to estimate: --theta, or theta=")
         if not isinstance(options, Mapping | None):
             raise InputError(f"options must be a dict, such as {{'island_size': 64}}, not {options!r}")
@@ -132,6 +157,7 @@ class Request:
             key: value.item() if isinstance(value, np.generic) else value for key, value in (options or {}).items()
         }
         check_method(method, options)
+        check_base_level(problem, options)
         values = problem.check_theta(theta).tolist()
         for parameter, value in zip(problem.parameters, values, strict=True):
             # The Hessian's variance has the fourth power of θ in it.

@@ -2,13 +2,11 @@
 
 import time
 
-import numpy as np
-
 from ubdask.arrays import Json
+from ubdask.estimators.picture.outline import outline_picture
 from ubdask.store.lease import QUEUED_SECONDS
 from ubdask.store.reader import StoreReader
 
-_MOST_MARGINALS, _BINS = 16, 30
 DEAD_WARNING = "the process that ran this has died or lost touch; `ubdask resume` continues from its last commit"
 _QUEUED_WARNING = (
     "no worker has taken this run up yet. It starts when one does, if its scheduler still runs; otherwise "
@@ -50,17 +48,6 @@ def make_status(description: Json, progress: Json, store: str | None) -> Json:
         "seconds_left": outputs.get("seconds_left") if progress["state"] == "running" else None,
         "warnings": outputs.get("warnings", []) + progress["notes"] + slow,
     }
-
-
-def outline_picture(picture: Json | None) -> Json | None:
-    """The picture with histograms of the first unknowns in place of its draws."""
-    if picture is None:
-        return None
-    marginals = []
-    for draws in np.array(picture["draws"]).T[:_MOST_MARGINALS]:
-        density, edges = np.histogram(draws, _BINS, density=True)
-        marginals.append({"edges": edges.tolist(), "density": density.tolist()})
-    return {**{key: value for key, value in picture.items() if key != "draws"}, "marginals": marginals}
 
 
 def make_snapshot(description: Json, progress: Json, store: str | None, outline: Json | None) -> Json:

@@ -8,7 +8,7 @@ import inspect
 import json
 import math
 from collections.abc import Callable, Iterable, Mapping
-from itertools import accumulate, pairwise
+from itertools import accumulate, pairwise, product
 from typing import Any
 
 import numpy as np
@@ -16,8 +16,10 @@ from numpy.typing import ArrayLike
 
 from ubdask.arrays import Floats, Json
 from ubdask.errors import InputError, UbdaskError
+from ubdask.problem.calls.doubt import Doubtful
 from ubdask.problem.signatures import signature_of
 from ubdask.problem.solver import name_point, users_code
+from ubdask.solvers.levels import listed_levels
 from ubdask.solvers.umbridge_link import Link, Reply
 from ubdask.wording import suggestion
 
@@ -25,8 +27,8 @@ from ubdask.wording import suggestion
 _FIRST_CONTACT_RETRIES = 3
 
 
-class ExceptionOnServer(Exception):
-    """The solver raised, as it might in this process."""
+class ExceptionOnServer(Doubtful):
+    """The solver raised, as it might in this process, unless a balancer has lost its back end."""
 
     __module__ = "builtins"  # so that a traceback shows the bare name
 
@@ -43,6 +45,8 @@ class UMBridgeModel:
     timeout: seconds to wait for one solve, including its time in the server's queue.
     retries: further tries when the server is away, after pauses that double from half a second.
     check: False leaves the server alone until the first solve, for one that only the workers can reach.
+    token: a bearer token to send with every request.
+    gradient: whether the server's Gradient serves as the problem's `vjp`; by default, if `check` finds one.
     """
 
     def __init__(
@@ -57,15 +61,17 @@ class UMBridgeModel:
         timeout: float = 300.0,
         retries: int = 6,
         check: bool = True,
+        token: str | None = None,
+        gradient: bool | None = None,
     ):
         if isinstance(timeout, bool) or not isinstance(timeout, int | float | np.number) or not 0 < timeout < 1e9:
             raise InputError(f"timeout must be a positive number of seconds, not {timeout!r}")
         if isinstance(retries, bool) or not isinstance(retries, int | np.integer) or retries < 0:
             raise InputError(f"retries must be a whole number from 0 up, not {retries!r}")
-        self._link = Link(url, float(timeout), int(retries))
-        self._name, self._found = name, False
+        self._link = Link(url, float(timeout), int(retries), token)
+        self._name, self._found, self._gradient = name, False, gradient if check else bool(gradient)
         self._config, self._level_key = {} if config is None else config, level_key
-        self._levels = None if levels is None else _listed_levels(levels)
+        self._levels = None if levels is None else listed_levels(levels)
         self._parameters = (parameters,) if isinstance(parameters, str) else tuple(parameters)
         self._sizes: dict[int, tuple[list[int], list[int]]] = {}
         self.max_level = None if self._levels is None else len(self._levels) - 1
@@ -76,6 +82,10 @@ class UMBridgeModel:
     @property
     def __signature__(self) -> inspect.Signature:
         return signature_of(("u", "level"), self._parameters)
+
+    @property
+    def vjp(self) -> "_Adjoint | None":
+        return _Adjoint(self) if self._gradient else None
 
     def _check_mapping(self) -> None:
         signature_of(("u", "level"), self._parameters)
@@ -156,7 +166,9 @@ class UMBridgeModel:
         support = self._read(self._link.ask("ModelInfo", {"name": name}), "support", dict, "ModelInfo")
         if not support.get("Evaluate"):
             raise InputError(f"{self} does not support Evaluate")
-        self._found = True
+        if self._gradient and not support.get("Gradient"):
+            raise InputError(f"{self} does not support Gradient")
+        self._found, self._gradient = True, self._gradient is not False and bool(support.get("Gradient"))
 
     def _sizes_at(self, level: int, config: Json) -> tuple[list[int], list[int]]:
         if not self._found:
@@ -179,19 +191,20 @@ class UMBridgeModel:
         rows = np.array([self._evaluate(point, level, config) for point in np.atleast_2d(points)])
         return rows if points.ndim > 1 else rows[0]
 
-    def _evaluate(self, u: Floats, level: int, config: Json) -> Floats:
-        inputs, outputs = self._sizes[level]
-        vectors = [u[start:stop].tolist() for start, stop in pairwise(accumulate(inputs, initial=0))]
-        request = {"name": self._name, "input": vectors, "config": config}
+    def _ask_at(self, route: str, u: Floats, level: int, content: Json, or_later: tuple[int, ...] = ()) -> Reply:
+        request = {"name": self._name, "input": _split(u, self._sizes[level][0]), **content}
         try:
-            reply = self._link.ask("Evaluate", request)
-            # A server that is going down may give a 500 too. Only one that comes again is the solver's.
-            if _solver_raised(reply):
-                reply = self._link.ask("Evaluate", request)
+            return self._link.ask(route, request, or_later=or_later)
         except UbdaskError as error:
             raise UbdaskError(f"{error}. It was asked for {name_point(u, level):.500}") from None
+
+    def _evaluate(self, u: Floats, level: int, config: Json) -> Floats:
+        outputs = self._sizes[level][1]
+        reply = self._ask_at("Evaluate", u, level, {"config": config})
         if _solver_raised(reply):
-            raise ExceptionOnServer(f"{self} answered {reply}; the server's log has the cause")
+            failure = ExceptionOnServer(f"{self} answered {reply}" + "; its log has the cause" * (not reply.cause))
+            failure.retries = self._link.retries
+            raise failure
         given = self._read(reply, "output", list, f"a solve at level {level}")
         try:
             # The C++ server writes NaN as null.
@@ -202,8 +215,47 @@ class UMBridgeModel:
             pass
         raise InputError(f"{self} states outputs of sizes {outputs}, and at level {level} it gave {given!s:.200}")
 
+    def _pull(self, u: Floats, w: Floats, level: int, config: Json) -> Floats:
+        """Jᵀw, which takes a request for each pair of an input and an output vector."""
+        inputs, outputs = self._sizes[level]
+        parts = [np.zeros(size) for size in inputs]
+        for (source, part), (target, weights) in product(enumerate(parts), enumerate(_split(w, outputs))):
+            if len(part) and any(weights):
+                content = {"config": config, "inWrt": source, "outWrt": target, "sens": weights}
+                reply = self._ask_at("Gradient", u, level, content, or_later=(500,))
+                given = self._read(reply, "output", list, f"a gradient at level {level}")
+                try:
+                    part += np.array(given, dtype=float).reshape(part.shape)
+                except (TypeError, ValueError, OverflowError):
+                    raise InputError(f"{self} gave the gradient {given!s:.200} for {len(part)} inputs") from None
+        return np.concatenate(parts)
+
     def __repr__(self) -> str:
         return f"the UM-Bridge {'server' if self._name is None else f'model {self._name!r}'} at {self._link.url}"
+
+
+class _Adjoint:
+    """A model's Gradient as a `vjp`."""
+
+    def __init__(self, model: UMBridgeModel):
+        self._model = model
+
+    @property
+    def __signature__(self) -> inspect.Signature:
+        return self._model.__signature__
+
+    def __call__(self, u: ArrayLike, level: int, **theta: float) -> tuple[Floats, Callable[[Floats], Floats]]:
+        model, points = self._model, np.array(u, dtype=float)
+
+        def pullback(w: Floats) -> Floats:
+            config, pairs = model._config_at(int(level), theta), zip(*map(np.atleast_2d, (points, w)), strict=True)
+            return np.array([model._pull(*pair, int(level), config) for pair in pairs]).reshape(points.shape)
+
+        return model(points, level, **theta), pullback
+
+
+def _split(values: Floats, sizes: list[int]) -> list[list[float]]:
+    return [values[start:stop].tolist() for start, stop in pairwise(accumulate(sizes, initial=0))]
 
 
 def _solver_raised(reply: Reply) -> bool:
@@ -212,10 +264,3 @@ def _solver_raised(reply: Reply) -> bool:
         return False
     error = reply.parse().get("error")
     return not (isinstance(error, dict) and error.get("type") == "InvalidOutput")
-
-
-def _listed_levels(levels: Any) -> list[Any]:
-    listed = list(levels) if isinstance(levels, Iterable) and not isinstance(levels, str | Mapping) else []
-    if not listed:
-        raise InputError(f"levels must be a list with an entry for each level, coarsest first, not {levels!r:.80}")
-    return listed

@@ -1,5 +1,6 @@
 """Growing Zarr arrays, with a running checksum so that a lost chunk is never read as zeros."""
 
+import contextlib
 import zlib
 from collections.abc import Iterator
 from typing import Any
@@ -9,16 +10,23 @@ import zarr
 from numpy.typing import NDArray
 from zarr.codecs import BytesCodec, ZstdCodec
 
-from ubdask.store.files import Place
+from ubdask.store.files import Lost, Place
 
 CHUNK_ROWS = 2**14
 # Only these are ever decoded: a store cannot name a codec that unpickles.
 _CODECS, _TYPES = ["bytes", "zstd"], ("float64", "int64")
 
 
+class _LocalStore(zarr.storage.LocalStore):
+    async def set_if_not_exists(self, key: str, value: Any) -> None:
+        """Zarr's own needs hard links, which exFAT and gcsfuse lack. A segment has one writer, so there is no race."""
+        if not await self.exists(key):
+            await self.set(key, value)
+
+
 def _zarr_store(place: Place, read_only: bool) -> Any:
     if place.is_local:
-        return zarr.storage.LocalStore(place.root, read_only=read_only)
+        return _LocalStore(place.root, read_only=read_only)
     return zarr.storage.FsspecStore.from_url(place.url, {"use_listings_cache": False}, read_only=read_only)
 
 
@@ -46,21 +54,50 @@ def write_rows(column: zarr.Array, first: int, rows: NDArray) -> None:
     column[first:] = rows
 
 
-def read_column(place: Place, path: str, rows: int, expected: int) -> Iterator[NDArray]:
-    """The first `rows` rows, a few chunks at a time. The checksum is tested after the last of them."""
+def _open_column(place: Place, path: str) -> zarr.Array:
     metadata = place.read_metadata(path)
     if metadata is None:
-        raise place.damaged(f"the array {path} is missing")
-    found = 0
-    try:
+        raise place.lost(f"the array {path} is missing")
+    with _decoding(place, path):
         if [codec["name"] for codec in metadata["codecs"]] != _CODECS or metadata["data_type"] not in _TYPES:
             raise ValueError("its encoding is not one that ubdask writes")
-        column = zarr.open_array(_zarr_store(place, read_only=True), path=path, mode="r", zarr_format=3)
-        for first in range(0, rows, 16 * CHUNK_ROWS):
+        return zarr.open_array(_zarr_store(place, read_only=True), path=path, mode="r", zarr_format=3)
+
+
+@contextlib.contextmanager
+def _decoding(place: Place, path: str) -> Iterator[None]:
+    """A network that fails has lost nothing."""
+    with place.reporting("read"):
+        try:
+            yield
+        except (ValueError, RuntimeError, LookupError, TypeError, ArithmeticError) as error:
+            raise place.lost(f"the array {path} cannot be read ({error})") from None
+
+
+def read_column(place: Place, path: str, rows: int, expected: int) -> Iterator[NDArray]:
+    """The first `rows` rows, a few chunks at a time. The checksum is tested after the last of them."""
+    column, found = _open_column(place, path), 0
+    for first in range(0, rows, 16 * CHUNK_ROWS):
+        with _decoding(place, path):
             part = np.asarray(column[first : min(rows, first + 16 * CHUNK_ROWS)])
-            found = checksum(part, found)
-            yield part
-    except Exception as error:
-        raise place.damaged(f"the array {path} cannot be read ({error})") from None
+        found = checksum(part, found)
+        yield part
     if found != expected:
-        raise place.damaged(f"the array {path} fails its checksum")
+        raise place.lost(f"the array {path} fails its checksum")
+
+
+def salvage_column(place: Place, path: str, rows: int, expected: int) -> list[NDArray | None]:
+    """Each chunk, or None for one that is lost. If the checksum fails and no chunk shows why, all are."""
+    firsts = range(0, rows, CHUNK_ROWS)
+    chunks: list[NDArray | None] = [None] * len(firsts)
+    with contextlib.suppress(Lost):
+        column = _open_column(place, path)
+        for number, first in enumerate(firsts):
+            end = min(rows, first + CHUNK_ROWS)
+            with contextlib.suppress(Lost), _decoding(place, path):
+                if end <= column.shape[0] and place.exists(f"{path}/c/{number}" + "/0" * (column.ndim - 1)):
+                    chunks[number] = np.asarray(column[first:end])
+    found = [chunk for chunk in chunks if chunk is not None]
+    if found and len(found) == len(chunks) and checksum(np.concatenate(found), 0) != expected:
+        return [None] * len(chunks)
+    return chunks

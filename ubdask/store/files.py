@@ -19,6 +19,10 @@ def _checksum(content: Json) -> int:
     return zlib.crc32(json.dumps(content, sort_keys=True, allow_nan=False).encode())
 
 
+class Lost(StoreError):
+    """Rows or a document that a commit counts are missing or wrong."""
+
+
 class Place:
     def __init__(self, store: str | os.PathLike[str]):
         if not isinstance(store, str | os.PathLike) or not os.fspath(store):
@@ -37,6 +41,9 @@ class Place:
 
     def damaged(self, how: str) -> StoreError:
         return StoreError(f"the store {self.url} is damaged: {how}")
+
+    def lost(self, how: str) -> Lost:
+        return Lost(f"{self.damaged(how)}. `ubdask resume` computes what was lost again")
 
     @contextlib.contextmanager
     def reporting(self, action: str) -> Iterator[None]:
@@ -61,6 +68,10 @@ class Place:
                 return []
         return [entry.rstrip("/").rpartition("/")[2] for entry in entries if entry.rstrip("/") != self.path(name)]
 
+    def _garbled(self, node: str, how: str) -> StoreError:
+        """Only what lies inside a segment can be computed again."""
+        return self.lost(how) if node.count("/") > 2 else self.damaged(how)
+
     def read_metadata(self, node: str) -> Json | None:
         """The `zarr.json` of a group or an array, or None if there is none."""
         name = f"{node}/zarr.json".lstrip("/")
@@ -74,7 +85,7 @@ class Place:
         except ValueError:
             metadata = None
         if not isinstance(metadata, dict):
-            raise self.damaged(f"{name} is not a JSON object")
+            raise self._garbled(node, f"{name} is not a JSON object")
         return metadata
 
     def read(self, group: str) -> Json | None:
@@ -86,7 +97,7 @@ class Place:
             attributes = metadata["attributes"]
             if attributes["checksum"] == _checksum(attributes["ubdask"]):
                 return attributes["ubdask"]
-        raise self.damaged(f"{group or 'the root group'} fails its checksum")
+        raise self._garbled(group, f"{group or 'the root group'} fails its checksum")
 
     def write(self, group: str, content: Json | None = None, exclusive: bool = False) -> None:
         """All of it or none. If `exclusive`, raises `FileExistsError` where the group is there already."""

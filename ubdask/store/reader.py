@@ -1,7 +1,9 @@
 """Reads a store as of its last commit. Safe while it is written, and never runs or unpickles anything."""
 
+import contextlib
 import os
 import re
+from collections.abc import Collection, Iterator
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +16,10 @@ from ubdask.store.lease import is_live
 
 def segment_name(number: int) -> str:
     return f"segments/{number}"
+
+
+def _empty_record() -> Json:
+    return {"progress": None, "tables": {}, "documents": {}}
 
 
 class StoreReader:
@@ -58,7 +64,17 @@ class StoreReader:
                 return record
             if any(not name.startswith("zarr.json") for name in used):
                 raise self.place.damaged(f"the commit record of {segment} is missing")
-        return {"progress": None, "tables": {}, "documents": {}}
+        return _empty_record()
+
+    def earlier_records(self) -> Iterator[Json]:
+        """Each writer's last commit, from the latest back, and then that of a store with nothing in it."""
+        for number in range(self.last_segment, -1, -1):
+            record = None
+            with contextlib.suppress(StoreError):
+                record = self.place.read(segment_name(number))
+            if record:
+                yield record
+        yield _empty_record()
 
     @property
     def has_live_writer(self) -> bool:
@@ -70,7 +86,7 @@ class StoreReader:
         path = f"{segment_name(int(self.record['documents'][name]))}/documents/{name}"
         content = self.place.read(path)
         if content is None:
-            raise self.place.damaged(f"{path} is missing")
+            raise self.place.lost(f"{path} is missing")
         return content
 
     def _pieces(self, table: str) -> list[tuple[str, str, int, int]]:
@@ -90,19 +106,34 @@ class StoreReader:
             parts.setdefault(column, []).extend(read_column(self.place, path, rows, checksum))
         return {column: np.concatenate(arrays) for column, arrays in parts.items()}
 
-    def check_complete(self) -> None:
+    def salvage(self, table: str) -> Iterator[tuple[int, dict[str, NDArray] | None]]:
+        """Chunk by chunk, the number of rows and their columns, or None if one of these is lost."""
+        from ubdask.store.columns import CHUNK_ROWS, salvage_column
+
+        for piece in self.record["tables"].get(table, []):
+            folder, rows = f"{segment_name(int(piece['segment']))}/{table}", piece["rows"]
+            columns = [
+                salvage_column(self.place, f"{folder}/{c}", rows, sum_) for c, sum_ in piece["checksums"].items()
+            ]
+            for first, *chunks in zip(range(0, rows, CHUNK_ROWS), *columns, strict=True):
+                found = {
+                    name: chunk for name, chunk in zip(piece["checksums"], chunks, strict=True) if chunk is not None
+                }
+                yield min(CHUNK_ROWS, rows - first), found if len(found) == len(chunks) else None
+
+    def check_complete(self, skipping: Collection[str] = ()) -> None:
         """Check by one listing that every committed file is there."""
         with self.place.reporting("read"):
             found = self.place.fs.find(self.place.path("segments"), detail=True)
         files = {name for name, details in found.items() if details.get("size")}
         chunks = {re.sub(r"(/c/\d+)/0$", r"\1", name) for name in files}
         for table, pieces in self.record["tables"].items():
-            for _, path, rows, _ in self._pieces(table):
+            for _, path, rows, _ in [] if table in skipping else self._pieces(table):
                 count = -(-rows // pieces[0]["chunk_rows"])
                 for name in [f"{path}/zarr.json", *(f"{path}/c/{chunk}" for chunk in range(count))]:
                     # A listing can miss a file that is being replaced.
                     if self.place.path(name) not in chunks and not self._has_content(name):
-                        raise self.place.damaged(f"{name} is missing or empty")
+                        raise self.place.lost(f"{name} is missing or empty")
         for name in self.record["documents"]:
             self.document(name)
 
@@ -110,12 +141,12 @@ class StoreReader:
         paths = (self.place.path(name), self.place.path(f"{name}/0"))
         return any(self.place.fs.isfile(path) and self.place.fs.size(path) for path in paths)
 
-    def verify(self) -> None:
+    def verify(self, skipping: Collection[str] = ()) -> None:
         """Read every committed row and test its checksum, in bounded memory."""
         from ubdask.store.columns import read_column
 
-        self.check_complete()
-        for table in self.record["tables"]:
+        self.check_complete(skipping)
+        for table in self.record["tables"].keys() - set(skipping):
             for _, path, rows, checksum in self._pieces(table):
                 for _ in read_column(self.place, path, rows, checksum):
                     pass

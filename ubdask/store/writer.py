@@ -115,7 +115,9 @@ class StoreWriter:
         progress: Json,
         rows: Mapping[str, Mapping[str, NDArray]] | None = None,
         documents: Mapping[str, Json] | None = None,
+        afresh: bool = False,
     ) -> None:
+        """If `afresh`, the rows take the place of all that earlier writers added to their tables."""
         self._check_not_superseded()
         record: Json = {**copy.deepcopy({**self._record, "progress": None}), "progress": progress}
         for name, content in (documents or {}).items():
@@ -124,6 +126,8 @@ class StoreWriter:
             record["documents"][name] = self._number
         with self.place.reporting("write to"):
             for table, values in (rows or {}).items():
+                if afresh:
+                    record["tables"][table] = []
                 self._append(record["tables"].setdefault(table, []), table, values)
         self.place.write(self._segment, record)
         self._record = record

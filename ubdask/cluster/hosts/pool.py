@@ -67,7 +67,9 @@ class Pool:
                 assert solving
                 overruns += 1
                 if solving.rows <= 1:
-                    return Outcome(error=Overdue.at(solving.place, solving.allowed))
+                    overdue = Overdue.at(solving.place, solving.allowed)
+                    overdue.note = stop.note
+                    return Outcome(error=overdue)
             else:
                 crashes += 1
                 at = f", at {solving.place}" if solving else ""

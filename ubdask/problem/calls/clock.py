@@ -23,6 +23,8 @@ _MEMORY, _PATIENCE, _GROWTH = 0.9, 10, 4.0
 class Overdue(UbdaskError):
     """A solve outlasted `solve_timeout`. It is no `SolverError` until the run has ended, so nothing works around it."""
 
+    note = ""  # the last that its task made
+
     @classmethod
     def at(cls, place: str, seconds: float, more: str = "") -> "Overdue":
         return cls(

@@ -1,0 +1,114 @@
+"""Mends a store that has lost some of its files. Samples follow from the seed, so they can be computed again."""
+
+import contextlib
+import logging
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ubdask.cluster.work import Backend
+from ubdask.errors import InputError
+from ubdask.estimators.codec import decode
+from ubdask.estimators.interface import Samples
+from ubdask.estimators.methods import METHODS
+from ubdask.estimators.outputs import Layout
+from ubdask.problem.checked import CheckedProblem
+from ubdask.runs.loops.jobs import Sampler
+from ubdask.runs.loops.packing import Packer
+from ubdask.runs.request import Request
+from ubdask.runs.snapshot import first_progress
+from ubdask.store.files import Lost
+from ubdask.store.reader import StoreReader
+from ubdask.store.writer import StoreWriter
+
+_LOG = logging.getLogger("ubdask")
+
+
+def _is_whole(reader: StoreReader, skipping: tuple[str, ...] = ()) -> bool:
+    try:
+        reader.verify(skipping)
+    except Lost:
+        return False
+    return True
+
+
+def triage(reader: StoreReader) -> bool:
+    """True if `recompute` is needed, and can mend the store in place.
+
+    That takes an estimate whose samples all come from one plan. Any other run that has lost something is set back, in
+    `reader` alone, to its last writer whose work is whole, or else to its beginning, and so does the rest again.
+    """
+    if _is_whole(reader):
+        return False
+    plans = [name for name in reader.record["documents"] if name.startswith("plan-")]
+    if plans == ["plan-0"] and not reader.description["request"]["fit"] and _is_whole(reader, ("samples",)):
+        return True
+    stop = reader.record["progress"]["stop"]
+    for record in reader.earlier_records():
+        reader.record = record
+        if _is_whole(reader):
+            break
+    progress = reader.record["progress"] or first_progress(reader.description)
+    reader.record = {**reader.record, "progress": {**progress, "stop": stop}}
+    kept = progress["outputs"].get("samples", 0)
+    _LOG.warning("The store has lost some of its files, so the run goes back to its first %s samples", f"{kept:,}")
+    return False
+
+
+def recompute(reader: StoreReader, problem: CheckedProblem, backend: Backend) -> StoreReader:
+    """Write the table of samples afresh, with its lost rows computed again. Returns a reader of the mended store."""
+    progress = reader.record["progress"]
+    blocks = list(reader.salvage("samples"))
+    _LOG.warning("Computing %s lost samples again", f"{sum(rows for rows, found in blocks if found is None):,}")
+    with contextlib.closing(StoreWriter(reader, progress)) as writer:
+        table = _filled(reader, problem, backend, blocks)
+        # What could be read may be wrong too, where a checksum covers it together with what could not.
+        if not _adds_up(table, progress["outputs"]["gradient"]):
+            table = _filled(reader, problem, backend, [(len(table["L"]), None)])
+        if not _adds_up(table, progress["outputs"]["gradient"]):
+            raise InputError("cannot resume: the model has changed; its samples are not those that the store has lost")
+        writer.commit(progress, {"samples": table}, afresh=True)
+    return StoreReader(reader.place)
+
+
+def _adds_up(table: dict[str, NDArray], gradient: list[float]) -> bool:
+    values = table["value"]
+    return bool(
+        (
+            abs(values.mean(axis=0) - gradient)
+            <= 1e-6 * values.std(axis=0) / len(values) ** 0.5 + 1e-9 * np.abs(gradient)
+        ).all()
+    )
+
+
+def _filled(
+    reader: StoreReader, problem: CheckedProblem, backend: Backend, blocks: list[tuple[int, dict[str, NDArray] | None]]
+) -> dict[str, NDArray]:
+    request, gradient = Request.of(reader.description), Layout.of(problem).gradient
+    plan = decode(METHODS[request.method].plan_type, (reader.document("plan-0") or {})["plan"])
+    sampler, packer = Sampler(plan, tuple(request.theta), request.seed), Packer(problem, None)
+    parts, first = {}, 0
+    for rows, found in blocks:
+        if found is not None:
+            parts[first] = found
+        else:
+            for at, new in _samples(sampler, packer, backend, first, first + rows):
+                parts[at] = {"L": new.level, "P": new.depth, "value": new.values[:, gradient].copy(), "cost": new.cost}
+        first += rows
+    return {name: np.concatenate([parts[at][name] for at in sorted(parts)]) for name in ("L", "P", "value", "cost")}
+
+
+def _samples(sampler: Sampler, packer: Packer, backend: Backend, first: int, end: int) -> Iterator[tuple[int, Samples]]:
+    in_flight = 0
+    while first < end or in_flight:
+        while first < end and in_flight < backend.window():
+            pack = packer.pack(sampler, first, end - first, backend.slots(), 0.0)
+            backend.start(pack.call, pack)
+            first, in_flight = first + pack.size, in_flight + 1
+        for pack, outcome in backend.finished(0.2):
+            if outcome.error:
+                raise outcome.error
+            in_flight -= 1
+            packer.observe(pack.cost, outcome.seconds)
+            yield pack.first, outcome.value
