@@ -43,9 +43,9 @@ def submit(
 ) -> None:
     """Estimate the gradient at θ, or with --fit, find the best θ.
 
-    PROBLEM is toy, elliptic, heat, pumping, file.py:name, package.module:name, or a TOML run file, whose settings
-    the flags override. The first stopping rule met ends the run; with none, an estimate takes 1,000 samples and a
-    fit goes to a tolerance of 1e-3.
+    PROBLEM is toy, elliptic, heat, pumping, darcy, file.py:name, package.module:name, or a TOML run file, whose
+    settings the flags override. The first stopping rule met ends the run; with none, an estimate takes 1,000 samples
+    and a fit goes to a tolerance of 1e-3.
     """
     from ubdask.api import make_job
     from ubdask.store.files import Place

@@ -17,7 +17,7 @@ from ubdask.problem.solver import users_code
 from ubdask.wording import suggestion
 
 # Each is a module of `ubdask.models` with a function `build(data=None, **options)`.
-BUILT_INS = ("toy", "elliptic", "heat", "pumping")
+BUILT_INS = ("toy", "elliptic", "heat", "pumping", "darcy")
 
 
 class UnknownOption(InputError):

@@ -54,6 +54,7 @@ def build_problem(file: RunFile, overrides: Json) -> Problem:
     checked(problem).source = {
         "name": str(file.path),
         "options": overrides,
+        "data": None if data is None else os.path.abspath(data),
         "file": code if code.endswith(".py") else None,
     }
     return problem

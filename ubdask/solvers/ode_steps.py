@@ -62,7 +62,7 @@ def implicit(slope: Slope, t: Floats, y: Floats, u: Floats, h: Floats, size: Flo
 def _inverses(matrices: Floats) -> Floats:
     """NaN for one that has none, so that its step is tried again shorter."""
     try:
-        return np.linalg.inv(matrices)
+        return np.asarray(np.linalg.inv(matrices), dtype=float)
     except np.linalg.LinAlgError:
         if len(matrices) == 1:
             return np.full_like(matrices, np.nan)

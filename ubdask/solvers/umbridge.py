@@ -249,7 +249,7 @@ class _Adjoint:
 
         def pullback(w: Floats) -> Floats:
             config, pairs = model._config_at(int(level), theta), zip(*map(np.atleast_2d, (points, w)), strict=True)
-            return np.array([model._pull(*pair, int(level), config) for pair in pairs]).reshape(points.shape)
+            return np.array([model._pull(at, by, int(level), config) for at, by in pairs]).reshape(points.shape)
 
         return model(points, level, **theta), pullback
 
