@@ -24,13 +24,17 @@ if TYPE_CHECKING:
         StudentNoise,
     )
     from ubdask.problem.problem import Problem
-    from ubdask.run import Run
+    from ubdask.run import Run, compare
     from ubdask.runs.result import Result
+    from ubdask.solvers.executable import Executable
+    from ubdask.solvers.ode import ODE
     from ubdask.solvers.umbridge import UMBridgeModel
 
 _HOMES = {
     "api": ("estimate", "fit", "open_run", "resume", "submit"),
     "loading.load": ("load_problem",),
+    "solvers.executable": ("Executable",),
+    "solvers.ode": ("ODE",),
     "solvers.umbridge": ("UMBridgeModel",),
     "problem.fields": ("GaussianField",),
     "problem.noise": (
@@ -43,13 +47,15 @@ _HOMES = {
         "StudentNoise",
     ),
     "problem.problem": ("Problem",),
-    "run": ("Run",),
+    "run": ("Run", "compare"),
     "runs.result": ("Result",),
 }
 
 __all__ = [
+    "ODE",
     "CensoredNoise",
     "CorrelatedNoise",
+    "Executable",
     "GaussianField",
     "GaussianNoise",
     "InputError",
@@ -65,6 +71,7 @@ __all__ = [
     "UMBridgeModel",
     "UbdaskError",
     "__version__",
+    "compare",
     "estimate",
     "fit",
     "load_problem",

@@ -4,12 +4,19 @@ from collections.abc import Iterable, Sequence
 from html import escape
 from typing import Any
 
-_MOST_ROWS = 16
+_MOST_ROWS = 20
 _STYLE = """<style>
 .ubdask {font: 13px/1.45 Helvetica, Arial, sans-serif; text-align: left; overflow-wrap: anywhere}
 .ubdask .name {font-size: 19px; font-weight: bold}
 .ubdask .state {padding: 2px 9px; margin: 0 10px; border-radius: 10px; color: white; background: #a86400}
-.ubdask .running {background: #1f6fb4} .ubdask .finished {background: #1b8a5a} .ubdask .failed {background: #c62828}
+.ubdask .running {background: #1f6fb4} .ubdask .state.good {background: #1b8a5a}
+.ubdask :is(.failed, .state.bad) {background: #c62828}
+.ubdask .verdict {margin: 8px 0; padding: 6px 10px; border-left: 6px solid #e0a000; background: #e0a00022}
+.ubdask .verdict.good {border-color: #1b8a5a; background: #1b8a5a22}
+.ubdask .verdict.bad {border-color: #c62828; background: #c6282822}
+.ubdask .headline {font-size: 16px; font-weight: bold}
+.ubdask .answer td:nth-child(2) {font-weight: bold} .ubdask .stack {display: grid; gap: 6px; justify-items: start}
+.ubdask h2 {font-size: 17px; margin: 22px 0 6px; border-bottom: 1px solid #8886}
 .ubdask .quiet {opacity: 0.75}
 .ubdask .across {display: flex; flex-wrap: wrap; gap: 4px 30px; margin: 8px 0; align-items: start; overflow-x: auto}
 .ubdask .figure {font-size: 17px; font-variant-numeric: tabular-nums}
@@ -37,12 +44,12 @@ def card(*content: Html) -> str:
     return _STYLE + tag("div", *content, kind="ubdask tex2jax_ignore mathjax_ignore")
 
 
-def table(head: Sequence[str], rows: Sequence[Sequence[Any]]) -> Html:
-    lines = [tag("tr", *(tag("th", cell) for cell in head))]
-    lines += [tag("tr", *(tag("td", cell) for cell in row)) for row in rows[:_MOST_ROWS]]
-    if len(rows) > _MOST_ROWS:
-        lines.append(tag("tr", tag("td", f"and {len(rows) - _MOST_ROWS:,} more")))
-    return tag("table", *lines) if rows else Html()
+def table(head: Sequence[str], rows: Sequence[Sequence[Any]], most: int = _MOST_ROWS, kind: str | None = None) -> Html:
+    lines = [tag("tr", *(tag("th", cell) for cell in head))] if head else []
+    lines += [tag("tr", *(tag("td", cell) for cell in row)) for row in rows[:most]]
+    if len(rows) > most:
+        lines.append(tag("tr", tag("td", f"and {len(rows) - most:,} more")))
+    return tag("table", *lines, kind=kind) if rows else Html()
 
 
 def across(parts: Iterable[Html]) -> Html:

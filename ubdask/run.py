@@ -1,7 +1,14 @@
-"""`Run`: the handle that users hold, which can also show itself in a notebook."""
+"""`Run`: the handle that users hold, which can also show itself in a notebook or a report, and `compare`."""
 
+import os
+from pathlib import Path
+
+from ubdask.arrays import Json
 from ubdask.dashboard.notebook import RunView
+from ubdask.errors import InputError
 from ubdask.runs.handle import StoredRun
+from ubdask.runs.result import Result
+from ubdask.runs.summary.comparison import Comparison, compare_statuses
 
 
 class Run(StoredRun):
@@ -11,8 +18,40 @@ class Run(StoredRun):
         """The run's panels, for a notebook to show. They follow the run until it ends, and leave the kernel free."""
         return RunView(self.store, panels=True)
 
+    def report(self, output: str | os.PathLike[str] | None = None) -> Path:
+        """Write the run as one HTML page that works offline; by default here, under the store's name."""
+        from ubdask.dashboard.report import report_html  # Bokeh is slow to import
+
+        path = Path(output or f"{self.store.rpartition('/')[2].removesuffix('.zarr')}.html").expanduser()
+        if path.resolve().is_relative_to(Path(self.store).resolve()):
+            raise InputError(f"cannot write {path}: it is inside the store")
+        html = report_html(self._snapshot(), self._read().description)
+        try:
+            path.write_text(html, encoding="utf-8", errors="replace")
+        except OSError as error:
+            raise InputError(f"cannot write {path}: {error.strerror}") from None
+        return path
+
     def _repr_html_(self) -> str:
         return RunView(self.store, panels=False)._repr_html_()
 
     def _ipython_display_(self) -> None:
         RunView(self.store, panels=False)._ipython_display_()
+
+
+def compare(*runs: Result | Run | str | os.PathLike[str]) -> Comparison:
+    """Log Bayes factors between results, runs or stores of different models for the same data."""
+    given = runs[0] if len(runs) == 1 and isinstance(runs[0], list | tuple) else runs
+    return compare_statuses([_status(run) for run in given])
+
+
+def _status(run: Result | Run | str | os.PathLike[str]) -> Json:
+    if isinstance(run, Result) and (run.data_sha256 or not run.store):
+        return run.to_dict()
+    if not isinstance(run, Result | Run | str | os.PathLike):
+        raise InputError(f"compare takes results, runs or stores, not {type(run).__name__}")
+    stored = StoredRun((run.store or "") if isinstance(run, Result | Run) else run)
+    reader = stored._read()
+    about_data = {key: reader.description["problem"][key] for key in ("observations", "data_sha256")}
+    name = {} if isinstance(run, Result | Run) else {"store": os.fspath(run)}
+    return stored._status(reader).to_dict() | about_data | name

@@ -2,7 +2,7 @@
 
 import difflib
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 
 def with_error(value: float | None, error: float | None) -> str:
@@ -30,3 +30,32 @@ def duration(seconds: float) -> str:
 def suggestion(word: str, choices: Iterable[str]) -> str:
     close = difflib.get_close_matches(word, list(choices), n=1)
     return f" (did you mean {close[0]!r}?)" if close else ""
+
+
+def to_spread(value: float | None, spread: float | None) -> str:
+    """The value alone, to the second digit of its spread."""
+    if value is None:
+        return "unknown"
+    if not spread or spread < 0:
+        return f"{value:.6g}"
+    decimals = 1 - math.floor(math.log10(float(f"{spread:.2g}")))
+    rounded = round(value, decimals) + 0.0  # no negative zero
+    if decimals <= 7 and max(abs(value), spread) < 1e7:
+        return f"{rounded:.{max(decimals, 0)}f}"
+    return f"{rounded:.{min(15, max(0, decimals + math.floor(math.log10(abs(rounded)))))}e}" if rounded else "0"
+
+
+def with_spread(value: float | None, spread: float | None) -> str:
+    shown = to_spread(value, spread)
+    return shown if value is None or spread is None else f"{shown} ± {to_spread(spread, spread)}"
+
+
+def sentence(text: str) -> str:
+    """A message, which starts in lower case and has no full stop, as a sentence of its own."""
+    return (text[0].upper() if text[:1].isascii() and text else text[:1]) + text[1:] + "." * (not text.endswith("."))
+
+
+def columns(rows: Sequence[Sequence[str]]) -> list[str]:
+    """Lines of text in which the cells stand under each other."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows]

@@ -3,6 +3,7 @@
 import copy
 import json
 import time
+import zipfile
 from html.parser import HTMLParser
 from pathlib import Path
 from urllib.request import urlopen
@@ -13,8 +14,10 @@ from bokeh.embed.util import contains_tex_string
 from click.testing import CliRunner
 from distributed import Client, LocalCluster
 from prometheus_client.parser import text_string_to_metric_families
+from scipy import stats
 
 import ubdask
+from tests.support import exact
 from tests.support.browsing import IMAGE, SCRIPT, oddly_named_problem
 from ubdask.api import make_job
 from ubdask.cli.reporting import report
@@ -26,7 +29,7 @@ from ubdask.dashboard.panels import Panels, frame_of
 from ubdask.errors import InputError
 from ubdask.runs.card import run_card
 from ubdask.runs.snapshot import make_snapshot
-from ubdask.wording import with_error
+from ubdask.wording import with_error, with_spread
 
 
 @pytest.fixture(scope="module")
@@ -49,7 +52,7 @@ def unstarted(**given):
 
 
 def chart(snapshot, title):
-    return next(chart for row in make_charts(snapshot) for chart in row if chart.title.startswith(title))
+    return next(chart for row in make_charts(snapshot).values() for chart in row if chart.title.startswith(title))
 
 
 class Parsed(HTMLParser):
@@ -81,13 +84,44 @@ def test_the_guide_falls_as_the_root_of_the_cost_without_the_pilot(estimate):
     assert np.diff(np.log(guide.y)) / np.diff(np.log(guide.x)) == pytest.approx(-0.5)
 
 
-def test_rates_are_fitted_to_means_above_the_base_level():
-    counts = [0, 900, 80, 0, 5, 1]
-    rows = [[n, n * (1 if level == 1 else 8.0**level), n * 4.0**-level] for level, n in enumerate(counts)]
-    snapshot = {**unstarted(), "by_level": rows, "plan": {"base_level": 1}}
-    variance, cost = chart(snapshot, "Variance by level"), chart(snapshot, "Cost by level")
-    assert variance.title.endswith("2^(−2.0 L)") and cost.title.endswith("2^(3.0 L)")
-    assert (variance.marks[1].x, cost.marks[1].x) == ([2, 4, 5], [1, 2, 4, 5])
+@pytest.mark.parametrize(
+    ("counts", "fit", "ending"),
+    [
+        ([0, 900, 300, 80, 30, 1], False, "2^(−2.0 L)"),
+        ([0, 900, 300, 80, 29, 1], False, "level"),
+        ([0, 900, 300, 80, 30, 1], True, "level"),
+    ],
+)
+def test_a_rate_needs_three_well_sampled_levels_of_one_plan(counts, fit, ending):
+    rows = [[n, n * 8.0**level, n * (4.0**-level if n > 1 else 9)] for level, n in enumerate(counts)]
+    snapshot = {**unstarted(fit=fit), "by_level": rows, "plan": {"base_level": 1}}
+    variance = chart(snapshot, "Variance by level")
+    assert variance.title.endswith(ending) and chart(snapshot, "Cost by level").title == "Cost by level"
+    assert variance.marks[1].x + variance.marks[2].x == [2, 3, 4, 5] and 5 in variance.marks[2].x
+
+
+def test_the_answer_comes_before_the_algorithm_with_a_panel_for_each_well():
+    ubdask.estimate("pumping", samples=40, seed=1, store="wells.zarr")
+    rows = make_charts(ubdask.open_run("wells.zarr")._snapshot())
+    assert list(rows) == ["fit", "marginals", "pairs", "progress", "rates"]
+    assert [each.title for each in rows["fit"]] == ["distance_m = 25", "distance_m = 80", "Residuals"]
+    distance, minutes, drawdown = exact.shipped("pumping")
+    far = rows["fit"][1]
+    assert (far.x_label, far.x_scale, far.y_label) == ("time_min", "log", "drawdown_m")
+    assert (far.marks[-1].x, far.marks[-1].y) == (minutes[distance == 80].tolist(), drawdown[distance == 80].tolist())
+    prior = rows["marginals"][2].marks[1]
+    assert prior.y == pytest.approx(stats.norm.pdf(prior.x, np.log(1e3), 1.5), rel=1e-3)
+
+
+def test_a_store_of_the_first_release_is_drawn_and_called_unchecked():
+    zipfile.ZipFile(Path(__file__).parents[1] / "data" / "stores-format-1.zip").extractall()
+    run = ubdask.open_run("unbiased.zarr")
+    assert len(make_charts(run._snapshot())["fit"][0].marks[-1].y) == 50
+    assert {"Not checked", "u[0]"} <= set(Parsed(run.report().read_text(encoding="utf-8")).texts)
+
+
+def test_a_card_names_the_pilots_stage():
+    assert "modes, 1,200 solves so far" in run_card({**unstarted(), "pilot": {"stage": "modes", "solves": 1200}})
 
 
 def test_the_band_has_a_gap_where_a_fit_has_no_error_bar(odd_fit):
@@ -119,7 +153,7 @@ def test_the_shortest_runs_can_be_drawn(given):
     snapshot = StoreFeed("short.zarr").snapshot()
     spans = [value["data"] for name, value in frame_of(make_charts(snapshot)).items() if name.endswith("span")]
     assert all(low < high for span in spans for low, high in span.values())
-    assert make_charts(snapshot)[0][0].marks[-1].x == [result.steps or result.samples]
+    assert make_charts(snapshot)["progress"][0].marks[-1].x == [result.steps or result.samples]
     assert "finished" in Parsed(result._repr_html_()).texts
 
 
@@ -128,8 +162,8 @@ def test_figures_are_kept_while_their_row_keeps_its_shape(estimate):
     panels = Panels(make_charts({**snapshot, "picture": None}))
     before = list(panels.root.children)
     panels.show(make_charts(snapshot))
-    assert panels.root.children[:-1] == before
-    assert panels.root.select_one({"name": "2.0 mark 2"}).data["y"] == snapshot["picture"]["data"]
+    assert panels.root.children[-2:] == before[-2:]
+    assert panels.root.select_one({"name": "fit.0 mark 3"}).data["y"] == [25, 30]
     for plot in (plot for row in panels.root.children for plot in row.children):
         assert plot.title.text and plot.xaxis[0].axis_label and plot.yaxis[0].axis_label
 
@@ -149,7 +183,7 @@ def test_a_name_is_not_read_as_tex():
     snapshot = unstarted(fit=True)
     snapshot["status"]["parameters"] = names = ["$$x$$", r"\(y\)"]
     assert all(map(contains_tex_string, names))
-    assert not any(contains_tex_string(chart.y_label) for chart in make_charts(snapshot)[0])
+    assert not any(contains_tex_string(chart.y_label) for chart in make_charts(snapshot)["progress"])
 
 
 def test_a_result_shows_its_numbers_with_their_errors(estimate):
@@ -157,18 +191,19 @@ def test_a_result_shows_its_numbers_with_their_errors(estimate):
     texts = Parsed(result._repr_html_()).texts
     assert with_error(result.gradient[0], result.gradient_se[0]) in texts
     assert with_error(result.hessian[0][0], result.hessian_se[0][0]) in texts
-    assert with_error(result.posterior_sd[1], result.posterior_sd_se[1]) in texts
+    assert with_spread(result.posterior_mean[1], result.posterior_sd[1]) in texts
 
 
 def test_a_notebook_frame_is_strict_json(odd_fit):
     text = Parsed(odd_fit.plot()._repr_html_()).attributes["data-frame"]
-    assert json.loads(text, parse_constant=pytest.fail)["0.0 mark 1"]["data"]["x"][-1] == 10
+    assert json.loads(text, parse_constant=pytest.fail)["progress.0 mark 1"]["data"]["x"][-1] == 10
 
 
 def test_a_report_is_named_after_its_store_and_links_to_nothing(estimate):
     assert CliRunner().invoke(report, [estimate.store]).output == "Wrote estimate.html\n"
     page = Parsed(Path("estimate.html").read_text(encoding="utf-8"))
     assert "5,003" in page.texts
+    assert {"seed", "started", "versions"} <= set(page.texts)
     assert "src" not in page.attributes and page.attributes["href"] == "data:,"
 
 

@@ -21,7 +21,7 @@ from tests.support.browsing import (
     oddly_named_problem,
 )
 from tests.support.processes import StockCluster, free_port, kill_tree, ubdask_cli, wait_until
-from ubdask.wording import with_error
+from ubdask.wording import with_error, with_spread
 
 pytestmark = pytest.mark.system
 DASHBOARDS = Path(__file__).parents[2] / "dashboards"
@@ -65,10 +65,10 @@ def test_the_tab_follows_an_estimate_and_then_a_fit_on_a_stock_scheduler(browser
         wait_until(lambda: last_plotted(tab.page) == estimate.samples)
 
         run = ubdask.submit(oddly_named_problem(), fit=True, budget="5m", seed=1, client=client)
-        tab.see("value ± Monte Carlo error")
+        tab.see("best value ± statistical error")
         watch_grow(tab, "steps")
         fit = run.cancel()
-        tab.see(with_error(fit.theta[0], fit.theta_mc_se[0]))
+        tab.see(with_spread(fit.theta[0], fit.theta_se[0]))
         tab.see(IMAGE)
         assert tab.page.locator(".ubdask .name").inner_text() == SCRIPT
         assert model_value(tab.page, FIRST_Y_AXIS, "model.axis_label") == SCRIPT
@@ -93,10 +93,10 @@ def test_the_report_needs_no_network(browser):
     with Tab(browser, address, offline=True) as tab:
         wait_until(lambda: last_plotted(tab.page) == 12)
         tab.page.wait_for_function("Bokeh.documents[0].is_idle")
-        tab.see(with_error(result.theta[0], result.theta_mc_se[0]))
+        tab.see(with_spread(result.theta[0], result.theta_se[0]))
         tab.see(IMAGE)
         assert tab.page.title() == f"ubdask: {SCRIPT}"
-        assert tab.page.locator(".bk-Figure").count() == 11
+        assert tab.page.locator(".bk-Figure").count() == 13
         assert (tab.errors, tab.dialogs) == ([], [])
         assert [url for url in tab.requests if not url.startswith("data:")] == [address]
 

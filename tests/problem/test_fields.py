@@ -107,3 +107,35 @@ def test_a_scale_that_depends_on_theta_matches_the_gaussian_formula():
 def test_bad_fields(make, message):
     with pytest.raises(InputError, match=message):
         make()
+
+
+@pytest.mark.parametrize("domain", [(0, 2), [(0, 1), (0, 1)]])
+def test_a_length_from_theta_gives_that_lengths_covariance(domain):
+    field = GaussianField(domain, "length", 60, smoothness=2.5)
+    points = np.random.default_rng(1).uniform(size=(np.ndim(domain), 20))
+    basis, distance = (
+        field.basis(points.squeeze()),
+        np.sqrt(5) * np.linalg.norm(points[:, None] - points[..., None], axis=0),
+    )
+    for length, other in ((0.4, 0.8), (0.8, 0.4)):
+        root = basis.T @ field._at({"length": length}).transform(np.eye(60))
+        gaps = [
+            np.abs(root @ root.T - (1 + r + r**2 / 3) * np.exp(-r)).max() for r in (distance / length, distance / other)
+        ]
+        assert gaps[0] < 0.03 and gaps[1] > 0.2
+
+
+def test_the_gradient_in_a_length_matches_the_gaussian_process():
+    field, x = GaussianField((0, 1), "length", 24, smoothness=2.5), np.linspace(0.1, 0.9, 7)
+    data, basis = np.sin(5 * x) + 1, field.basis(x)
+
+    def log_evidence(precision, length):
+        r = np.sqrt(5) * np.abs(np.subtract.outer(x, x)) / length
+        return stats.multivariate_normal.logpdf(data, cov=(1 + r + r**2 / 3) * np.exp(-r) + np.eye(7) / precision)
+
+    answer = Exact(lambda t: (log_evidence(*t),))
+    result = ubdask.estimate(
+        ubdask.Problem(lambda u: u @ basis, field, data, exact=True), [25, 0.3], samples=256, seed=1
+    )
+    right, wrong = (np.abs(result.gradient - answer.gradient(np.array([25, at])))[1] for at in (0.3, 0.5))
+    assert result.parameters == ["precision", "length"] and right < 4 * result.gradient_se[1] < wrong

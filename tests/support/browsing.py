@@ -6,6 +6,7 @@ import os
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -16,14 +17,14 @@ _QUIET = (
     "--disable-sync"
 )
 # Every model that a page draws from has a name: see ubdask/dashboard/panels.py.
-ESTIMATE_LINE, FIRST_Y_AXIS = "0.0 mark 1", "0.0 y"
+ESTIMATE_LINE, FIRST_Y_AXIS = "progress.0 mark 1", "progress.0 y"
 SCRIPT = "<script>alert(1)</script>"
 IMAGE = "\"'></option></iframe><img src=x onerror=alert(2)> $$x$$ {{ 7 * 7 }}"
 _SHOTS = itertools.count()
 
 
 def oddly_named_problem():
-    """Markup in the name of the problem, of both parameters and of a quantity."""
+    """Markup in the name of the problem, of both parameters, of the unknown, of a quantity and of the data."""
     first, second = SCRIPT, IMAGE
     times = np.linspace(0.1, 1, 12)
 
@@ -33,8 +34,8 @@ def oddly_named_problem():
 
     return ubdask.Problem(
         lambda u, level: u * times * (1 + 4.0 ** -(level + 1)),
-        [stats.norm(0, 1)],
-        1 + times + 0.3 * np.sin(40 * times),
+        {IMAGE: stats.norm(0, 1)},
+        pd.Series(1 + times + 0.3 * np.sin(40 * times), pd.Index(times, name=IMAGE), name=SCRIPT),
         parameters={first: (0, None), second: (None, None)},
         likelihood=likelihood,
         quantities={SCRIPT: lambda u: u[:, 0] ** 2},
@@ -101,5 +102,5 @@ def model_value(page, name, expression):
 
 
 def last_plotted(page):
-    """The samples or steps at which the first panel's line ends."""
+    """The samples or steps at which the line of the first panel of progress ends."""
     return model_value(page, ESTIMATE_LINE, "model.data.x.at(-1)") or 0

@@ -10,12 +10,12 @@ from ubdask.cli.printing import printable
 @click.option("--output", "-o", required=True, metavar="FILE", help="Ends in .csv, .json or .nc.")
 @click.option(
     "--part",
-    type=click.Choice(["result", "samples", "trace", "draws"]),
+    type=click.Choice(["result", "samples", "trace", "draws", "predictions"]),
     help="Default: the result for CSV, and every part for JSON and NetCDF. A fit's trace is its path.",
 )
 @click.option("--force", is_flag=True, help="Replace FILE if it exists.")
 def export(store: str, output: str, part: str | None, force: bool) -> None:
-    """Write a run's result, samples, trace or posterior draws to a file.
+    """Write a run's result, samples, trace, posterior draws or predictions to a file.
 
     ArviZ opens the draws in a .nc file. They are consistent, and unlike the result, not unbiased.
     """

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from ubdask.runs.listed import ListedRun
 
 _WATCH_SECONDS = 0.5
+_MOST_COMPONENTS = 4
 
 
 @contextlib.contextmanager
@@ -97,10 +98,22 @@ def list_runs(folder: str | None, as_json: bool, **given: Any) -> None:
     elif not statuses:
         click.echo("No runs.")
     else:
-        rows = [
-            [s["store"] or "(no store)", s.get("problem", ""), s["state"], f"{s.get('samples', 0):,}"] for s in statuses
-        ]
-        print_table([["STORE", "PROBLEM", "STATE", "SAMPLES"], *rows])
+        head = ["STORE", "STARTED (UTC)", "PROBLEM", "KIND", "θ", "STATE", "SAMPLES", "VERDICT"]
+        print_table([head, *map(_listed, statuses)])
+
+
+def _listed(run: dict[str, Any]) -> list[str]:
+    theta = ["unknown" if value is None else f"{value:.4g}" for value in run.get("theta", [])]
+    return [
+        run["store"] or "(no store)",
+        run.get("created", "")[:16].replace("T", " "),
+        run.get("problem", ""),
+        run.get("kind", ""),
+        ", ".join(theta[:_MOST_COMPONENTS] + ["…"] * (len(theta) > _MOST_COMPONENTS)),
+        run["state"],
+        f"{run.get('samples', 0):,}",
+        run.get("verdict", ""),
+    ]
 
 
 COMMANDS = (status, watch, cancel, list_runs)

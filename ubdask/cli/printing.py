@@ -3,18 +3,19 @@
 import json
 import shutil
 import sys
+import textwrap
 import time
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from ubdask.wording import duration, with_error
+from ubdask.wording import columns, duration, sentence, with_error
 
 if TYPE_CHECKING:
     from ubdask.runs.result import Result
 
-_MOST_UNKNOWNS_SHOWN = 8
+_MOST_UNKNOWNS_SHOWN, _LARGEST_HESSIAN_SHOWN = 8, 4
 _LOG_SECONDS = 5.0
 
 
@@ -24,53 +25,42 @@ def printable(text: str) -> str:
 
 
 def print_table(rows: Sequence[Sequence[str]]) -> None:
-    widths = [max(len(cell) for cell in column) for column in zip(*rows, strict=True)]
-    for row in rows:
-        click.echo(printable("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()))
+    click.echo(printable("\n".join(columns(rows))))
 
 
 def _each(values: Sequence[Any] | None, errors: Sequence[Any] | None) -> list[str]:
     return [with_error(*pair) for pair in zip(values or [], errors or [None] * len(values or []), strict=True)]
 
 
-def _result_rows(result: "Result") -> list[list[str]]:
-    rows = []
-    for index, name in enumerate(result.parameters):
-        if result.converged and result.theta_mc_se and result.theta_se:
-            value = with_error(result.theta[index], result.theta_mc_se[index])
-            rows.append([name, f"{value} (Monte Carlo), statistical error {result.theta_se[index]:.3g}"])
-        else:
-            rows.append([name, f"{result.theta[index]:.6g}" + " (not converged)" * (result.steps is not None)])
-    if result.log_evidence is None:
-        return rows
-    if result.steps is None:
-        rows.append(["gradient", ", ".join(_each(result.gradient, result.gradient_se))])
-    for index, pair in enumerate(zip(result.hessian or [], result.hessian_se or [], strict=True)):
-        rows.append(["" if index else "Hessian", ", ".join(_each(*pair))])
-    rows.append(["log evidence", with_error(result.log_evidence, result.log_evidence_se)])
-    means = _each(result.posterior_mean, result.posterior_mean_se)
-    for index, sd in enumerate(_each(result.posterior_sd, result.posterior_sd_se)[:_MOST_UNKNOWNS_SHOWN]):
-        rows.append([f"u[{index}]", f"mean {means[index]}, sd {sd}"])
-    if len(means) > _MOST_UNKNOWNS_SHOWN:
-        rows.append(["", f"and {len(means) - _MOST_UNKNOWNS_SHOWN} more unknowns (see --json)"])
-    return rows + [[name, with_error(value, result.quantities_se[name])] for name, value in result.quantities.items()]
-
-
 def print_result(result: "Result", as_json: bool) -> None:
+    from ubdask.runs.summary import quotes
+    from ubdask.runs.summary.verdict import judge
+
+    status = result.to_dict()
     if as_json:
-        click.echo(json.dumps(result.to_dict(), allow_nan=False))
+        click.echo(json.dumps(status, allow_nan=False))
         return
+    verdict = judge(status)
     steps = "" if result.steps is None else f"{result.steps:,} steps, "
+    solves = f"{result.solves:,} solves, " if result.solves else ""
     left = "" if result.seconds_left is None else f", about {duration(result.seconds_left)} left"
-    samples = f"{result.samples:,} sample{'s' * (result.samples != 1)}"
-    details = f"{result.method}, {steps}{samples}, {duration(result.seconds)}{left}"
-    click.echo(printable(f"{result.problem}: {result.state} ({details})"))
-    rows = [*_result_rows(result), ["cost", f"{result.cost:.3g}"], ["seed", str(result.seed)]]
-    print_table([["", *row] for row in [*rows, ["store", result.store or "none"]]])
-    for warning in result.warnings:
-        click.echo(printable(f"Warning: {warning}"))
-    if result.error:
-        click.echo(printable(f"Error: {result.error}"))
+    samples = f"{quotes.sample_count(status)} sample{'s' * (result.samples != 1)}"
+    details = f"{result.method}, {steps}{samples}, {solves}{duration(result.seconds)}{left}"
+    lines = [sentence(verdict.headline) + (f" {sentence(verdict.reason)}" if verdict.reason else "")]
+    lines += [f"Misfit: {finding}" for finding in verdict.misfit]
+    lines += [f"{result.problem}: {result.state} ({details})"]
+    about_run = [["cost", f"{result.cost:.3g}"], ["seed", str(result.seed)], ["store", result.store or "none"]]
+    for head, rows in (
+        quotes.theta_table(status),
+        quotes.posterior_table(status, _MOST_UNKNOWNS_SHOWN),
+        quotes.hessian_table(status) if len(result.parameters) <= _LARGEST_HESSIAN_SHOWN else ([], []),
+        ([], quotes.model_rows(status) + about_run),
+    ):
+        lines += ["", *(f"  {line}" for line in columns([head, *rows] if head else rows))] if rows else []
+    lines += ["", *textwrap.wrap(" ".join(quotes.notes(status)), 100)]
+    lines += [f"Warning: {warning}" for warning in verdict.warnings]
+    lines += [f"Error: {result.error}"] if result.error else []
+    click.echo(printable("\n".join(lines).rstrip()))
 
 
 class Progress:

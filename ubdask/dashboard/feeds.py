@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Protocol
 from ubdask.arrays import Json
 from ubdask.cluster.registry import SNAPSHOTS
 from ubdask.errors import InputError, UbdaskError
-from ubdask.runs.snapshot import DEAD_WARNING, make_snapshot, may_go_on, outline_picture, stored_progress
+from ubdask.estimators.picture.outline import outline_picture
+from ubdask.runs.snapshot import DEAD_WARNING, make_snapshot, may_go_on, stored_progress
 from ubdask.store.files import Place
 from ubdask.store.lease import QUEUED_SECONDS
 from ubdask.store.reader import StoreReader

@@ -30,7 +30,7 @@ setInterval(() => {
   const page = window.Bokeh?.documents[0];
   if (!text || !page?.is_idle || text === applied) return;
   applied = text;
-  const frame = JSON.parse(text, (_, value) => value === "NaN" ? NaN : value);
+  const frame = JSON.parse(text, (_, value) => value === null ? NaN : value);
   for (const [name, properties] of Object.entries(frame)) page.get_model_by_name(name)?.setv(properties);
 }, 250);
 </script>"""
@@ -98,12 +98,13 @@ class _Outputs:
             from ubdask.dashboard.report import panels_document
 
             rows = make_charts(snapshot)
-            # JSON has no NaN. A frame holds no user's text, in which the word could stand.
-            frame = json.dumps(frame_of(rows), separators=(",", ":")).replace("NaN", '"NaN"')
+            # JSON has no NaN, so null stands for it.
+            strict = json.loads(json.dumps(frame_of(rows)), parse_constant=lambda _: None)
+            frame = json.dumps(strict, separators=(",", ":"))
             card += f'<div hidden id="{self._carrier}" data-frame="{escape(frame)}"></div>'
             if shape_of(rows) != self._shape:
                 self._shape = shape_of(rows)
-                document = panels_document(rows, "ubdask", after=_FOLLOW.replace("CARRIER", self._carrier))
+                document = panels_document([rows, _FOLLOW.replace("CARRIER", self._carrier)], "ubdask")
                 style = "width: 100%; height: 800px; border: 0"
                 changes["panels"] = f'<iframe title="ubdask" style="{style}" srcdoc="{escape(document)}"></iframe>'
         if card != self._card:

@@ -24,7 +24,7 @@ _FULL_WIDTH = ".bk-clearfix { width: 100%; }"
 class LivePage:
     def __init__(self, document: Document, feed: Feed):
         self._feed = feed
-        self._panels, self._next_drawing = Panels([]), 0.0
+        self._panels, self._next_drawing = Panels({}), 0.0
         self._stage: tuple[str, bool] | None = None
         self._choice = Select(value=_NEWEST, width=480, max_width=480, sizing_mode="stretch_width", name="choice")
         self._choice.on_change("value", self._choose)
@@ -66,5 +66,5 @@ class LivePage:
         self._clear_panels()
 
     def _clear_panels(self) -> None:
-        self._panels.show([])
+        self._panels.show({})
         self._stage = None  # so that the next snapshot is drawn at once

@@ -24,30 +24,40 @@ from bokeh.models import (
 )
 from bokeh.models.annotations.labels import Label, Title
 from bokeh.models.annotations.legends import Legend, LegendItem
+from bokeh.palettes import Viridis256
 from bokeh.plotting import figure
+from bokeh.transform import linear_cmap
 
 from ubdask.arrays import Json
-from ubdask.dashboard.charts import GREY, Chart, Mark
+from ubdask.dashboard.marks import GREY, Chart, Mark, Rows
 
-Rows = list[list[Chart]]
-_HEIGHT, _SMALL_HEIGHT = 250, 170
+_HEIGHTS = {"small": 180, "usual": 250, "tall": 320}
 _LEAST_WIDTH, _SMALL_LEAST_WIDTH = 290, 220
 _LOG_LABEL = 'return tick >= 0.01 && tick < 1000 ? `${tick}` : tick.toExponential().replace("+", "")'
+_AXIS_TYPES: Any = {"log": "log", "date": "datetime"}
 _PRINTF: Any = {"@x": "printf", "@y": "printf"}
 
 
-def _named(rows: Rows) -> list[list[tuple[str, Chart]]]:
-    return [[(f"{row}.{place}", chart) for place, chart in enumerate(charts)] for row, charts in enumerate(rows)]
+def _named(row: str, charts: list[Chart]) -> list[tuple[str, Chart]]:
+    return [(f"{row}.{place}", chart) for place, chart in enumerate(charts)]
 
 
-def shape_of(rows: Rows) -> list[Any]:
+def shape_of(rows: Rows) -> Json:
     """For each row, what a frame cannot change: its figures must be built anew when this differs."""
-    return [[(c.y_label, c.x_scale, [(mark.kind, mark.legend) for mark in c.marks]) for c in row] for row in rows]
+    return {
+        row: [(c.y_label, c.x_scale, c.size, [(mark.kind, mark.legend) for mark in c.marks]) for c in charts]
+        for row, charts in rows.items()
+    }
 
 
 def _columns(mark: Mark) -> Json:
     if mark.kind == "bars":
         return {"left": mark.x[:-1], "right": mark.x[1:], "y": mark.y}
+    if mark.kind == "map":
+        sides = {
+            side: [(max(at) - min(at)) / (len(set(at)) - 1)] * len(at) for side, at in (("w", mark.x), ("h", mark.y))
+        }
+        return {"x": mark.x, "y": mark.y, "value": mark.values, **sides}
     return {"x": mark.x, "y": mark.y}
 
 
@@ -75,7 +85,7 @@ def _log_ticks(low: float, high: float) -> list[float]:
 
 def frame_of(rows: Rows) -> dict[str, Json]:
     frame: dict[str, Json] = {}
-    for name, chart in (pair for row in _named(rows) for pair in row):
+    for name, chart in (pair for row, charts in rows.items() for pair in _named(row, charts)):
         points = [mark for mark in chart.marks if mark.kind != "band"]
         x, y = ([value for mark in points for value in getattr(mark, axis)] for axis in "xy")
         span = {"x": _span(x, chart.x_scale), "y": _span(y, chart.y_scale)}
@@ -103,21 +113,21 @@ class Panels:
         self.root = Column(sizing_mode="stretch_width", spacing=8)
         self._models: dict[str, Model] = {}
         self._frame: dict[str, Json] = {}
-        self._built: list[tuple[Any, Row]] = []
+        self._built: dict[str, tuple[Any, Row]] = {}
         self.show(rows)
 
     def show(self, rows: Rows) -> None:
         """Builds and sets only what has changed: a figure takes 40 ms, which a scheduler spends on nothing else."""
-        built = []
-        for number, (shape, charts) in enumerate(zip(shape_of(rows), _named(rows), strict=True)):
-            fits = number < len(self._built) and self._built[number][0] == shape
-            built.append(self._built[number] if fits else (shape, self._row(charts)))
+        built = {}
+        for row, shape in shape_of(rows).items():
+            fits = row in self._built and self._built[row][0] == shape
+            built[row] = self._built[row] if fits else (shape, self._row(_named(row, rows[row])))
         frame = frame_of(rows)
         for name, properties in frame.items():
             if repr(properties) != repr(self._frame.get(name)):  # as text, so that NaN equals itself
                 self._models[name].update(**properties)
         self._frame, self._built = frame, built
-        self.root.children = [row for _, row in built]
+        self.root.children = [row for _, row in built.values()]
 
     def _keep(self, name: str, model: Any) -> Any:
         model.name, self._models[name] = name, model
@@ -125,12 +135,14 @@ class Panels:
         return model
 
     def _row(self, charts: list[tuple[str, Chart]]) -> Row:
-        small = charts[0][1].small
+        small = charts[0][1].size == "small"
         least = _SMALL_LEAST_WIDTH if small else _LEAST_WIDTH
         # Figures that come in fours stand four abreast where they fit and else two, so that none is left alone.
         fours = f"24%, min(49%, ({4 * least}px - 100%) * 999)"
         share = fours if small or len(charts) % 4 == 0 else "32%"
-        columns = f"repeat(auto-fit, minmax(min(100%, max({least}px, {share})), 1fr))"
+        # A few small figures, or maps, keep their size. Others share the width.
+        spare = "auto-fit" if charts[0][1].size == "usual" else "auto-fill"
+        columns = f"repeat({spare}, minmax(min(100%, max({least}px, {share})), 1fr))"
         return Row(
             children=[self._figure(name, chart) for name, chart in charts],
             sizing_mode="stretch_width",
@@ -138,14 +150,17 @@ class Panels:
         )
 
     def _figure(self, name: str, chart: Chart) -> figure:
+        kinds = {mark.kind for mark in chart.marks}
+        padding = 0 if "map" in kinds else 0.1
         plot = figure(
             title=self._keep(f"{name} title", Title(text_font_size="13px", text_color="#222222")),
-            height=_SMALL_HEIGHT if chart.small else _HEIGHT,
+            height=_HEIGHTS[chart.size],
             sizing_mode="stretch_width",
-            x_axis_type="log" if chart.x_scale == "log" else "linear",
+            x_axis_type=_AXIS_TYPES.get(chart.x_scale, "linear"),
             y_axis_type="log" if chart.y_scale == "log" else "linear",
             y_axis_label=chart.y_label,
-            y_range=DataRange1d(start=0) if chart.small else DataRange1d(),
+            x_range=DataRange1d(range_padding=padding),
+            y_range=DataRange1d(start=0) if "bars" in kinds else DataRange1d(range_padding=padding),
             tools=[BoxZoomTool(), ResetTool(), SaveTool()],
             toolbar_location="above",
             toolbar_inner=True,
@@ -163,26 +178,28 @@ class Panels:
             elif scale == "log":
                 axis.ticker = self._keep(f"{name} {letter} ticks", FixedTicker())
                 axis.formatter = CustomJSTickFormatter(code=_LOG_LABEL)
-            axis.ticker.desired_num_ticks = 5  # type: ignore[union-attr]
+            axis.ticker.desired_num_ticks = 4 if chart.size == "small" else 5  # type: ignore[union-attr]
         plot.scatter("x", "y", source=self._keep(f"{name} span", ColumnDataSource({"x": [], "y": []})), alpha=0)
-        excuse = Label(x=12, y=_HEIGHT // 3, x_units="screen", y_units="screen")
+        excuse = Label(x=12, y=_HEIGHTS[chart.size] // 3, x_units="screen", y_units="screen")
         excuse.update(text_font_size="13px", text_color=GREY)
         plot.add_layout(self._keep(f"{name} excuse", excuse))
         self._add_marks(plot, name, chart)
         return plot
 
     def _add_marks(self, plot: figure, name: str, chart: Chart) -> None:
-        items, hovered = [], []
+        entries: dict[str, list[Any]] = {}
+        hovered = []
         for number, mark in enumerate(chart.marks):
             renderer = _draw(plot, mark, self._keep(f"{name} mark {number}", ColumnDataSource(_columns(mark))))
             if mark.legend:
-                items.append(LegendItem(label={"value": mark.legend}, renderers=[renderer]))
+                entries.setdefault(mark.legend, []).append(renderer)
             if mark.kind in ("line", "dots"):
                 hovered.append(renderer)
-        if hovered:
+        if hovered and chart.x_scale != "date":
             plot.add_tools(HoverTool(renderers=hovered, tooltips="@x{%.6g}, @y{%.6g}", formatters=_PRINTF))
-        if items:
-            wide = chart.x_scale != "log"
+        if entries:
+            items = [LegendItem(label={"value": text}, renderers=drawn) for text, drawn in entries.items()]
+            wide = chart.y_scale != "log"
             legend = Legend(items=items, label_text_font_size="11px", spacing=8 if wide else 0, margin=4)
             legend.update(
                 padding=3, border_line_color=None, background_fill_alpha=0.6, glyph_height=14, label_height=14
@@ -202,6 +219,13 @@ def _draw(plot: figure, mark: Mark, source: ColumnDataSource) -> Any:
             return plot.line("x", "y", line_width=1.5, line_dash="dashed", **style)
         case "dots":
             return plot.scatter("x", "y", size=6, **style)
+        case "cloud":
+            return plot.scatter("x", "y", size=3, alpha=0.4, **style)
+        case "map":
+            shades = linear_cmap("value", Viridis256, low=None, high=None)  # type: ignore[arg-type]
+            cells = plot.rect("x", "y", "w", "h", source=source, color=shades)
+            plot.add_layout(cells.construct_color_bar(width=10, padding=2), "right")
+            return cells
         case "band":
             return plot.patches("x", "y", fill_alpha=0.2, line_alpha=0.3, **style)
     return plot.quad(left="left", right="right", top="y", bottom=0, fill_alpha=0.6, line_alpha=0, **style)

@@ -1,12 +1,19 @@
 """The panels as one HTML document that holds its own scripts, and so needs no server and no network."""
 
+import json
+from collections.abc import Sequence
+
 from bokeh.embed import file_html
+from bokeh.model import Model
 from bokeh.resources import Resources
 
 from ubdask.arrays import Json
-from ubdask.dashboard.charts import make_charts
-from ubdask.dashboard.panels import Panels, Rows
-from ubdask.runs.card import details_card, run_card
+from ubdask.dashboard.charts import algorithm_charts
+from ubdask.dashboard.marks import Rows
+from ubdask.dashboard.panels import Panels
+from ubdask.dashboard.posterior_charts import posterior_charts
+from ubdask.markup import across, card, table, tag
+from ubdask.runs.card import answer_card, computation_card, posterior_card
 
 # Bokeh puts this inside its own page template. The empty icon saves the browser from asking for one.
 _TEMPLATE = """
@@ -15,17 +22,67 @@ _TEMPLATE = """
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <style>html, body {height: auto; background: white; color: #222} body {padding: {{ padding }}px}</style>
 {% endblock %}
-{% block contents %}{{ before }}{{ super() }}{{ after }}{% endblock %}
+{% block contents %}
+{% for part in parts %}{% if part is string %}{{ part }}{% else %}{{ embed(roots[part]) }}{% endif %}{% endfor %}
+{% endblock %}
 """
 
 
-def panels_document(rows: Rows, title: str, before: str = "", after: str = "", padding: int = 0) -> str:
-    """`before` and `after` are HTML."""
-    variables = {"before": before, "after": after, "padding": padding}
+def panels_document(parts: Sequence[Rows | str], title: str, padding: int = 0) -> str:
+    """Each part is rows of charts, or HTML."""
+    roots: list[Model] = []
+    places = []
+    for part in parts:
+        places.append(part if isinstance(part, str) else len(roots))
+        roots += [] if isinstance(part, str) else [Panels(part).root]
     resources = Resources(mode="inline", log_level="warn")
-    return file_html(Panels(rows).root, resources, title, template=_TEMPLATE, template_variables=variables)
+    variables = {"parts": places, "padding": padding}
+    return file_html(roots, resources, title, template=_TEMPLATE, template_variables=variables)
 
 
-def report_html(snapshot: Json) -> str:
-    title = f"ubdask: {snapshot['status']['problem']}"
-    return panels_document(make_charts(snapshot), title, run_card(snapshot), details_card(snapshot["status"]), 16)
+def report_html(snapshot: Json, description: Json) -> str:
+    status, posterior = snapshot["status"], posterior_charts(snapshot)
+    parts: list[Rows | str] = [answer_card(status), {"fit": posterior.pop("fit")}]
+    if posterior:
+        parts += [_heading("The posterior"), posterior]
+    parts += [posterior_card(status), _heading("Where it came from"), _record(snapshot, description)]
+    parts += [_heading("How it was computed"), computation_card(snapshot), algorithm_charts(snapshot)]
+    return panels_document(parts, f"ubdask: {status['problem']}", 16)
+
+
+def _heading(text: str) -> str:
+    return card(tag("h2", text))
+
+
+def _record(snapshot: Json, description: Json) -> str:
+    """All that it takes to make the run again."""
+    problem, request, picture = description["problem"], description["request"], snapshot["picture"] or {}
+    source = problem["source"] or {}
+    options = dict(source.get("options", {}))
+    file = options.pop("data", None) or source.get("data")
+    unnamed = "the problem's own" if source else "given in Python"
+    missing = f", and {picture['missing']:,} missing" if picture.get("missing") else ""
+    theta = dict(zip(problem["parameters"], request["theta"], strict=True))
+    facts = {
+        "started": description["created"].replace("T", " ").replace("+00:00", " UTC"),
+        "problem": source.get("name", "made in Python"),
+        "its options": _pairs(options),
+        "data": file or unnamed,
+        "observations": f"{problem['observations']:,}{missing}",
+        "SHA-256 of their values": problem["data_sha256"],
+        "SHA-256 of the model's file": problem.get("source_sha256"),
+        "θ at the start" if request["fit"] else "θ": _pairs(theta),
+        "method": ", ".join(filter(None, [request["method"], _pairs(request["options"])])),
+        "settings of the fit": _pairs(request["fit"] or {}),
+        "stopping rules": _pairs(snapshot["stop"]),
+        "seed": str(request["seed"]),
+        "posterior draws": picture
+        and f"on level {picture['level']}, at {_pairs(dict(zip(theta, picture['theta'], strict=True))) or 'no θ'}",
+        "versions": ", ".join(f"{name} {version}" for name, version in description["versions"].items()),
+    }
+    return card(across([table([], [[name, fact] for name, fact in facts.items() if fact])]))
+
+
+def _pairs(settings: Json) -> str:
+    given = {key: value for key, value in settings.items() if value is not None}
+    return ", ".join(f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in given.items())

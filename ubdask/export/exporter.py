@@ -38,8 +38,8 @@ def export_run(store: str, output: str | os.PathLike[str], part: str | None = No
     notes = [f"Wrote {path}: {', '.join(parts)}."]
     if state != "finished":
         notes.append(f"The run's state is {state}: this is what it had at its last commit.")
-    if "draws" in parts:
-        notes.append(f"The posterior draws are {DRAWS_LABEL}.")
+    if pictured := [name for name in ("draws", "predictions") if name in parts]:
+        notes.append(f"The posterior {' and '.join(pictured)} are {DRAWS_LABEL}.")
     return notes
 
 

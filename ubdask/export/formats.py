@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ubdask.arrays import Json
+from ubdask.arrays import Json, plain
 from ubdask.errors import InputError
-from ubdask.runs.result import Result, plain
+from ubdask.runs.dataset import PREDICTED, arviz_groups, predictions, stored_picture, to_dataset
+from ubdask.runs.result import Result
 from ubdask.store.reader import StoreReader
 
 DRAWS_LABEL = "consistent, not unbiased"
@@ -21,6 +22,7 @@ _ABOUT_DRAWS = (
     "repeat. They are not a Markov chain. The run's posterior_mean and posterior_sd are the figures to report."
 )
 _ROWS_AT_ONCE = 2**14
+_NOT_IN_THE_TABLE = ("parameters", "unknown_names", "correlation_names", "predictions", "draws")
 _FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
 
 
@@ -34,19 +36,49 @@ class Contents:
     def parts(self) -> list[str]:
         stored = self.reader.record["tables"]
         tables = [part for part, name in self._tables.items() if any(p["rows"] for p in stored.get(name, []))]
-        return ["result", *tables, *(["draws"] if self.draws else [])]
+        pictured = ["draws"] * bool(self.picture) + ["predictions"] * ("layout" in self.picture)
+        return ["result", *tables, *pictured]
 
     def table(self, part: str) -> dict[str, NDArray]:
         return self.reader.table(self._tables[part])
 
     @cached_property
+    def picture(self) -> Json:
+        return stored_picture(self.reader)
+
+    @property
+    def predictions(self) -> Json:
+        """Columns, with a row for each observation: its labels, its value, and what the model says of it."""
+        grid = predictions(self.picture)
+        names = [
+            *(dim for dim in grid["data"].dims if dim not in grid.coords and grid["data"].ndim > 1),
+            *grid.coords,
+            *grid.data_vars,
+        ]
+        columns = {}
+        for name in names:
+            values = grid[name].broadcast_like(grid["data"]).transpose(*grid["data"].dims).values.ravel()
+            values = values[self.picture["layout"]["position"]]
+            columns[str(name)] = _listed(np.datetime_as_string(values, "auto") if values.dtype.kind == "M" else values)
+        return columns
+
+    @property
     def draws(self) -> Json:
-        name = (self.reader.record["progress"] or {}).get("picture")
-        picture = self.reader.document(name) if name else None
-        if not picture:
-            return {}
+        picture = self.picture
+        size = len(picture["draws"][0])
+        names = picture.get("names") or [f"u[{index}]" for index in range(size)]
+        quantities = dict(
+            zip(names[size:], map(list, zip(*picture.get("quantity_draws", []), strict=True)), strict=True)
+        )
         facts = {key: picture[key] for key in ("theta", "level", "particles", "effective_particles")}
-        return {"label": DRAWS_LABEL, "comment": _ABOUT_DRAWS, **facts, "u": picture["draws"]}
+        return {
+            "label": DRAWS_LABEL,
+            "comment": _ABOUT_DRAWS,
+            **facts,
+            "names": names[:size],
+            "u": picture["draws"],
+            "quantities": quantities,
+        }
 
 
 def _listed(values: NDArray) -> list[Any]:
@@ -55,8 +87,10 @@ def _listed(values: NDArray) -> list[Any]:
 
 def write_json(contents: Contents, parts: list[str], path: Path) -> None:
     def content(part: str) -> Json:
-        if part in ("result", "draws"):
-            return contents.result.to_dict() if part == "result" else contents.draws
+        if part == "result":
+            return contents.result.to_dict()
+        if part in ("draws", "predictions"):
+            return contents.draws if part == "draws" else contents.predictions
         return {name: _listed(values) for name, values in contents.table(part).items()}
 
     with open(path, "w", encoding="utf-8") as file:
@@ -72,28 +106,47 @@ def _as_text(cell: Any) -> Any:
 
 
 def _result_rows(result: Result) -> Iterator[list[Any]]:
-    fields, names = result.to_dict(), result.parameters
+    fields = result.to_dict()
     yield ["name", "component", "value", "standard_error"]
-    # θ's standard_error is its Monte Carlo error, like every other in that column. theta_se has rows of its own.
-    errors = {name: f"{name}_se" for name in fields if f"{name}_se" in fields} | {"theta": "theta_mc_se"}
+    # Every standard_error is a Monte Carlo error. The statistical ones, of θ and the noise, have rows of their own.
+    errors = {name: f"{name}_se" for name in fields if f"{name}_se" in fields and name != "noise_sd"}
+    errors["theta"] = "theta_mc_se"
     for name, value in fields.items():
-        error = fields.get(errors.get(name, ""))
-        if not value and not isinstance(value, int | float):
-            continue
-        if name == "parameters" or name in errors.values():
-            continue
-        if isinstance(value, dict):
-            yield from ([name, key, each, (error or {}).get(key)] for key, each in value.items())
-        elif name in ("warnings", "unknown_names"):
-            yield from ([name.removesuffix("s"), None, text, None] for text in value)
-        elif isinstance(value, list):
-            values = np.array(value, dtype=object)
-            spreads = np.full(values.shape, None) if error is None else np.array(error, dtype=object)
-            for at in np.ndindex(values.shape):
-                labels = [f"u[{index}]" if name.startswith("posterior") else names[index] for index in at]
-                yield [name, " ".join(labels), values[at], spreads[at]]
-        else:
-            yield [name, None, value, error]
+        if name in ("warnings", "misfit"):
+            yield from ([name.removesuffix("s"), None, text, None] for text in value or [])
+        elif name == "by_mesh":
+            for mesh in value or []:
+                for key in (key for key in mesh if key != "level"):
+                    for labels, each, _ in _cells(mesh[key], None, [result.parameters]):
+                        yield [key, " ".join([f"level {mesh['level']}", *labels]), each, None]
+        elif value is not None and name not in (*_NOT_IN_THE_TABLE, *errors.values()):
+            for labels, each, error in _cells(value, fields.get(errors.get(name, "")), _axes(name, result)):
+                yield [name, " ".join(labels) or None, each, error]
+
+
+def _axes(name: str, result: Result) -> list[list[str]]:
+    """The labels of the nested lists in a field."""
+    ends = ["lower", "upper"]
+    if name.startswith("posterior"):
+        return [result.unknown_names or [], ends]
+    if name.startswith("quantities"):
+        return [ends]
+    return [result.correlation_names or [] if name == "correlation" else result.parameters] * 2
+
+
+def _cells(value: Any, error: Any, axes: list[list[str]]) -> Iterator[tuple[list[str], Any, Any]]:
+    """Each number of a field, with its labels and its error."""
+    if isinstance(value, dict):
+        inner = [(key, each, (error or {}).get(key), axes) for key, each in value.items()]
+    elif isinstance(value, list):
+        entries = zip(axes[0], value, error or [None] * len(value), strict=False)
+        inner = [(*entry, axes[1:]) for entry in entries]
+    else:
+        yield [], value, error
+        return
+    for label, part, its_error, further in inner:
+        for labels, number, its_own in _cells(part, its_error, further):
+            yield [label, *labels], number, its_own
 
 
 def _table_rows(table: dict[str, NDArray], parameters: list[str]) -> Iterator[Any]:
@@ -107,10 +160,10 @@ def _table_rows(table: dict[str, NDArray], parameters: list[str]) -> Iterator[An
 
 
 def _draw_rows(draws: Json, parameters: list[str]) -> Iterator[list[Any]]:
-    unknowns = [f"u[{index}]" for index in range(len(draws["u"][0]))]
-    yield [*unknowns, *(f"theta[{name}]" for name in parameters), "level", "label"]
-    for u in draws["u"]:
-        yield [*u, *draws["theta"], draws["level"], DRAWS_LABEL]
+    quantities = draws["quantities"]
+    yield [*draws["names"], *quantities, *(f"theta[{name}]" for name in parameters), "level", "label"]
+    for u, *more in zip(draws["u"], *quantities.values(), strict=True):
+        yield [*u, *more, *draws["theta"], draws["level"], DRAWS_LABEL]
 
 
 def write_csv(contents: Contents, parts: list[str], path: Path) -> None:
@@ -121,30 +174,34 @@ def write_csv(contents: Contents, parts: list[str], path: Path) -> None:
         if part in ("result", "draws"):
             rows = _result_rows(contents.result) if part == "result" else _draw_rows(contents.draws, names)
             writer.writerows(map(_as_text, row) for row in rows)
+        elif part == "predictions":
+            columns = contents.predictions
+            writer.writerows(map(_as_text, row) for row in [columns, *zip(*columns.values(), strict=True)])
         else:
             writer.writerows(_table_rows(contents.table(part), names))
 
 
 def write_netcdf(contents: Contents, parts: list[str], path: Path) -> None:
-    """`Run.to_xarray()` at the root, and the draws in the group where ArviZ looks for them."""
-    import xarray  # slow to import
-
-    from ubdask.runs.dataset import to_dataset
-
+    """`Run.to_xarray()` at the root, and the draws in the groups where ArviZ looks for them."""
     whole = to_dataset(contents.reader, contents.result)
     homes = {"sample": "samples", "checkpoint": "trace", "step": "trace"}
     unwanted = [
         name
         for name, variable in whole.data_vars.items()
         if next((homes[str(dim)] for dim in variable.dims if dim in homes), "result") not in parts
+        if name not in PREDICTED
     ]
+    if "predictions" not in parts:
+        unwanted += [name for name in PREDICTED if name in whole]
     groups = {"/": whole.drop_vars(unwanted)}
     if "draws" in parts:
-        facts = dict(contents.draws)
-        u = np.array(facts.pop("u"))[None]
-        axes = {name: np.arange(size) for name, size in zip(("chain", "draw", "u_dim_0"), u.shape, strict=True)}
-        attributes = {**facts, "inference_library": "ubdask"}
-        groups["posterior"] = xarray.Dataset({"u": (tuple(axes), u, {"label": DRAWS_LABEL})}, axes, attributes)
+        facts = {key: value for key, value in contents.draws.items() if key not in ("names", "u", "quantities")}
+        for group, dataset in arviz_groups(contents.picture).items():
+            groups[group] = dataset.assign_attrs(
+                **({} if group == "observed_data" else facts), inference_library="ubdask"
+            )
+        for variable in groups["posterior"].data_vars.values():
+            variable.attrs["label"] = DRAWS_LABEL
     try:
         for group, dataset in groups.items():
             dataset.to_netcdf(path, mode="w" if group == "/" else "a", group=group, engine="h5netcdf")

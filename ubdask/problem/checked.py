@@ -48,6 +48,9 @@ class CheckedProblem:
     units: dict[str, str]
     source: Json | None = None
 
+    def __post_init__(self) -> None:
+        self.solver.witnesses.prior_at = self.prior_at
+
     @property
     def unknowns(self) -> int:
         return len(self.unknown_names)

@@ -1,32 +1,79 @@
-"""A run in words and numbers, as HTML."""
-
-from typing import Any
+"""A run in words and numbers, as HTML: the verdict, then the answer, then how the run went."""
 
 from ubdask.arrays import Json
 from ubdask.markup import Html, across, card, figures, table, tag
-from ubdask.wording import duration, with_error
+from ubdask.runs.summary import quotes
+from ubdask.runs.summary.verdict import Verdict, judge
+from ubdask.wording import duration, sentence
+
+_FIRST_UNKNOWNS, _MOST_UNKNOWNS, _MOST_CORRELATED = 6, 64, 12
 
 
 def run_card(snapshot: Json, in_full: bool = False) -> str:
-    """Only `status` need be in the snapshot. `in_full` adds the Hessian and the posterior's moments."""
+    """Only `status` need be in the snapshot. `in_full` adds more unknowns, and the tables of `_further_tables`."""
     status = snapshot["status"]
+    further = [across(_further_tables(status))] if in_full else []
+    answer = _answer(status, _MOST_UNKNOWNS // 4 if in_full else _FIRST_UNKNOWNS)
+    return card(*answer, *further, _progress(snapshot), _bar(status), _activity(snapshot))
+
+
+def answer_card(status: Json) -> str:
+    return card(*_answer(status, _FIRST_UNKNOWNS))
+
+
+def posterior_card(status: Json) -> str:
+    """What `answer_card` has no room for."""
+    tables = [table(*quotes.correlation_table(status, _MOST_CORRELATED))]
+    if len(quotes.unknown_names(status)) > _FIRST_UNKNOWNS:
+        head, rows = quotes.posterior_table(status, _MOST_UNKNOWNS)
+        tables.append(table(head, rows, len(rows)))
+    return card(across(tables))
+
+
+def computation_card(snapshot: Json) -> str:
+    status = snapshot["status"]
+    tables = [table(*quotes.mesh_table(status)), table(*quotes.hessian_table(status))]
+    return card(_progress(snapshot), _activity(snapshot), across(tables))
+
+
+def _answer(status: Json, most_unknowns: int) -> list[Html]:
     kind = "fit" if "steps" in status else "estimate"
     about = f"{kind}, method {status['method']}, seed {status['seed']}"
+    verdict = judge(status)
+    # A run that has ended is green only if it can be trusted.
+    colour = verdict.tone if status["state"] == "finished" else status["state"]
     heading = tag(
         "div",
         tag("span", status["problem"], kind="name"),
-        tag("span", status["state"], kind=f"state {status['state']}"),
+        tag("span", status["state"], kind=f"state {colour}"),
         tag("span", about + (f", {status['store']}" if status["store"] else ""), kind="quiet"),
     )
-    tables = [_theta_table(status), _evidence_table(status), *(_further_tables(status) if in_full else [])]
-    notices = [tag("div", f"Warning: {warning}", kind="notice") for warning in status["warnings"]]
-    if status["error"]:
-        notices.insert(0, tag("div", f"Error: {status['error']}", kind="notice error"))
-    return card(heading, _progress(snapshot), _bar(status), across(tables), *notices, _activity(snapshot))
+    error = [tag("div", f"Error: {status['error']}", kind="notice error")] if status["error"] else []
+    head, rows = quotes.posterior_table(status, most_unknowns)
+    about_model = tag("div", table(*quotes.theta_table(status)), table([], quotes.model_rows(status)), kind="stack")
+    return [
+        heading,
+        *error,
+        _verdict(verdict),
+        *(tag("div", f"Warning: {warning}", kind="notice") for warning in verdict.warnings),
+        across([table(head, rows, len(rows), kind="answer"), about_model]),
+        tag("div", " ".join(quotes.notes(status)), kind="quiet"),
+    ]
 
 
-def details_card(status: Json) -> str:
-    return card(across(_further_tables(status)))
+def _verdict(verdict: Verdict) -> Html:
+    reason = [tag("div", sentence(verdict.reason))] if verdict.reason else []
+    findings = [tag("div", tag("b", "Misfit: "), finding, ".") for finding in verdict.misfit]
+    return tag("div", tag("div", verdict.headline, kind="headline"), *reason, *findings, kind=f"verdict {verdict.tone}")
+
+
+def _further_tables(status: Json) -> list[Html]:
+    tables = [
+        quotes.correlation_table(status, _MOST_CORRELATED),
+        quotes.mesh_table(status),
+        quotes.hessian_table(status),
+    ]
+    return [table(*each) for each in tables]
 
 
 def _progress(snapshot: Json) -> Html:
@@ -34,8 +81,9 @@ def _progress(snapshot: Json) -> Html:
     running, rate, left = status["state"] == "running", snapshot.get("samples_per_second"), status["seconds_left"]
     return figures(
         {
-            "samples": f"{status['samples']:,}",
+            "samples": quotes.sample_count(status),
             "steps": f"{status['steps']:,}" if "steps" in status else None,
+            "solves": f"{status['solves']:,}" if status.get("solves") else None,
             "samples a second": None if rate is None else f"{rate:,.0f}" if rate >= 100 else f"{rate:.3g}",
             "time": duration(status["seconds"]),
             "time left": None if not running else "unknown" if left is None else duration(left),
@@ -55,48 +103,14 @@ def _bar(status: Json) -> Html:
 
 
 def _activity(snapshot: Json) -> Html:
-    if snapshot["status"]["state"] == "running" and snapshot.get("workers") == 0:
+    running, pilot = snapshot["status"]["state"] == "running", snapshot.get("pilot")
+    if running and snapshot.get("workers") == 0:
         return tag("div", "Waiting for workers.", kind="notice")
+    if running and pilot:
+        return tag(
+            "div", f"The pilot is making a plan: {pilot['stage']}, {pilot['solves']:,} solves so far.", kind="quiet"
+        )
     if "plan" in snapshot:
         return tag("div", f"Plan: {snapshot['plan']['summary']}", kind="quiet")
-    starting = snapshot["status"]["state"] == "running" and not snapshot["status"].get("pilot_cost")
+    starting = running and not snapshot["status"].get("pilot_cost")
     return tag("div", "The pilot is making a plan.", kind="quiet") if starting else Html()
-
-
-def _column(status: Json, key: str) -> list[Any]:
-    return status.get(key) or [None] * len(status["parameters"])
-
-
-def _with_errors(status: Json, key: str) -> list[str]:
-    return list(map(with_error, _column(status, key), _column(status, f"{key}_se")))
-
-
-def _theta_table(status: Json) -> Html:
-    names, theta = status["parameters"], ["unknown" if value is None else f"{value:.6g}" for value in status["theta"]]
-    if "steps" not in status:
-        rows = zip(names, theta, _with_errors(status, "gradient"), strict=True)
-        return table(["θ", "value", "gradient ± standard error"], list(rows))
-    if not status["converged"]:
-        return table(["θ", "value, not converged"], list(zip(names, theta, strict=True)))
-    best = map(with_error, status["theta"], _column(status, "theta_mc_se"))
-    spread = ["unknown" if error is None else f"{error:.3g}" for error in _column(status, "theta_se")]
-    return table(["θ", "value ± Monte Carlo error", "statistical error"], list(zip(names, best, spread, strict=True)))
-
-
-def _evidence_table(status: Json) -> Html:
-    if status.get("log_evidence") is None:
-        return Html()
-    rows = [["log evidence", with_error(status["log_evidence"], status["log_evidence_se"])]]
-    rows += [[name, with_error(value, status["quantities_se"][name])] for name, value in status["quantities"].items()]
-    return table(["quantity", "value ± standard error"], rows)
-
-
-def _further_tables(status: Json) -> list[Html]:
-    if status.get("log_evidence") is None:
-        return []
-    names = status["parameters"]
-    pairs = zip(names, status["hessian"], status["hessian_se"], strict=True)
-    hessian = [[name, *map(with_error, values, errors)] for name, values, errors in pairs]
-    moments = zip(_with_errors(status, "posterior_mean"), _with_errors(status, "posterior_sd"), strict=True)
-    posterior = [[f"u[{index}]", *pair] for index, pair in enumerate(moments)]
-    return [table(["Hessian", *names], hessian), table(["posterior", "mean", "standard deviation"], posterior)]

@@ -10,8 +10,20 @@ from ubdask.errors import InputError, StoreError
 from ubdask.runs.handle import CANCEL_SECONDS, StoredRun
 from ubdask.runs.result import Result
 from ubdask.runs.snapshot import DEAD_WARNING
+from ubdask.runs.summary.verdict import judge
 from ubdask.store.files import Place
 from ubdask.store.lease import QUEUED_SECONDS
+
+
+def _entry(result: Result, created: str) -> Json:
+    status = result.to_dict()
+    kind = "estimate" if result.steps is None else "fit"
+    return status | {"created": created, "kind": kind, "verdict": judge(status).word}
+
+
+def _stored(store: str) -> Json:
+    run = StoredRun(store)
+    return _entry(run.status(), run._read().description["created"])
 
 
 def runs_in_folders(folder: str | None) -> list[Json]:
@@ -19,13 +31,13 @@ def runs_in_folders(folder: str | None) -> list[Json]:
     if folder is not None and not Place(folder).exists():
         raise InputError(f"no such folder: {folder}")
     if folder is not None and Place(folder).exists("segments"):
-        return [StoredRun(folder).status().to_dict()]
+        return [_stored(folder)]
     statuses = []
     for place in map(Place, [".", "ubdask-runs"] if folder is None else [folder]):
         for name in sorted(place.children()):
             if place.exists(f"{name}/segments"):
                 try:
-                    statuses.append(StoredRun(f"{place.url}/{name}").status().to_dict())
+                    statuses.append(_stored(f"{place.url}/{name}"))
                 except InputError:
                     continue
                 except StoreError as error:
@@ -51,7 +63,7 @@ def runs_on_scheduler(client: Client) -> list[Json]:
                 result = run.status() if run._read().description["id"] == snapshot["id"] else result
             except (InputError, StoreError):
                 pass
-        statuses.append(result.to_dict())
+        statuses.append(_entry(result, snapshot["created"]))
     return statuses
 
 

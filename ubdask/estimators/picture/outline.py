@@ -7,6 +7,7 @@ from ubdask.estimators.picture.marginals import MOST_MARGINALS
 
 _BINS, _MOST_POINTS, _MOST_SERIES = 30, 2000, 12
 _MOST_QUANTITIES, _MOST_PAIRS, _PAIR_DRAWS = 8, 6, 400
+_WEAK = 0.2
 _CURVES = ("data", "predicted_lower", "predicted_median", "predicted_upper", "noisy_lower", "noisy_upper", "residual")
 
 
@@ -44,11 +45,11 @@ def _histogram(draws: np.ndarray) -> Json:
 
 
 def _pairs(draws: np.ndarray, names: list[str]) -> list[Json]:
-    """The most strongly correlated ones."""
+    """The most strongly correlated ones, and then those of the first unknowns."""
     with np.errstate(invalid="ignore", divide="ignore"):
         matrix = np.nan_to_num(np.atleast_2d(np.corrcoef(draws))) if draws.shape[1] > 1 else np.eye(len(draws))
-    first, second = np.triu_indices(len(draws), 1)
-    strongest = np.sort(np.argsort(-np.abs(matrix[first, second]), kind="stable")[:_MOST_PAIRS])
+    second, first = np.tril_indices(len(draws), -1)
+    strongest = np.argsort(-np.maximum(np.abs(matrix[first, second]), _WEAK), kind="stable")[:_MOST_PAIRS]
     return [
         {
             "names": [names[i], names[j]],

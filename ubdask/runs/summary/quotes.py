@@ -1,6 +1,184 @@
+"""The numbers to quote, as tables of text and as sentences. The terminal and the cards show the same ones."""
+
+from typing import Any, NamedTuple
+
 from ubdask.arrays import Json
+from ubdask.runs.summary.verdict import is_unbiased
+from ubdask.wording import to_spread, with_error, with_spread
+
+_ROUGH_DRAWS = 200
+_STRONG_CORRELATION = 0.7
+
+
+class Table(NamedTuple):
+    head: list[str]
+    rows: list[list[str]]
 
 
 def unknown_names(status: Json) -> list[str]:
     """A store of the first release has none."""
     return status.get("unknown_names") or [f"u[{index}]" for index in range(len(status.get("posterior_mean") or []))]
+
+
+def with_unit(status: Json, name: str) -> str:
+    unit = (status.get("units") or {}).get(name)
+    return f"{name} ({unit})" if unit else name
+
+
+def _short(value: float | None) -> str:
+    return "unknown" if value is None else f"{value:.2g}"
+
+
+def _column(status: Json, key: str) -> list[Any]:
+    return status.get(key) or [None] * len(status["parameters"])
+
+
+def theta_table(status: Json) -> Table:
+    names, theta = status["parameters"], ["unknown" if value is None else f"{value:.6g}" for value in status["theta"]]
+    if "steps" not in status:
+        gradient = map(with_error, _column(status, "gradient"), _column(status, "gradient_se"))
+        return _table(["θ", "given value", "gradient ± standard error"], names, theta, gradient)
+    if not status["converged"]:
+        return _table(["θ", "value, not converged"], names, theta)
+    best = map(with_spread, status["theta"], _column(status, "theta_se"))
+    errors = map(_short, _column(status, "theta_mc_se"))
+    return _table(["θ", "best value ± statistical error", "Monte Carlo error"], names, best, errors)
+
+
+def _table(head: list[str], *columns: Any) -> Table:
+    return Table(head, [list(row) for row in zip(*columns, strict=True)])
+
+
+def model_rows(status: Json) -> list[list[str]]:
+    """The noise as an sd, and the log evidence."""
+    errors = status.get("noise_sd_se") or {}
+    rows = [
+        [label, with_spread(sd, errors[label]) if errors.get(label) else f"{sd:.3g}"]
+        for label, sd in (status.get("noise_sd") or {}).items()
+    ]
+    if status.get("log_evidence") is not None:
+        rows.append(["log evidence", with_error(status["log_evidence"], status["log_evidence_se"])])
+    return rows
+
+
+def posterior_table(status: Json, most_unknowns: int) -> Table:
+    """The quantities, which the user asked for, and then the first unknowns. Each is rounded to its sd."""
+    if status.get("log_evidence") is None:
+        return Table([], [])
+    keys = ("", "_se", "_sd", "_interval", "_interval_se", "_widening")
+    found: list[Any] = [
+        (name, *((status.get(f"quantities{key}") or {}).get(name) for key in keys)) for name in status["quantities"]
+    ]
+    names = unknown_names(status)
+    columns = [status.get(f"posterior{key}") or [None] * len(names) for key in ("_mean", "_mean_se", *keys[2:])]
+    found += list(zip(names, *columns, strict=True))[:most_unknowns]
+    head = ["posterior", "mean ± sd", "95% interval", "sd if θ is unsure", "Monte Carlo error", "of the interval"]
+    rows = [
+        [
+            with_unit(status, name),
+            with_spread(mean, sd) if sd else to_spread(mean, mean_se),
+            " to ".join(to_spread(end, sd) for end in interval) if interval else "",
+            "" if widening is None else f"{widening - 1:+.0%}",
+            _short(mean_se),
+            _short(max(interval_se)) if interval_se and None not in interval_se else "",
+        ]
+        for name, mean, mean_se, sd, interval, interval_se, widening in found
+    ]
+    if len(names) > most_unknowns:
+        rows.append([f"and {len(names) - most_unknowns:,} more", *[""] * 5])
+    used = [at for at in range(len(head)) if any(row[at] for row in rows)]
+    return Table([head[at] for at in used], [[row[at] for at in used] for row in rows])
+
+
+def hessian_table(status: Json) -> Table:
+    if status.get("log_evidence") is None:
+        return Table([], [])
+    names = status["parameters"]
+    pairs = zip(names, status["hessian"], status["hessian_se"], strict=True)
+    return Table(["Hessian", *names], [[name, *map(with_error, values, errors)] for name, values, errors in pairs])
+
+
+def correlation_table(status: Json, most: int) -> Table:
+    names = (status.get("correlation_names") or [])[:most]
+    if len(names) < 2:
+        return Table([], [])
+    rows = [
+        [name, *(f"{round(value, 2) + 0.0:.2f}" for value in row[:most])]
+        for name, row in zip(names, status["correlation"], strict=False)
+    ]
+    return Table(["correlation", *names], rows)
+
+
+def mesh_table(status: Json) -> Table:
+    """What a solver fixed at each level would have given, less the unbiased answer."""
+    meshes, names = status.get("by_mesh") or [], status["parameters"]
+    key = "theta_shift" if "steps" in status else "gradient_shift"
+    head = [f"{name} off by" if "steps" in status else f"gradient in {name} off by" for name in names]
+    rows = [
+        [str(mesh["level"]), *map(_signed, [*mesh[key], mesh["log_evidence_shift"]])] for mesh in meshes if key in mesh
+    ]
+    return Table(["on fixed level", *head, "log evidence off by"], rows)
+
+
+def _signed(value: float | None) -> str:
+    return "unknown" if value is None else f"{value:+.2g}"
+
+
+def notes(status: Json) -> list[str]:
+    """What the tables need said of them."""
+    if status.get("log_evidence") is None:
+        return []
+    found = [_about_bias(status), _about_correlation(status), _about_meshes(status)]
+    return [note for note in found if note]
+
+
+def _about_bias(status: Json) -> str:
+    first = "The means, the unknowns' variances and the log evidence are unbiased"
+    if not is_unbiased(status):
+        first = f"Method {status['method']} gives no unbiased numbers"
+    if status["parameters"]:
+        first += "; all are for θ fixed at " + ("its best value" if "steps" in status else "the value given")
+    if not (draws := status.get("draws")):
+        return f"{first}."
+    count = draws["effective"]
+    others = "Intervals, " + "quantities' sds, " * bool(status["quantities"]) + "correlations and predictions"
+    rough = f" With so few, the ends of an interval are rough, to about {2.67 / count**0.5:.1f} sd."
+    return (
+        f"{first}. {others} come from about {float(f'{count:.2g}'):,.0f} draws on level {draws['level']}, and are not "
+        f"unbiased.{rough * (count < _ROUGH_DRAWS)}"
+    )
+
+
+def _about_correlation(status: Json) -> str | None:
+    known = set(unknown_names(status))
+    names = [name for name in status.get("correlation_names") or [] if name in known]
+    pairs = [(status["correlation"][i][j], names[j], names[i]) for i in range(len(names)) for j in range(i)]
+    value, first, second = max(pairs, key=lambda pair: abs(pair[0]), default=(0.0, "", ""))
+    if abs(value) < _STRONG_CORRELATION:
+        return None
+    return f"The strongest correlation is {value:.2f}, between {first} and {second}."
+
+
+def _about_meshes(status: Json) -> str | None:
+    is_fit = "steps" in status
+    key, errors = ("theta_shift", "theta_se") if is_fit else ("gradient_shift", "gradient_se")
+    meshes = [mesh for mesh in status.get("by_mesh") or [] if key in mesh and None not in mesh[key]][:3]
+    if not meshes:
+        return None
+    what, shifts = "the log evidence", [mesh["log_evidence_shift"] for mesh in meshes]
+    if names := status["parameters"]:
+        sizes = [
+            abs(shift) / error if error else 0
+            for shift, error in zip(meshes[0][key], _column(status, errors), strict=True)
+        ]
+        at = sizes.index(max(sizes))
+        what = names[at] if is_fit else "the gradient" + f" in {names[at]}" * (len(names) > 1)
+        shifts = [mesh[key][at] for mesh in meshes]
+    listed = ", ".join(f"{_signed(shift)} on level {mesh['level']}" for mesh, shift in zip(meshes, shifts, strict=True))
+    return f"On a fixed mesh, {what} would have been off by roughly {listed}."
+
+
+def sample_count(status: Json) -> str:
+    """A run that planned anew, or a fit that moved, rests on its later samples only."""
+    total, first = status.get("samples", 0), status.get("first_sample") or 0
+    return f"{total:,}" + f" ({total - first:,} counted)" * bool(first)

@@ -1,0 +1,55 @@
+"""Whether to trust a result, which every display says first."""
+
+from typing import Literal, NamedTuple
+
+from ubdask.arrays import Json
+
+_UNCHECKED = (
+    "this run was made by a release that did not check its results; `ubdask submit` it again to have it checked"
+)
+
+
+class Verdict(NamedTuple):
+    """`word` is for lists. `warnings` are those of the result that `reason` does not already give."""
+
+    tone: Literal["good", "doubt", "bad"]
+    word: str
+    headline: str
+    reason: str | None
+    misfit: list[str]
+    warnings: list[str]
+
+
+def judge(status: Json) -> Verdict:
+    """`reliable` is about the computation and `misfit` about the model, so each can fail alone."""
+    warnings, misfit = list(status.get("warnings") or []), status.get("misfit") or []
+    if status.get("reliable") is None and status.get("samples"):
+        return Verdict("doubt", "unchecked", "Not checked", _UNCHECKED, misfit, warnings)
+    if not status.get("reliable"):
+        lasting = [warning for warning in warnings if not warning.startswith("slow task: ")]
+        reason = lasting[0] if lasting else _plain_reason(status)
+        rest = [warning for warning in warnings if warning != reason]
+        if status["state"] == "running":
+            return Verdict("doubt", "not reliable yet", "Not reliable yet", reason, misfit, rest)
+        return Verdict("bad", "not reliable", "Not reliable: do not quote these numbers", reason, misfit, rest)
+    if misfit:
+        headline = "The computation is reliable, but the model does not fit the data"
+        return Verdict("doubt", "misfit", headline, None, misfit, warnings)
+    headline = "The computation is reliable"
+    if status.get("misfit") is not None:
+        headline += ", and there is no sign that the model misfits the data"
+    whole = "size" in (status.get("draws") or {}).get("checks", ["size"])
+    reason = None if whole else "with your own likelihood, outliers, runs and the size of the noise are not checked"
+    return Verdict("good", "reliable", headline, reason, misfit, warnings)
+
+
+def _plain_reason(status: Json) -> str:
+    if not status.get("samples"):
+        return "there are no samples"
+    if status.get("converged") is False:
+        return "the fit has not converged"
+    return "the run has not passed its checks" if is_unbiased(status) else f"method {status['method']} is biased"
+
+
+def is_unbiased(status: Json) -> bool:
+    return bool(status["method"] == "unbiased")
