@@ -112,7 +112,7 @@ def _result_rows(result: Result) -> Iterator[list[Any]]:
     errors = {name: f"{name}_se" for name in fields if f"{name}_se" in fields and name != "noise_sd"}
     errors["theta"] = "theta_mc_se"
     for name, value in fields.items():
-        if name in ("warnings", "misfit"):
+        if name in ("warnings", "misfit", "at_bound"):
             yield from ([name.removesuffix("s"), None, text, None] for text in value or [])
         elif name == "by_mesh":
             for mesh in value or []:

@@ -11,7 +11,7 @@ from ubdask.runs.card import run_card
 from ubdask.runs.summary.quotes import unknown_names
 
 Numbers = list[float | None]
-_FIT_ONLY = ("theta_mc_se", "theta_se", "steps", "converged")
+_FIT_ONLY = ("theta_mc_se", "theta_se", "steps", "converged", "at_bound")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +27,7 @@ class Result:
     theta_mc_se: Numbers | None = None
     theta_se: Numbers | None = None
     converged: bool | None = None
+    at_bound: list[str] | None = None
     steps: int | None = None
     gradient: Numbers | None = None
     gradient_se: Numbers | None = None

@@ -40,8 +40,10 @@ def theta_table(status: Json) -> Table:
         return _table(["θ", "given value", "gradient ± standard error"], names, theta, gradient)
     if not status["converged"]:
         return _table(["θ", "value, not converged"], names, theta)
-    best = map(with_spread, status["theta"], _column(status, "theta_se"))
-    errors = map(_short, _column(status, "theta_mc_se"))
+    best = list(map(with_spread, status["theta"], _column(status, "theta_se")))
+    errors = list(map(_short, _column(status, "theta_mc_se")))
+    for at in map(names.index, status.get("at_bound") or []):
+        best[at], errors[at] = f"{theta[at]} (at its bound)", ""
     return _table(["θ", "best value ± statistical error", "Monte Carlo error"], names, best, errors)
 
 
