@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +12,16 @@ from scipy.special import exprel
 
 from benchmarks.problems.known import ROOT, Known, columns, reference_file
 from ubdask import Problem, load_problem
+from ubdask.models.darcy import expansion
+from ubdask.models.darcy_solver import PressureSolver, cost, read_points
+
+DATA = Path(__file__).parent / "data"
+ANSWERS = DATA / "answers.json"
+
+
+def _with_answer(problem: Problem, *theta: float) -> Known:
+    """`benchmarks.problems.references` computes these answers."""
+    return Known(problem, theta, json.loads(ANSWERS.read_text())[problem.name])
 
 
 def two_decays(mirrored: bool = False) -> Known:
@@ -24,14 +34,8 @@ def two_decays(mirrored: bool = False) -> Known:
 
     rates = [(0.001, 1.0)] * 2 if mirrored else [(0.001, 0.017), (0.017, 1.0)]
     prior = [stats.norm(0, 3)] * 3 + [stats.loguniform(*ends) for ends in rates]
-    means = np.array([0.375728, 2.042902, -1.57197, 0.012994, 0.021921])
-    answer = {
-        "gradient": [8.7676e-8],
-        "log_evidence": 138.561454 if mirrored else 139.287427,
-        "posterior_mean": (means + means[[0, 2, 1, 4, 3]]) / 2 if mirrored else means,
-    }
     name = "mirrored" if mirrored else "two-decays"
-    return Known(Problem(forward, prior, y, max_level=0, name=name), (0.0014**-2,), answer)
+    return _with_answer(Problem(forward, prior, y, max_level=0, name=name), 0.0014**-2)
 
 
 def enzyme() -> Known:
@@ -43,12 +47,7 @@ def enzyme() -> Known:
         return b0 * (x**2 + b1 * x) / (x**2 + b2 * x + b3)
 
     prior = [stats.norm(0, 1)] + [stats.uniform(0, 50)] * 3
-    answer = {
-        "gradient": [-2.55385e-4],
-        "log_evidence": 21.11940,
-        "posterior_mean": [0.094525, 22.9165, 5.2913, 3.2479],
-    }
-    return Known(Problem(forward, prior, y, max_level=0, name="enzyme"), (0.00663**-2,), answer)
+    return _with_answer(Problem(forward, prior, y, max_level=0, name="enzyme"), 0.00663**-2)
 
 
 def concentration(log_ke, log_ka, log_clearance, dose, time):
@@ -71,12 +70,8 @@ def theophylline() -> Known:
 
     parameters = dict.fromkeys(["ke_mean", "ka_mean", "cl_mean"], (None, None))
     parameters |= dict.fromkeys(["ke_sd", "ka_sd", "cl_sd", "precision"], (0, None))
-    answer = {
-        "gradient": [0.7390, 0.6564, -5.9051, -26.5548, 0.0462, -1.3665, 0.5734],
-        "log_evidence": -180.13502,
-    }
     problem = Problem(forward, prior, y, parameters=parameters, max_level=0, name="theophylline")
-    return Known(problem, (-2.45, 0.45, -3.2, 0.15, 0.65, 0.2, 2.0), answer)
+    return _with_answer(problem, -2.45, 0.45, -3.2, 0.15, 0.65, 0.2, 2.0)
 
 
 def log_populations(u, level):
@@ -118,13 +113,12 @@ def lynx_hare() -> Known:
         on_failure="reject",  # long steps overflow for wild rates
         name="lynx-hare",
     )
-    answer = {"gradient": [-8.29, -6.42], "gradient_se": 0.02, "log_evidence": -143.004, "log_evidence_se": 0.002}
-    return Known(problem, (0.25, 0.25), answer)
+    return _with_answer(problem, 0.25, 0.25)
 
 
 def blur() -> Known:
     """A linear model of 128 unknowns: a sine series seen through a Gaussian window."""
-    x, y = columns(Path(__file__).parent / "data" / "blur.csv")
+    x, y = columns(DATA / "blur.csv")
     k = np.arange(1, 129)
 
     @cache
@@ -140,7 +134,7 @@ def blur() -> Known:
         parameters=["precision", "amplitude"],
         name="blur",
     )
-    return Known(problem, (2500.0, 1.0), {"gradient": [1.633213e-3, -10.43180], "log_evidence": 158.84276})
+    return _with_answer(problem, 2500.0, 1.0)
 
 
 ORBIT_TIMES = np.arange(1, 41) / 10
@@ -154,33 +148,27 @@ def orbit_positions(k, rtol, method="RK45"):
     return path.y[:2].ravel()
 
 
+def orbit_forward(u, level):
+    return orbit_positions(u[0], 1e-3 * 10.0**-level)
+
+
 def orbit() -> Known:
     """One unknown, the strength of gravity, and an adaptive solver. The data are a circle with noise."""
     y = np.concatenate([np.cos(ORBIT_TIMES), np.sin(ORBIT_TIMES)]) + np.random.default_rng(0).normal(0, 0.01, 80)
-    problem = Problem(
-        lambda u, level: orbit_positions(u[0], 1e-3 * 10.0**-level),
-        [stats.halfnorm()],
-        y,
-        vectorized=False,
-        name="orbit",
-    )
-    # The posterior's sd is 3e-4, and the trapezium rule is exact for so smooth a peak.
-    k, step = np.linspace(0.996, 1.004, 41, retstep=True)
-    squares = np.array([((orbit_positions(one, 1e-12, "DOP853") - y) ** 2).sum() for one in k])
-    weights = step * stats.halfnorm.pdf(k) * np.exp(40 * np.log(1e4 / (2 * np.pi)) - 1e4 * squares / 2)
-    assert weights[[0, -1]].max() < 1e-14 * weights.max()
-    answer = {
-        "gradient": [40 / 1e4 - np.average(squares, weights=weights) / 2],
-        "log_evidence": np.log(weights.sum()),
-        "posterior_mean": [np.average(k, weights=weights)],
-    }
-    return Known(problem, (1e4,), answer)
+    problem = Problem(orbit_forward, [stats.halfnorm()], y, vectorized=False, name="orbit")
+    return _with_answer(problem, 1e4)
 
 
-def darcy(adjoint: bool = True) -> Known:
-    """The answer is from long Hamiltonian chains, reweighted up to level 4."""
-    answer = {"gradient": [2.48e-4, np.nan], "gradient_se": [0.07e-4, np.nan]}
-    return Known(load_problem("ubdask.models.darcy:build", adjoint=adjoint), (2500.0, 1.0), answer)
+def darcy(adjoint: bool = True, modes: int = 64) -> Known:
+    """The built-in with its amplitude held at 1, so that a tolerance is on the precision's gradient.
+
+    The answer, for 64 modes, is from long Hamiltonian chains that were reweighted up to level 4.
+    """
+    x, y, pressure = read_points("darcy", None, "pressure")
+    solver = PressureSolver(expansion(modes), x, y)
+    vjp = solver.with_pullback if adjoint else None
+    problem = Problem(solver, [stats.norm()] * modes, pressure, vjp=vjp, cost=cost, name="darcy")
+    return Known(problem, (2500.0,), {"gradient": [2.48e-4], "gradient_se": [0.07e-4]} if modes == 64 else {})
 
 
 def membrane() -> Known:
@@ -205,7 +193,7 @@ def elliptic_2d() -> Known:
 
 HARD: dict[str, Callable[[], Known]] = {
     "two-decays": two_decays,
-    "mirrored": lambda: two_decays(mirrored=True),
+    "mirrored": partial(two_decays, mirrored=True),
     "enzyme": enzyme,
     "theophylline": theophylline,
     "lynx-hare": lynx_hare,

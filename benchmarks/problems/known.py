@@ -11,6 +11,7 @@ from ubdask.arrays import Floats
 ROOT = Path(__file__).parents[2]
 REFERENCE = ROOT.parent / "shared" / "reference"
 OUTPUTS = ("gradient", "log_evidence", "posterior_mean", "quantities")
+_ROUNDING = 1e-9
 
 
 class Known(NamedTuple):
@@ -46,7 +47,6 @@ def z_scores(result: Result, answer: dict[str, Any]) -> dict[str, Floats]:
         if name == "quantities":
             sides = tuple([(side or {}).get(key) for key in answer[name]] for side in sides)
         value, error, truth, doubt = (np.array(side, dtype=float, ndmin=1) for side in sides)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            z = (value - truth) / np.hypot(error, np.nan_to_num(doubt))
+        z = (value - truth) / np.hypot(error, np.fmax(doubt, _ROUNDING * np.nanmax(np.abs(truth))))
         found[name] = np.where(np.isnan(z), np.inf, z)[~np.isnan(truth)]
     return found

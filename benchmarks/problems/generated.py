@@ -1,0 +1,175 @@
+"""`generate(seed)`: a problem with an exact answer. The seed picks the family and everything else.
+
+Seeds below 1,000 are for development. Those from 10,000 up are held out, and are only ever measured.
+"""
+
+import hashlib
+import json
+import os
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import count
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+from scipy import stats
+from scipy.special import expit
+
+from benchmarks.problems import generated_families as families
+from benchmarks.problems.generated_families import Draft, between
+from benchmarks.problems.known import Known
+from benchmarks.problems.separable import Axis, Separable
+from ubdask import Problem
+from ubdask.arrays import Floats
+
+HELD_OUT = 10_000
+WITH_LEVELS = 0.3
+# From a curve, as a function of x, to what a solver makes of it at the design's points on a level.
+Scheme = Callable[[Callable[[Floats], Floats], int], Floats]
+
+
+class Generated(NamedTuple):
+    """`answer` is called only if it is not in the cache."""
+
+    problem: Problem
+    theta: tuple[float, ...]
+    answer: Callable[[], dict[str, Any]]
+
+
+def discretise(rng: Generator, x: Floats, curve: Callable[[Floats], Floats], noise: float) -> Scheme | None:
+    """For some problems, a solver's error, which at level 0 is up to 30 times the noise on the true `curve`.
+
+    Either the curve is interpolated on a mesh, as by linear elements, or its clock runs fast, as under a time
+    stepper of order 1, 2 or 4.
+    """
+    if rng.random() > WITH_LEVELS:
+        return None
+    order, allowed = rng.choice([0, 0, 1, 2, 2, 4]), noise * between(rng, 0.5, 30)
+
+    def scheme(step, curve, level):
+        if order:
+            return curve(x * (1 + step * 2.0 ** -(order * level)))
+        width = np.ptp(x) * step * 2.0**-level
+        along = (x - x.min()) / width % 1
+        return (1 - along) * curve(x - along * width) + along * curve(x + (1 - along) * width)
+
+    steps = (0.25 * 0.8**k for k in count())
+    return partial(scheme, next(s for s in steps if np.mean((scheme(s, curve, 0) - curve(x)) ** 2) < allowed**2))
+
+
+def _problem(name: str, curves: Callable, x: Floats, scheme: Scheme | None, prior: Any, data: Floats, **more: Any):
+    def forward(u, level):
+        return curves(u, x) if scheme is None else scheme(partial(curves, u), level)
+
+    name += " with levels" * (scheme is not None)
+    return Problem(forward, prior, data, max_level=0 if scheme is None else None, name=name, **more)
+
+
+def regression(family: Callable[[Generator], Draft], name: str, rng: Generator, rotated: bool = False) -> Generated:
+    """θ is the noise's precision, and is near the true one. `rotated` mixes the unknowns, so that none is linear."""
+    model, truth, noises = family(rng)
+    curve = partial(model.predict, np.array([truth]))
+    signal = curve(model.x)[0]
+    noise = np.abs(signal).max() * between(rng, *noises)
+    data, precision = signal + rng.normal(0, noise, len(signal)), between(rng, 0.6, 1.6) / noise**2
+    scheme, prior = discretise(rng, model.x, curve, noise), model.prior()
+    shift, mixing, curves = np.zeros(len(truth)), np.eye(len(truth)), model.predict
+    if rotated:
+        shift, sds = np.array([(one.mean(), one.std()) for one in prior]).T
+        mixing, prior = stats.ortho_group.rvs(len(truth), random_state=rng) * sds, [stats.norm()] * len(truth)
+
+        def curves(u, x):
+            return model.predict(shift + u @ mixing, x)
+
+    def answer():
+        found = model.posterior(data, precision, truth)
+        return found._replace(mean=np.linalg.solve(mixing.T, found.mean - shift)).answer()
+
+    return Generated(_problem(name, curves, model.x, scheme, prior, data), (precision,), answer)
+
+
+def pooled(groups: Sequence[Any], means: Floats, sds: Floats) -> dict[str, Any]:
+    """The answer at θ = (means, sds, precision), from the posteriors of groups whose unknowns are N(means, sds²)."""
+    z = np.array([(group.mean - means) / sds for group in groups])
+    squares = z**2 + np.array([group.sd / sds for group in groups]) ** 2
+    gradient = [*z.sum(axis=0) / sds, *(squares - 1).sum(axis=0) / sds, sum(group.gradient for group in groups)]
+    return {
+        "gradient": gradient,
+        "log_evidence": sum(group.log_evidence for group in groups),
+        "posterior_mean": np.concatenate([group.mean for group in groups]).tolist(),
+    }
+
+
+def mixed_effects(name: str, rng: Generator) -> Generated:
+    """Each group has an amplitude and a log rate of its own. θ is their two means, their two sds and the precision."""
+    shapes = [
+        lambda t, k: [np.exp(-np.exp(k) * t)],
+        lambda t, k: [t / (np.exp(-k) + t)],
+        lambda t, k: [expit(6 * t - 3 * k)],
+        lambda t, k: [np.exp(k) * t * np.exp(1 - np.exp(k) * t)],
+    ]
+    shape, groups, t = shapes[rng.integers(4)], int(rng.integers(4, 16)), families.design(rng, 1, 3, 8)
+    means, sds = np.array([2.0, rng.uniform(0, 1.2)]), np.array([between(rng, 0.1, 0.8), between(rng, 0.1, 0.8)])
+    truth, noise = rng.normal(means, sds, (groups, 2)), between(rng, 0.01, 0.3)
+    means, sds = means + sds * rng.normal(0, 0.5, 2), sds * np.exp(rng.normal(0, 0.3, 2))
+    group = Separable(shape, t, [Axis(means[1], sds[1], normal=True, cells=6)], sds[:1], means[0])
+
+    def curves(u, x):
+        return group.predict(u.reshape(-1, 2), x[: len(t)]).reshape(len(u), -1)
+
+    def prior(amplitude_mean, rate_mean, amplitude_sd, rate_sd):
+        return stats.norm(np.tile([amplitude_mean, rate_mean], groups), np.tile([amplitude_sd, rate_sd], groups))
+
+    x, curve = np.tile(t, groups), partial(curves, truth.reshape(1, -1))
+    data, precision = rng.normal(curve(x)[0], noise), between(rng, 0.6, 1.6) / noise**2
+    parameters = dict.fromkeys(["amplitude_mean", "rate_mean"], (None, None))
+    parameters |= dict.fromkeys(["amplitude_sd", "rate_sd", "precision"], (0, None))
+
+    def answer():
+        each = zip(data.reshape(groups, -1), truth, strict=True)
+        return pooled([group.posterior(y, precision, near) for y, near in each], means, sds)
+
+    problem = _problem(name, curves, x, discretise(rng, x, curve, noise), prior, data, parameters=parameters)
+    return Generated(problem, (*means.tolist(), *sds.tolist(), precision), answer)
+
+
+FAMILIES: dict[str, Callable[[str, Generator], Generated]] = {
+    "decays": partial(regression, families.decays),
+    "mirrored": partial(regression, families.mirrored),
+    "rational": partial(regression, families.rational),
+    "peaks": partial(regression, families.peaks),
+    "periods": partial(regression, families.periods),
+    "aliases": partial(regression, families.aliases),
+    "saturation": partial(regression, families.saturation),
+    "mixed-effects": mixed_effects,
+    "funnel": partial(regression, families.funnel),
+    "edge": partial(regression, families.edge),
+    "bent": partial(regression, families.bent),
+    "rotated": partial(regression, families.in_logarithms, rotated=True),
+}
+
+
+def family_of(seed: int) -> str:
+    return list(FAMILIES)[seed % len(FAMILIES)]
+
+
+def draw(seed: int) -> Generated:
+    return FAMILIES[family_of(seed)](f"{family_of(seed)} {seed}", np.random.default_rng(seed))
+
+
+def generate(seed: int) -> Known:
+    """Answers are kept in the user's cache folder, under a hash of the data and of the code that makes them."""
+    problem, theta, answer = draw(seed)
+    sources = ("generated", "generated_families", "separable", "cubature")
+    key = hashlib.sha256(b"".join(Path(__file__).with_stem(stem).read_bytes() for stem in sources))
+    key.update(problem.data.tobytes())
+    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ubdask-benchmarks"
+    path = folder / f"{seed}-{key.hexdigest()[:16]}.json"
+    if not path.exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        partly = path.with_suffix(f".{os.getpid()}")
+        partly.write_text(json.dumps(answer()))
+        partly.replace(path)
+    return Known(problem, theta, json.loads(path.read_text()))
