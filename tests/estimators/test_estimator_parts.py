@@ -17,7 +17,10 @@ from ubdask.estimators.laws import Law
 from ubdask.estimators.outputs import Layout, normalise, pool, summarise
 from ubdask.estimators.smc.islands import resample
 from ubdask.estimators.smc.lattice import shifted_lattice
-from ubdask.estimators.smc.mixture import Mixture, Rotation
+from ubdask.estimators.smc.mixture import Mixture
+from ubdask.estimators.smc.moves import Guide, move
+from ubdask.estimators.smc.rotation import Rotation
+from ubdask.estimators.smc.shapes import Shapes, curve_terms
 from ubdask.estimators.streams import Streams
 from ubdask.estimators.tally import Tally
 from ubdask.estimators.unbiased.pilot.planning import make_plan
@@ -65,23 +68,62 @@ def test_pooling_two_islands_equals_one_island_of_all_their_particles(seed):
     np.testing.assert_allclose(pool(Layout.of(target.problem), *halves), whole[0], rtol=1e-9, atol=1e-9)
 
 
-@pytest.mark.parametrize(("step", "reach"), [(0.3, 40.0), (1.0, 40.0), (0.7, 1.5)])
-def test_weighted_draws_and_moves_both_keep_the_mixture(step, reach):
-    direction = np.array([[0.6], [0.0], [0.8]])
-    means, scales = np.array([[-1.0], [2.0]]), np.array([[[0.3]], [[0.2]]])
-    mixture = Mixture(Rotation.onto(direction), np.array([0.25, 0.75]), means, scales, reach)
-    streams = Streams.from_seed(1).split(np.arange(4000))
-    z, start, log_weight, _ = mixture.draw(streams, 16)
-    exact_square = start.shares @ (means.ravel() ** 2 + (np.pi * scales.ravel()) ** 2 / 3)
+def random_shapes(seed, count, size):
+    generator = np.random.default_rng(seed)
+    scales, spreads = 0.3 * np.eye(size) + 0.05 * generator.normal(size=(2, count, size, size))
+    curves = 0.3 * generator.normal(size=(count, curve_terms(size)[2].sum()))
+    stretches = np.triu(0.3 * generator.normal(size=(count, size, size)), 1)
+    return Shapes(
+        *(generator.normal(size=(count, size)), scales, 0.2 * np.ones((count, size))), 3 * spreads, curves, stretches
+    )
 
-    def z_score(points, weights):
-        islands = (weights * (direction.T @ points)[0] ** 2).reshape(4000, 16).mean(axis=1)
-        return abs(islands.mean() - exact_square) / stats.sem(islands)
 
-    assert z_score(z, np.exp(log_weight)) < 4
-    assert z_score(start.propose(z, step, streams.fork("move")), np.exp(log_weight)) < 4
-    another = replace(start, means=means / 2, reach=40.0)
-    assert z_score(another.propose(z, 1.0, streams.fork("move")), np.exp(log_weight)) > 4
+@given(seeds, st.integers(2, 5))
+def test_a_bent_component_inverts_and_knows_its_jacobian(seed, size):
+    shapes, standard = random_shapes(seed, 1, size), np.random.default_rng(seed).normal(size=(1, size, 1))
+    y = shapes.place(standard)[0]
+    back, log_jacobian = shapes.standardise(y + 1e-7 * np.eye(size, size + 1, 1))
+    np.testing.assert_allclose(back[..., :1], standard, atol=1e-8)
+    measured = np.linalg.slogdet((back[0, :, 1:] - back[0, :, :1]) / 1e-7)[1]
+    assert measured == pytest.approx(log_jacobian[0, 0], abs=1e-3)
+
+
+def bent_mixture(count, reach=40.0):
+    directions = np.array([[0.6, 0.0], [0.0, 1.0], [0.8, 0.0]])
+    shares = np.append(np.full(count, 0.7 / count), 0.3)
+    return Mixture(Rotation.onto(directions), shares, random_shapes(1, count, 2), 0.5, reach)
+
+
+def errors_from_the_prior(z, log_weight):
+    """How many standard errors the weighted mass and moments are from a standard normal's."""
+    islands = (np.exp(log_weight) * np.vstack([np.ones(z.shape[1]), z, z**2])).reshape(7, 4000, -1).mean(axis=2)
+    return np.abs(islands.mean(axis=1) - [1, 0, 0, 0, 1, 1, 1]) / stats.sem(islands, axis=1)
+
+
+@pytest.mark.parametrize(("count", "reach"), [(2, 40.0), (2, 1.5), (30, 40.0)])
+def test_a_mixtures_draws_are_properly_weighted(count, reach):
+    z, start, log_weight, ratio = bent_mixture(count, reach).draw(Streams.from_seed(1).split(np.arange(4000)), 16)
+    assert errors_from_the_prior(z, log_weight + ratio).max() < 4
+    shifted = replace(start, shapes=replace(start.shapes, offsets=-2 * start.shapes.offsets))
+    assert errors_from_the_prior(z, log_weight + shifted.log_prior_ratio(z)).max() > 4
+
+
+@pytest.mark.parametrize(
+    ("step", "reach", "guide"),
+    [(0.3, 40.0, None), (1.0, 40.0, None), (0.7, 1.5, None), (0.4, 40.0, Guide(lambda z: 1 - 3 * z, 1.0, 3))],
+    ids=["short", "fresh draws", "with roulette", "a wrong gradient"],
+)
+def test_moves_keep_their_target(step, reach, guide):
+    start, streams = bent_mixture(2, reach), Streams.from_seed(1).split(np.arange(4000))
+
+    def moved(log_ratio_at):
+        z = streams.normal(3, 4).reshape(3, -1)
+        for number in range(6):
+            z, _, accepted = move(z, log_ratio_at(z), log_ratio_at, start, step, streams.fork(number), guide)
+        assert accepted > 0.1
+        return errors_from_the_prior(z, np.zeros(z.shape[1]) + 1e-9 * z[0]).max()
+
+    assert moved(start.log_prior_ratio) < 4 < moved(lambda z: start.log_prior_ratio(z) + z[1])
 
 
 @pytest.fixture(scope="module")

@@ -91,6 +91,7 @@ def test_poor_plan_is_unbiased_only_with_both_corrections(removed, unbiased):
     target = Target(checked(ubdask.load_problem("elliptic")), [0.3])
     plan = make_plan(target, Streams.from_seed(1), Goal(options=POOR))
     assert (plan.recipe.particles, plan.base_level, plan.recipe.start.informed) == (4, 0, 0)
+    plan = replace(plan, corrections=None, expected=0 * plan.expected)
     plan = replace(plan, **{removed: ALWAYS_ZERO}) if removed else plan
     gradients = plan.run(target, 1, np.arange(40_000)).values[:, 0]
     z = (gradients.mean() - exact.elliptic().at(0.3)["gradient"][0]) / (gradients.std() / np.sqrt(len(gradients)))
@@ -112,13 +113,14 @@ def sharp():
 def test_a_posterior_far_narrower_than_the_coarse_levels_error():
     result = ubdask.estimate(sharp(), 1e16, samples=300, seed=1)
     assert abs(result.log_evidence - stats.norm.logpdf(2.0)) < 4 * result.log_evidence_se < 0.1
-    forced = ubdask.estimate(sharp(), 1e16, samples=20, seed=1, options={"base_level": 0})
-    assert any("barely overlap" in warning for warning in forced.warnings)
+    wobbling = ubdask.Problem(lambda u, level: u + 0.1 * (-4.0) ** -level, stats.norm(0, 1), [2.0])
+    forced = ubdask.estimate(wobbling, 1e16, samples=20, seed=1, options={"base_level": 0})
+    assert "barely overlap" in forced.warnings[0]
 
 
 def test_a_posterior_that_no_affordable_level_resolves_is_refused():
     with pytest.raises(ubdask.SolverError, match="far narrower than the solver's error"):
-        ubdask.estimate("pumping", 1e14, seed=1)
+        ubdask.estimate("pumping", 1e22, seed=1)
 
 
 def test_a_few_samples_are_flagged():

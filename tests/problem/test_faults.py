@@ -37,7 +37,7 @@ def test_one_nan_among_good_particles_stops_the_run_and_is_named():
 
     def forward(u, level):
         predicted = decay.forward(u, level)
-        if level == 1:
+        if level == 1 and len(u) > 7:
             predicted[7, 2] = np.nan
             spoilt.append(u[7].tolist())
         return predicted
@@ -182,7 +182,7 @@ def test_a_users_likelihood_near_minus_a_million():
         likelihood=lambda predicted, data, precision: decay.gaussian(predicted, [precision]) - 1e6,
         parameters=["precision"],
     )
-    result, answer = ubdask.estimate(low, 40, seed=1), decay.exact().at(40)
+    result, answer = ubdask.estimate(low, 40, tolerance=3e-6, seed=1), decay.exact().at(40)
     assert largest_z(result, answer | {"log_evidence": answer["log_evidence"] - 1e6}) < 4
     assert largest_z(result, decay.exact(model=decay.coarsest).at(40), ["gradient"]) > 8
 
@@ -217,7 +217,12 @@ def scribbling_likelihood(predicted, data, precision):
     ids=["changes its input", "changes its one input", "reuses its output", "lists", "one list", "likelihood"],
 )
 def test_untidy_functions_give_the_tidy_answer(changes):
-    tidy, untidy = (ubdask.estimate(given, 40, samples=64, seed=1) for given in (problem(), problem(**changes)))
+    tidied = {
+        "likelihood": lambda predicted, data, precision: decay.gaussian(predicted, [precision]),
+        "parameters": ["precision"],
+    }
+    tidy = problem(**tidied if "likelihood" in changes else {})
+    tidy, untidy = (ubdask.estimate(given, 40, samples=64, seed=1) for given in (tidy, problem(**changes)))
     for name in ("gradient", "log_evidence", "posterior_mean"):
         assert getattr(untidy, name) == pytest.approx(getattr(tidy, name), rel=1e-7)
 

@@ -10,6 +10,8 @@ from scipy import stats
 import ubdask
 from tests.support import exact, problems
 from ubdask.cluster.connect import local_cluster
+from ubdask.estimators.unbiased.corrections import CorrectedSolves
+from ubdask.estimators.unbiased.pilot.levels import Regression
 from ubdask.estimators.unbiased.plan import UnbiasedPlan
 from ubdask.runs.loops import packing
 from ubdask.runs.loops.estimate import EstimateLoop
@@ -72,11 +74,11 @@ def test_late_fine_levels_do_not_bias_the_running_estimate(monkeypatch, tmp_path
     finished, gate = [], tmp_path / "gate"
     arrive, adopt_plan = EstimateLoop._arrive, EstimateLoop.adopt_plan
 
-    def note_arrival(loop, first, samples):
+    def note_arrival(loop, plan, first, samples):
         finished.append(samples)
         if len(finished) == 32:
             gate.unlink()
-        arrive(loop, first, samples)
+        arrive(loop, plan, first, samples)
 
     def hold_back(u, level):
         while level > 0 and gate.exists():
@@ -85,6 +87,8 @@ def test_late_fine_levels_do_not_bias_the_running_estimate(monkeypatch, tmp_path
     monkeypatch.setattr(EstimateLoop, "_arrive", note_arrival)
     monkeypatch.setattr(EstimateLoop, "adopt_plan", lambda *given: (gate.touch(), adopt_plan(*given)))
     monkeypatch.setattr(UnbiasedPlan, "_expected_terms", no_guesses)
+    monkeypatch.setattr(CorrectedSolves, "_added_to", lambda solves, solved, u, level: solved)
+    monkeypatch.setattr(Regression, "with_free_level", lambda regression, corrections: corrections)
     monkeypatch.setattr("ubdask.estimators.unbiased.pilot.allocation._LEVEL_CHANCES", (0.5,))
     threads = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=1, threads_per_worker=128, **threads) as cluster, Client(cluster) as client:
@@ -104,10 +108,11 @@ def no_guesses(plan):
 
 
 def test_a_budget_ends_a_run_with_every_started_sample(client):
-    result = ubdask.estimate("toy", budget="1s", tolerance=1e-14, seed=1, client=client, store="a.zarr")
+    ubdask.estimate("toy", samples=8, seed=1, store="a.zarr")  # a pilot that no clock has hurried
+    result = ubdask.resume("a.zarr", budget="1s", samples=10**9, tolerance=1e-14, client=client)
     assert result.state == "finished"
     assert any("before it reached its tolerance" in warning for warning in result.warnings)
-    assert_same_answer(ubdask.estimate("toy", samples=result.samples, tolerance=1e-14, seed=1), result)
+    assert_same_answer(ubdask.estimate("toy", samples=result.samples, seed=1), result)
 
 
 @pytest.mark.parametrize(

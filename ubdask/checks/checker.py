@@ -17,14 +17,16 @@ from ubdask.estimators.streams import Streams
 from ubdask.estimators.unbiased.pilot.allocation import choose_tail
 from ubdask.estimators.unbiased.pilot.planning import run_pilot
 from ubdask.estimators.unbiased.pilot.survey import Survey
+from ubdask.estimators.unbiased.pilot.surveying import RANDOM
 from ubdask.problem.checked import CheckedProblem
 from ubdask.problem.target import Target
 from ubdask.runs.loops import cautions
 from ubdask.runs.request import DEFAULT_SAMPLES, positive, whole
 from ubdask.runs.result import plain
 
-_CHECKS = ("shapes", "determinism", "batches", "convergence", "cost", "derivatives", "sampling")
+_CHECKS = ("shapes", "determinism", "batches", "convergence", "reliability", "cost", "derivatives", "sampling")
 _POSTERIOR_PARTICLES, _DERIVATIVE_POINTS = 256, 8
+_TABLE_ISLAND, _MOST_LEVELS_SHOWN = 32, 4
 
 
 def check_problem(
@@ -56,6 +58,8 @@ def judge_convergence(survey: Survey) -> Finding:
         # An exact solver ignores its level too, and a finite hierarchy needs no limit.
         harmless = tail.heavy or survey.level_blind or survey.target.problem.max_level is not None
         return Finding("warning" if harmless else "failed", ". ".join(tail.warnings))
+    if survey.target.problem.exact:
+        return Finding("skipped", "the solver is exact")
     if not survey.levels:
         return Finding("skipped", "there is no level above the base")
     if beta is None or gamma is None:
@@ -65,6 +69,12 @@ def judge_convergence(survey: Survey) -> Finding:
         f"level differences shrink with β = {beta:.1f}, which is order {beta / 2:.1f} if a level halves the mesh, "
         f"and cost grows with γ = {gamma:.1f}",
     )
+
+
+def judge_reliability(alarms: list[str]) -> Finding:
+    if alarms:
+        return Finding("failed", "a run would not be reliable: " + ". Also, ".join(alarms))
+    return Finding("ok", "the pilot's probes found no part of the posterior that samples would miss")
 
 
 class _Checker:
@@ -100,15 +110,18 @@ class _Checker:
         self._begin("convergence")
         began = self._clock()
         # With the streams that a run of this seed has, so that this is that run's plan.
-        plan, survey = run_pilot(target, self.streams.fork("pilot", 0), goal)
+        (plan, _, _), survey = run_pilot(target, self.streams.fork("pilot", 0), goal)
+        assert plan and survey
         pilot_seconds = self._clock() - began
-        for warning in plan.warnings:
-            if warning.startswith("the solver is random"):
-                self.findings["determinism"] = Finding("failed", warning)
-                return
+        if RANDOM in (plan.alarms or ()):
+            self.findings["determinism"] = Finding("failed", RANDOM)
+            return
         self.findings["convergence"] = judge_convergence(survey)
         self.report |= {"beta": survey.variance_rate, "gamma": survey.cost_rate, "plan": plan.describe()}
-        self.report["warnings"] = cautions.about_problem(target.problem, plan)
+        self.report["warnings"] = [*(plan.alarms or ()), *cautions.about_problem(target.problem, plan)]
+        self.findings["reliability"] = judge_reliability(
+            [a for a in plan.alarms or () if a not in choose_tail(survey).warnings]
+        )
 
         self._begin("cost")
         posterior = self._posterior_points(plan)
@@ -130,6 +143,9 @@ class _Checker:
 
     def _tabulate_levels(self, survey: Survey, z: Floats) -> None:
         target, gradient = self.target, Layout.of(self.target.problem).gradient
+        # A plan makes do with fewer particles than a table that people read.
+        survey.draw_particles(_TABLE_ISLAND, survey.corrections, self.streams.fork("table"))
+        survey.measure_up_to(min(survey.top, survey.level + _MOST_LEVELS_SHOWN))
         measures = {measure.level: measure for measure in survey.levels}
         call_seconds = []
         for level in (survey.level, *measures):
@@ -140,7 +156,7 @@ class _Checker:
                     "level": level,
                     "cost": target.cost(level),
                     "seconds_per_solve": call_seconds[-1] / z.shape[1],
-                    "gradient_change": measure and plain(measure.mean[gradient]),
+                    "gradient_change": measure and plain(measure.change[gradient]),
                     "difference": measure and plain(np.sqrt(measure.size)),
                 }
             )
@@ -161,6 +177,10 @@ class _Checker:
             "pilot_seconds": pilot_seconds,
             "trial_samples": tally.count,
         }
+        if alarms := cautions.sample_alarms(
+            plan, tally, np.hypot(tally.standard_error, plan.unseen_error(tally.count))
+        ):
+            self.findings["reliability"] = judge_reliability(alarms)
         warnings = cautions.about_solves(target.problem, tally) + cautions.about_samples(tally, plan, error)
         # That the trial is short says nothing of the run, which will have more samples.
         warnings = [warning for warning in warnings if "rests on a few samples" not in warning]
@@ -174,4 +194,4 @@ class _Checker:
         checks = {name: self.findings.get(name, unreached)._asdict() for name in _CHECKS}
         statuses = {check["status"] for check in checks.values()}
         status = next((worst for worst in ("failed", "warning") if worst in statuses), "ok")
-        return {"status": status, "checks": checks, **self.report}
+        return {"status": status, "reliable": status != "failed", "checks": checks, **self.report}

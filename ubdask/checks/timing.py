@@ -75,7 +75,7 @@ def run_trial(target: Target, plan: Plan, seed: int, clock: Clock) -> Trial:
 def gradient_error(target: Target, plan: Plan, tally: Tally, samples: int) -> Floats:
     """The standard error that this many samples would have."""
     spread = tally.standard_error * np.sqrt(tally.count / samples)
-    return np.hypot(spread, plan.unseen_error(samples))[Layout.of(target.problem).gradient]
+    return np.hypot(spread, plan.unseen_error(samples))[Layout.of(target.problem).aim]
 
 
 def samples_needed(target: Target, plan: Plan, tally: Tally, tolerance: float) -> int:

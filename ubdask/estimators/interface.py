@@ -1,14 +1,14 @@
 """What every method gives the run loops: a plan, and from it independent samples by index."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from ubdask.arrays import Floats, Integers
-from ubdask.problem.target import Target
+from ubdask.arrays import Floats, Integers, Json
+from ubdask.problem.target import Scoring, Target
 
 # A tolerance never stops a run sooner: an error bar needs this many to be trusted.
 LEAST_SAMPLES = 256
@@ -19,16 +19,22 @@ class Goal:
     """What a plan is for.
 
     `tolerance` is the standard error wanted of `metric @ gradient`, or of the gradient if there is no metric.
-    `particles` is the island size to use without one. A `rough` plan is cheap to make and soon replaced.
-    `solves` is how many the pilot and its samples may take together.
+    `solves` is how many the pilot and its samples may take together, and `cost` what the samples may cost. A `rough`
+    plan is cheap to make and soon replaced. A `thorough` pilot searches harder, and a `hurried` one no further.
     """
 
     tolerance: float | None = None
     metric: Floats | None = None
-    particles: int = 64
-    rough: bool = False
     solves: float | None = None
+    cost: float | None = None
+    rough: bool = False
+    thorough: bool = False
+    hurried: bool = False
     options: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def has_limit(self) -> bool:
+        return bool(self.tolerance or self.solves or self.cost)
 
 
 class Draws(NamedTuple):
@@ -43,7 +49,7 @@ class Samples(NamedTuple):
     """One row per sample. `values` has the outputs in the order of `Layout`; the rest is for diagnosis.
 
     `level_square` and `depth_square` are the squared lengths of the gradient's unweighted term at level L,
-    and of its last correction at depth P.
+    and of its last correction at depth P. `island_evidence` is the log evidence of the base's islands pooled.
     """
 
     level: Integers
@@ -55,6 +61,7 @@ class Samples(NamedTuple):
     effective_share: Floats
     level_square: Floats
     depth_square: Floats
+    island_evidence: Floats
 
     @property
     def size(self) -> int:
@@ -88,7 +95,13 @@ class Plan(ABC):
     derivative_error: Floats
     warnings: tuple[str, ...]
     alarms: tuple[str, ...] | None = field(default=None, kw_only=True)
+    scoring: Scoring = field(default=Scoring(), kw_only=True)
     pilot_solves: float = field(default=0.0, kw_only=True)
+
+    @classmethod
+    def upgraded(cls, saved: Json) -> Json:
+        """A plan that an earlier release stored, as this one stores it."""
+        return saved
 
     @abstractmethod
     def draw(self, target: Target, seed: int, indices: Integers) -> Draws:
@@ -110,9 +123,26 @@ class Plan(ABC):
         """An error in each output that the spread of this many samples cannot show; the error bar adds it."""
         return 0.0
 
+    @property
+    def last_fitted_level(self) -> int:
+        """The finest level that the pilot fitted a correction to."""
+        return self.base_level
+
+    def model(self, target: Target) -> Target:
+        """The target whose levels the samples solve."""
+        return target
+
+    def mesh_biases(self) -> list[Json]:
+        """Roughly how far off the gradient and the log evidence would be on each fixed level."""
+        return []
+
     def posterior(self, target: Target, seed: int, count: int) -> tuple[Floats, Floats, int] | None:
         """Points `z`, their log weights and the level of that posterior, for pictures; None if it has none."""
         return None
+
+    def posterior_solves(self, target: Target) -> float:
+        """For each of those points."""
+        return 1.0
 
     def most_halvings(self, depth: int) -> int:
         """How often a sample of this depth can be halved, for `run_part` and `join_parts`."""
@@ -128,3 +158,30 @@ class Plan(ABC):
     def join_parts(self, target: Target, seed: int, index: int, parts: Sequence[Any]) -> Samples:
         """The sample from all of its parts."""
         raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class PilotState:
+    """Where a pilot stands. One that is not `is_under_way` has made its plan, and the next pilot starts from it."""
+
+    theta: Floats
+    stage: str
+    steps: int = field(default=0, kw_only=True)
+    cost: float = field(default=0.0, kw_only=True)
+    solves: float = field(default=0.0, kw_only=True)
+    is_under_way: bool = field(default=False, kw_only=True)
+
+
+class Planned(NamedTuple):
+    """A plan, or none yet if the pilot has paused, or none at all if it was `stopped` by a budget."""
+
+    plan: Plan | None
+    state: PilotState | None = None
+    stopped: bool = False
+
+
+class Pace(NamedTuple):
+    """A pilot asks the first between two of its steps, and the second before each batch of solves."""
+
+    should_pause: Callable[[], bool] = lambda: False
+    must_stop: Callable[[], bool] = lambda: False

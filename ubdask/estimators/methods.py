@@ -4,27 +4,38 @@ from collections.abc import Callable, Container, Mapping
 from typing import Any, NamedTuple
 
 from ubdask.errors import InputError
-from ubdask.estimators.interface import Goal, Plan
+from ubdask.estimators.interface import Goal, Pace, PilotState, Plan, Planned
 from ubdask.estimators.paper import mlsmc
 from ubdask.estimators.paper import plan as paper
 from ubdask.estimators.paper.groundwork import Interval
 from ubdask.estimators.streams import Streams
-from ubdask.estimators.unbiased.pilot import planning as pilot
+from ubdask.estimators.unbiased.pilot import planning
+from ubdask.estimators.unbiased.pilot.findings import Findings
 from ubdask.estimators.unbiased.plan import UnbiasedPlan
 from ubdask.problem.target import Target
 from ubdask.wording import suggestion
 
 
 class Method(NamedTuple):
-    """`options` maps each option's name to the values it may take."""
+    """`options` maps each option's name to the values it may take.
+
+    A method whose pilot can pause and go on has `pilot_in_steps`, with the type of its state.
+    """
 
     plan_type: type[Plan]
     make_plan: Callable[[Target, Streams, Goal], Plan]
     options: Mapping[str, Container[Any]]
+    pilot_in_steps: Callable[[Target, Streams, Goal, PilotState | None, Pace], tuple[Planned, Any]] | None = None
+    state_type: type[PilotState] = PilotState
+
+    def pilot(self, target: Target, streams: Streams, goal: Goal, earlier: PilotState | None, pace: Pace) -> Planned:
+        if self.pilot_in_steps is None:
+            return Planned(self.make_plan(target, streams, goal))
+        return self.pilot_in_steps(target, streams, goal, earlier, pace)[0]
 
 
 METHODS = {
-    "unbiased": Method(UnbiasedPlan, pilot.make_plan, pilot.OPTIONS),
+    "unbiased": Method(UnbiasedPlan, planning.make_plan, planning.OPTIONS, planning.run_pilot, Findings),
     "paper": Method(paper.PaperPlan, paper.make_plan, paper.OPTIONS),
     "mlsmc": Method(mlsmc.MultilevelPlan, mlsmc.make_plan, mlsmc.OPTIONS),
 }

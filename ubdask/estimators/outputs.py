@@ -31,6 +31,11 @@ class Layout:
         return slice(0, self.parameters)
 
     @property
+    def aim(self) -> slice:
+        """What a tolerance is about: the gradient, or with no θ the log evidence."""
+        return slice(0, max(self.parameters, 1))
+
+    @property
     def hessian(self) -> slice:
         return slice(self.parameters, self.log_evidence)
 
@@ -87,7 +92,7 @@ def summarise(evaluation: Evaluation, weights: Floats, log_evidence: Floats) -> 
     hessian = average(curvature) + np.einsum("ain,bin->abi", score * weights, score)
     rows = [
         gradient,
-        hessian.reshape(-1, len(weights)),
+        hessian.reshape(len(gradient) ** 2, len(weights)),
         log_evidence,
         mean,
         average(u * u),
@@ -105,7 +110,7 @@ def pool(layout: Layout, first: Floats, second: Floats) -> Floats:
     between = shares[..., :1] * shares[..., 1:]
     scores = gap[..., layout.gradient]
     outer = scores[..., :, None] * scores[..., None, :]
-    pooled[..., layout.hessian] += between * outer.reshape(*between.shape[:-1], -1)
+    pooled[..., layout.hessian] += between * outer.reshape(*between.shape[:-1], layout.parameters**2)
     pooled[..., layout.variance] += between * gap[..., layout.mean] ** 2
     pooled[..., layout.log_evidence] = log_evidence
     return pooled

@@ -1,6 +1,6 @@
 """Running sums over samples, in memory that does not grow with their number."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -13,7 +13,8 @@ class Tally:
     """`squares` is each output's sum of squared deviations, and `extremes` the gradient's range.
 
     Row l of `by_level` has the count, cost and sum of `level_square` of the samples with L = l; `by_depth` is
-    the same for P.
+    the same for P. `island_evidences` has the sum and the largest of the samples' `island_evidence`, and how many
+    have one.
     """
 
     count: int
@@ -26,12 +27,14 @@ class Tally:
     effective_shares: float
     by_level: Floats
     by_depth: Floats
+    island_evidences: Floats = field(default_factory=lambda: np.array([0.0, -1e300, 0.0]))
 
     @classmethod
     def of(cls, samples: Samples, parameters: int) -> "Tally":
         mean = samples.values.mean(axis=0)
         deviations = samples.values - mean
         gradients = samples.values[:, :parameters]
+        evidences = samples.island_evidence[samples.island_evidence > -np.inf]
         return cls(
             count=samples.size,
             mean=mean,
@@ -43,6 +46,7 @@ class Tally:
             effective_shares=float(samples.effective_share.sum()),
             by_level=_group(samples.level, samples.cost, samples.level_square),
             by_depth=_group(samples.depth, samples.cost, samples.depth_square),
+            island_evidences=np.array([evidences.sum(), evidences.max(initial=-1e300), len(evidences)]),
         )
 
     def after(self, earlier: "Tally | None") -> "Tally":
@@ -52,6 +56,7 @@ class Tally:
         count = earlier.count + self.count
         gap, weight = self.mean - earlier.mean, earlier.count * self.count / count
         both = np.vstack([earlier.extremes, self.extremes])
+        evidences = np.array([earlier.island_evidences, self.island_evidences])
         return Tally(
             count=count,
             mean=earlier.mean + gap * (self.count / count),
@@ -63,6 +68,7 @@ class Tally:
             effective_shares=earlier.effective_shares + self.effective_shares,
             by_level=_add_rows(earlier.by_level, self.by_level),
             by_depth=_add_rows(earlier.by_depth, self.by_depth),
+            island_evidences=np.where([False, True, False], evidences.max(axis=0), evidences.sum(axis=0)),
         )
 
     @property
@@ -78,6 +84,12 @@ class Tally:
         farthest = np.abs(self.extremes - self.mean[:size]).max(axis=0)
         varies = farthest > 1e-12 * np.abs(self.mean[:size])
         return float((farthest[varies] ** 2 / self.squares[:size][varies]).max(initial=0.0))
+
+    @property
+    def log_heaviest(self) -> float:
+        """The log of how much more evidence the weightiest sample's islands found than a usual one's."""
+        total, largest, count = self.island_evidences
+        return float(largest - total / count) if count else 0.0
 
 
 def _group(keys: Integers, cost: Floats, square: Floats) -> Floats:

@@ -193,7 +193,7 @@ class Ladder:
         return Recipe(Mixture.prior(target.problem.unknowns), self.stages, size)
 
     def _temper(self, runs: Runs, size: int) -> Population:
-        meter = Meter(runs.target, len(runs), size)
+        meter = Meter(runs.target, len(runs))
         z, log_weight = temper(meter, self._recipe(runs.target, size), (0,), runs.streams)
         for column in (COST, SOLVES, FAILURES):
             runs.counts[runs.rows, column] += meter.counts[:, column]

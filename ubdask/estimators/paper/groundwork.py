@@ -7,13 +7,15 @@ import numpy as np
 
 from ubdask.arrays import Floats
 from ubdask.errors import SolverError
+from ubdask.estimators.glimpse import glimpse
 from ubdask.estimators.interface import Goal
 from ubdask.estimators.outputs import Layout, normalise
 from ubdask.estimators.paper.algorithm_1 import Ladder, Runs
-from ubdask.estimators.smc.explore import Cloud, schedule
+from ubdask.estimators.smc.islands import resample
 from ubdask.estimators.smc.mixture import Mixture
+from ubdask.estimators.smc.tempering import anneal
+from ubdask.estimators.solves import CountedSolves
 from ubdask.estimators.streams import Streams
-from ubdask.estimators.unbiased.pilot.planning import CountedSolves, glimpse
 from ubdask.problem.target import Target
 
 _PRIOR_DRAWS = 1024
@@ -92,13 +94,14 @@ def lay_groundwork(target: Target, streams: Streams, goal: Goal) -> Groundwork:
         narrowest = np.sqrt(((z - z @ weights[:, None]) ** 2 @ weights).min())
         ladder = Ladder(*exact, (), options.get("step", float(np.clip(1.5 * narrowest, 0.02, 1.0))), moves)
     else:
-        stages = schedule(target, prior, 0, _TEMPERED_PARTICLES, streams.fork("schedule"), True)
-        stages = tuple(stage for stage in stages if stage.level == 0)
+        annealed = anneal(target, prior, 0, _TEMPERED_PARTICLES, streams.fork("schedule"))
+        stages = annealed.stages[:-1] if annealed else ()  # the last rise needs only weights
         ladder = Ladder(None, 1.0, stages, options.get("step", stages[-1].step if stages else 1.0), moves)
         population = ladder.start(Runs.of(target, streams.fork("tempered")), _TEMPERED_PARTICLES)
         z, log_weight, log_likelihood = (array[..., 0, :] for array in population)
 
-    seen = glimpse(target, Cloud(0, prior, z, log_weight, log_likelihood), prior, streams.fork("glimpse"))
+    weights, log_evidence = normalise(log_weight)
+    seen = glimpse(target, z[:, resample(weights[None], streams.fork("glimpse"), 128)], 0, float(log_evidence))
     fields = {
         "theta": theta,
         "base_level": 0,

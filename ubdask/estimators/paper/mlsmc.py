@@ -80,6 +80,7 @@ class MultilevelPlan(Plan):
             effective_share=counts[:, EFFECTIVE_SHARE],
             level_square=(last[:, Layout.of(runs.target.problem).gradient] ** 2).sum(axis=1),
             depth_square=np.zeros(len(runs)),
+            island_evidence=np.zeros(len(runs)),
         )
 
     def telescope(self, runs: Runs) -> tuple[Floats, Floats]:
@@ -192,7 +193,7 @@ def make_plan(target: Target, streams: Streams, goal: Goal) -> MultilevelPlan:
     level = _finest_level(target, rates, goal)
     # Runs are as large as lets the fewest that a tolerance waits for meet it, since larger runs have less bias.
     sizes = rates.allocate(particle_costs(target, ground.ladder, level), LEAST_SAMPLES * (goal.tolerance or 1) ** 2)
-    wanted = sizes[0] if goal.tolerance else goal.particles
+    wanted = sizes[0] if goal.tolerance else _FEWEST_AT_START
     most = max(_FEWEST_AT_START, _MOST_NUMBERS // target.problem.unknowns)
     first = goal.options.get("particles", np.clip(wanted, _FEWEST_AT_START, most))
     counts = round_sizes(sizes / sizes[0] * first)

@@ -87,6 +87,7 @@ class PaperPlan(Plan):
             effective_share=counts[:, EFFECTIVE_SHARE],
             level_square=(term[:, gradient] ** 2).sum(axis=1) * (level > 0),
             depth_square=(differences[depth, np.arange(len(runs)), gradient] ** 2).sum(axis=1) * (depth > 0),
+            island_evidence=np.zeros(len(runs)),
         )
 
     def differences(self, runs: Runs, level: Integers, depth: Integers) -> Floats:

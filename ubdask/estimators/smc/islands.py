@@ -12,40 +12,60 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ubdask.arrays import Floats, Integers
+from ubdask.arrays import Flags, Floats, Integers
 from ubdask.estimators.outputs import effective_share, normalise, summarise
 from ubdask.estimators.smc.mixture import Mixture
+from ubdask.estimators.smc.moves import Guide, move
+from ubdask.estimators.solves import FREE, posterior_gradient
 from ubdask.estimators.streams import Streams
 from ubdask.problem.target import Target
 
 
 @dataclass(frozen=True)
 class Stage:
+    """Moves are Hamiltonian if they have `leaps`, and otherwise pCN."""
+
     level: int
     temperature: float
     step: float
     moves: int
+    leaps: int = 0
+
+    @property
+    def solves_per_move(self) -> int:
+        return 1 + 2 * (self.leaps + 1) * bool(self.leaps)
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """All that is fixed before an island runs."""
+    """All that is fixed before an island runs.
+
+    The last stage's moves are repeated `sweeps` more times, and the particles after each sweep all count.
+    Of those, only `kept` go on to be solved at the final levels, which may be dear.
+    """
 
     start: Mixture
     stages: tuple[Stage, ...]
     particles: int
+    sweeps: int = 0
+    kept: int | None = None
+
+    @property
+    def final_particles(self) -> int:
+        return self.kept or self.particles * (1 + self.sweeps)
 
     def stages_up_to(self, level: int) -> list[Stage]:
         return [stage for stage in self.stages if stage.level <= level]
 
     def cost(self, target: Target, levels: Sequence[int]) -> float:
         """Of one island, if no solve fails."""
-        cost = target.solves_per_evaluation * sum(target.cost(level) for level in levels)
-        previous = None
-        for stage in self.stages_up_to(levels[0]):
-            cost += (stage.moves + (stage.level != previous)) * target.cost(stage.level)
+        final = target.solves_per_evaluation * sum(target.cost(level) for level in levels if level != FREE)
+        cost, previous, stages = 0.0, None, self.stages_up_to(levels[0])
+        for index, stage in enumerate(stages, start=1):
+            moves = stage.moves * (1 + self.sweeps * (index == len(stages)))
+            cost += (moves * stage.solves_per_move + (stage.level != previous)) * target.cost(stage.level)
             previous = stage.level
-        return self.particles * cost
+        return self.particles * cost + self.final_particles * final
 
 
 class Particles(NamedTuple):
@@ -66,29 +86,13 @@ class Islands(NamedTuple):
 COST, SOLVES, FAILURES, EFFECTIVE_SHARE, SLIVER = range(5)
 
 
-def resample(weights: Floats, streams: Streams) -> Integers:
-    """Systematic resampling within each row; the result indexes the flattened particles."""
-    particles = weights.shape[1]
+def resample(weights: Floats, streams: Streams, count: int | None = None) -> Integers:
+    """Systematic resampling of `count` from each row, by default as many; the result indexes the flattened rows."""
+    count = count or weights.shape[1]
     cumulative = np.cumsum(weights, axis=1)
-    edges = np.minimum(cumulative / cumulative[:, -1:] * particles + streams.uniform()[0], particles)
+    edges = np.minimum(cumulative / cumulative[:, -1:] * count + streams.uniform()[0], count)
     offspring = np.diff(edges.astype(np.int64), axis=1, prepend=0)
     return np.repeat(np.arange(weights.size), offspring.ravel())
-
-
-def metropolis(
-    z: Floats,
-    log_ratio: Floats,
-    log_ratio_at: Callable[[Floats], Floats],
-    kernel: Mixture,
-    step: float,
-    streams: Streams,
-) -> tuple[Floats, Floats, float]:
-    """One move towards the density `kernel × exp(log_ratio)`; also returns the share accepted."""
-    proposal = kernel.propose(z, step, streams)
-    proposed = log_ratio_at(proposal)
-    uniform = streams.fork("accept").uniform(1, z.shape[1] // len(streams)).ravel()
-    accept = np.log(uniform) + log_ratio < proposed
-    return np.where(accept, proposal, z), np.where(accept, proposed, log_ratio), float(accept.mean())
 
 
 def reweight(new: Floats, old: Floats) -> Floats:
@@ -99,17 +103,17 @@ def reweight(new: Floats, old: Floats) -> Floats:
 class Meter:
     """Weighs particles and charges each island for its solves."""
 
-    def __init__(self, target: Target, islands: int, particles: int):
-        self.target, self.particles = target, particles
-        self.counts = np.zeros((islands, 5))
+    def __init__(self, target: Target, islands: int):
+        self.target, self.counts = target, np.zeros((islands, 5))
 
-    def charge(self, level: int, solves: Floats | int, failed: Floats | np.ndarray) -> None:
-        self.counts[:, COST] += solves * self.target.cost(level)
-        self.counts[:, SOLVES] += solves
-        self.counts[:, FAILURES] += self._by_island(failed)
+    def charge(self, level: int, solves: Floats | int, failed: Flags | None = None) -> None:
+        if level != FREE:
+            self.counts[:, COST] += solves * self.target.cost(level)
+            self.counts[:, SOLVES] += solves
+            self.counts[:, FAILURES] += 0 if failed is None else self._by_island(failed)
 
-    def _by_island(self, flags: np.ndarray) -> Floats:
-        return flags.reshape(-1, self.particles).sum(axis=1)
+    def _by_island(self, flags: Flags) -> Floats:
+        return flags.reshape(len(self.counts), -1).sum(axis=1)
 
     def covering_weight(self, z: Floats, level: int, final_levels: Sequence[int]) -> Floats:
         """The weight at `level`, or where that is zero, the largest at the levels where the island will end.
@@ -117,7 +121,7 @@ class Meter:
         Without this a region where only a coarse solver fails would be empty when a finer one needs it.
         """
         log_weight, failed = self.target.weigh(z, level)
-        self.charge(level, self.particles, failed)
+        self.charge(level, z.shape[1] // len(self.counts), failed)
         empty = log_weight == -np.inf
         for other in [other for other in final_levels if other != level] if empty.any() else []:
             again = self.target.weigh(z[:, empty], other)
@@ -127,41 +131,62 @@ class Meter:
         return log_weight
 
 
+def move_in_stage(
+    meter: Meter, stage: Stage, start: Mixture, levels: Sequence[int]
+) -> tuple[Callable[[Floats], Floats], Callable[[Floats, Floats, Streams], tuple[Floats, Floats, float]]]:
+    """The stage's log(target / start), and one of its moves."""
+    guide = (
+        Guide(posterior_gradient(meter.target, stage.level), stage.temperature, stage.leaps) if stage.leaps else None
+    )
+
+    def log_ratio_at(z: Floats) -> Floats:
+        return stage.temperature * (meter.covering_weight(z, stage.level, levels) + start.log_prior_ratio(z))
+
+    def move_once(z: Floats, log_ratio: Floats, streams: Streams) -> tuple[Floats, Floats, float]:
+        meter.charge(stage.level, (stage.solves_per_move - 1) * z.shape[1] // len(streams))
+        return move(z, log_ratio, log_ratio_at, start, stage.step, streams, guide)
+
+    return log_ratio_at, move_once
+
+
 def temper(meter: Meter, recipe: Recipe, levels: Sequence[int], streams: Streams) -> Particles:
     """Particles that are properly weighted for the prior once `log_weight` is applied."""
     z, start, log_weight, log_prior_ratio = recipe.start.draw(streams.fork("start"), recipe.particles)
-    stages = recipe.stages_up_to(levels[0])
+    stages, islands = recipe.stages_up_to(levels[0]), len(streams)
     if not stages:
         return Particles(z, log_weight + log_prior_ratio)
     log_ratio: Floats = np.zeros(z.shape[1])  # log(current target / start) at each particle
     previous = None
     for index, stage in enumerate(stages):
-
-        def log_ratio_at(z: Floats, stage: Stage = stage) -> Floats:
-            return stage.temperature * (meter.covering_weight(z, stage.level, levels) + start.log_prior_ratio(z))
-
+        log_ratio_at, move_once = move_in_stage(meter, stage, start, levels)
         if previous is not None and previous.level == stage.level:
             new = log_ratio * (stage.temperature / previous.temperature)
         else:
             new = log_ratio_at(z)
-        weights, log_mean = normalise((log_weight + reweight(new, log_ratio)).reshape(len(streams), -1))
+        weights, log_mean = normalise((log_weight + reweight(new, log_ratio)).reshape(islands, -1))
         log_weight = np.repeat(log_mean, recipe.particles)
         chosen = resample(weights, streams.fork("resample", index))
-        z, log_ratio, previous = z[:, chosen], new[chosen], stage
-        for move in range(stage.moves):
-            moves = streams.fork("move", index, move)
-            z, log_ratio, _ = metropolis(z, log_ratio, log_ratio_at, start, stage.step, moves)
-    return Particles(z, log_weight + reweight(start.log_prior_ratio(z), log_ratio))
+        z, log_ratio, previous, states = z[:, chosen], new[chosen], stage, []
+        for sweep in range(1 + recipe.sweeps * (index == len(stages) - 1)):
+            for number in range(stage.moves):
+                z, log_ratio, _ = move_once(z, log_ratio, streams.fork("move", index, sweep, number))
+            states.append(np.vstack([z, log_ratio]).reshape(-1, islands, recipe.particles))
+    together = np.stack(states, axis=-1).reshape(len(z) + 1, -1)
+    if recipe.kept:
+        equal = np.ones((islands, together.shape[1] // islands))
+        together = together[:, resample(equal, streams.fork("keep"), recipe.kept)]
+    z, log_ratio = together[:-1], together[-1]
+    return Particles(z, np.repeat(log_mean, recipe.final_particles) + reweight(start.log_prior_ratio(z), log_ratio))
 
 
 def run_islands(target: Target, recipe: Recipe, levels: Sequence[int], streams: Streams) -> Islands:
     """One island for each stream, weighted at the end to each of `levels`, which rise."""
-    meter = Meter(target, len(streams), recipe.particles)
+    meter = Meter(target, len(streams))
     particles = temper(meter, recipe, levels, streams)
     values, weighings = [], []
     for level in levels:
         evaluation = target.evaluate(particles.z, level)
-        meter.charge(level, recipe.particles * target.solves_per_evaluation, evaluation.failed)
+        meter.charge(level, recipe.final_particles * target.solves_per_evaluation, evaluation.failed)
         weights, log_evidence = normalise((particles.log_weight + evaluation.log_weight).reshape(len(streams), -1))
         values.append(summarise(evaluation, weights, log_evidence))
         weighings.append((weights, (evaluation.log_weight == -np.inf).reshape(weights.shape)))

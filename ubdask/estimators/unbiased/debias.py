@@ -65,7 +65,7 @@ class Term:
 
     def _islands_at_once(self) -> int:
         width = self.layout.unknowns + self.layout.parameters**2 + 4
-        return max(1, _NUMBERS_AT_ONCE // (width * self.recipe.particles))
+        return max(1, _NUMBERS_AT_ONCE // (width * max(self.recipe.particles, self.recipe.final_particles)))
 
     def leaves(self, target: Target, streams: Streams) -> Nodes:
         """One island for each stream."""
@@ -93,20 +93,25 @@ class Term:
             for depth, mine, end in zip(shallow, keys, np.cumsum([len(mine) for mine in keys]), strict=True):
                 roots[depth] = self.merge_neighbours(leaves.select(slice(end - len(mine), end)), depth)
         order = np.argsort(np.concatenate(list(groups.values())))
-        found = [coupled_sum(roots[depth], depth_law) for depth in groups]
+        found = [coupled_sum(roots[depth], depth_law, self.layout) for depth in groups]
         return Debiased(*(np.concatenate(arrays)[order] for arrays in zip(*found, strict=True)))
 
 
 class Debiased(NamedTuple):
-    """One row per sample; `last_correction` is F_P − F_(P−1), or zero at P = 0."""
+    """One row per sample; `last_correction` is F_P − F_(P−1), or zero at P = 0.
+
+    `evidence` is the log evidence of all its islands pooled, at the finer level.
+    """
 
     values: Floats
+    evidence: Floats
     last_correction: Floats
     counts: Floats
 
 
-def coupled_sum(roots: Nodes, depth_law: Law) -> Debiased:
+def coupled_sum(roots: Nodes, depth_law: Law, layout: Layout) -> Debiased:
     """F_0 + Σ (F_p − F_(p−1)) / Prob(P ≥ p)."""
     corrections = np.diff(roots.averages, axis=1)
     weighted = corrections / depth_law.survival[1 : roots.averages.shape[1], None]
-    return Debiased(roots.averages[:, 0] + weighted.sum(axis=1), corrections[:, -1:].sum(axis=1), roots.counts)
+    values, evidence = roots.averages[:, 0] + weighted.sum(axis=1), roots.pooled[:, -1, layout.log_evidence]
+    return Debiased(values, evidence, corrections[:, -1:].sum(axis=1), roots.counts)

@@ -6,6 +6,7 @@ A sample draws a level L and a depth P, and with 2^P islands for each of its ter
 
 where the last part is there only if L is above the base. `expected_l` is the pilot's guess at level l's term.
 It is a control variate: it cancels on average whatever it is, and a good guess removes most of L's noise.
+With a free level, the base term is that level's term, from large islands, plus the base's difference from it.
 """
 
 from collections.abc import Sequence
@@ -13,17 +14,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ubdask.arrays import Flags, Floats, Integers
-from ubdask.estimators.interface import Draws, Plan, Samples
+from ubdask.arrays import Flags, Floats, Integers, Json
+from ubdask.estimators.codec import decode, encode
+from ubdask.estimators.interface import LEAST_SAMPLES, Draws, Plan, Samples
 from ubdask.estimators.laws import Law
 from ubdask.estimators.outputs import Layout, hyperprior_outputs
 from ubdask.estimators.smc.islands import COST, EFFECTIVE_SHARE, FAILURES, SOLVES, Meter, Recipe, temper
+from ubdask.estimators.smc.shapes import Shapes
+from ubdask.estimators.solves import FREE
 from ubdask.estimators.streams import Streams
+from ubdask.estimators.unbiased.audit import Audit
+from ubdask.estimators.unbiased.corrections import Corrections, corrected
 from ubdask.estimators.unbiased.debias import Debiased, Nodes, Term, coupled_sum
 from ubdask.problem.target import Target
 
 # Between a first-order solver's 1/2 and a second-order one's 1/4.
 _SLIVER_RATIO = 0.35
+_LOGISTIC_WIDTH, _LOGISTIC_FLARE = 1.6, 0.35
 
 
 @dataclass(frozen=True)
@@ -31,7 +38,8 @@ class UnbiasedPlan(Plan):
     """`level_law` is the law of L − base_level. Row k of `expected` is for level base_level + k + 1, and
     each later row is `expected_ratio` times the one before. `doubt` is how wrong the first of those later rows
     may be, and shrinks by `doubt_ratio`. `sliver` is the posterior mass that has weight at only one of the
-    base level and the next, and `scales` how much each output would move if all the mass did.
+    base level and the next, and `scales` how much each output would move if all the mass did. Row k of `shifts`
+    is what `mesh_biases` tells of level first_level + k.
     """
 
     is_unbiased = True
@@ -49,6 +57,19 @@ class UnbiasedPlan(Plan):
     cost_rate: float | None
     scales: Floats
     sliver: float
+    free_recipe: Recipe | None = None
+    corrections: Corrections | None = None
+    audit: Audit | None = None
+    first_level: int = 0
+    shifts: Floats | None = None
+    samples_foreseen: float = LEAST_SAMPLES
+
+    @property
+    def last_fitted_level(self) -> int:
+        return self.corrections.first + len(self.corrections.steps) if self.corrections else self.base_level
+
+    def model(self, target: Target) -> Target:
+        return corrected(target, self.corrections)
 
     def draw(self, target: Target, seed: int, indices: Integers) -> Draws:
         level, depth = self._choose(seed, indices)
@@ -57,14 +78,16 @@ class UnbiasedPlan(Plan):
         return Draws(level, depth, np.array(costs)[positions] * 2.0**depth)
 
     def run(self, target: Target, seed: int, indices: Integers) -> Samples:
-        level, depth = self._choose(seed, indices)
+        (level, depth), model = self._choose(seed, indices), self.model(target)
+        count = len(self._terms(target, self.base_level))
 
         def estimate(which: int, at: int, rows: slice | Flags) -> Debiased:
             term = self._terms(target, at)[which]
-            return term.estimate(target, self._streams(seed, which, indices[rows]), depth[rows], self.depth_law)
+            return term.estimate(model, self._streams(seed, which, indices[rows]), depth[rows], self.depth_law)
 
-        finer = {int(at): estimate(1, int(at), level == at) for at in np.unique(level) if at > self.base_level}
-        return self._combine(target, level, depth, estimate(0, self.base_level, slice(None)), finer)
+        always = [estimate(which, self.base_level, slice(None)) for which in range(count)]
+        finer = {int(at): estimate(count, int(at), level == at) for at in np.unique(level) if at > self.base_level}
+        return self._combine(target, level, depth, always, finer)
 
     def _choose(self, seed: int, indices: Integers) -> tuple[Integers, Integers]:
         uniform = Streams.from_seed(seed).fork("laws").split(indices).uniform(2)[..., 0]
@@ -72,21 +95,26 @@ class UnbiasedPlan(Plan):
 
     def _terms(self, target: Target, level: int) -> list[Term]:
         base = Term(Layout.of(target.problem), self.recipe, (self.base_level,), self.fallback)
-        if level == self.base_level:
-            return [base]
-        return [base, replace(base, recipe=self.level_recipe, levels=(level - 1, level))]
+        terms = [base]
+        if self.free_recipe:
+            terms = [
+                replace(base, levels=(FREE, self.base_level)),
+                replace(base, recipe=self.free_recipe, levels=(FREE,)),
+            ]
+        finer = replace(base, recipe=self.level_recipe, levels=(level - 1, level))
+        return terms if level == self.base_level else [*terms, finer]
 
     @staticmethod
     def _streams(seed: int, term: int, indices: Integers) -> Streams:
         return Streams.from_seed(seed).fork("term", term).split(indices)
 
     def _combine(
-        self, target: Target, level: Integers, depth: Integers, base: Debiased, finer: dict[int, Debiased]
+        self, target: Target, level: Integers, depth: Integers, always: list[Debiased], finer: dict[int, Debiased]
     ) -> Samples:
-        """`finer` has, for each level above the base, the terms of the samples that drew it."""
+        """Every sample has the terms `always`. `finer` has, for each level above, those of the samples that drew it."""
         gradient = Layout.of(target.problem).gradient
-        expected = self._expected_terms()
-        values = base.values + expected.sum(axis=0) + hyperprior_outputs(target)
+        base, expected = always[0], self._expected_terms()
+        values = sum(term.values for term in always) + expected.sum(axis=0) + hyperprior_outputs(target)
         counts, level_square = base.counts.copy(), np.zeros(len(level))
         for at, term in finer.items():
             rows, above = level == at, at - self.base_level
@@ -102,7 +130,8 @@ class UnbiasedPlan(Plan):
             failures=counts[:, FAILURES],
             effective_share=base.counts[:, EFFECTIVE_SHARE] / 2.0**depth,
             level_square=level_square,
-            depth_square=(base.last_correction[:, gradient] ** 2).sum(axis=1),
+            depth_square=(np.sum([term.last_correction[:, gradient] for term in always], axis=0) ** 2).sum(axis=1),
+            island_evidence=base.evidence,
         )
 
     def _expected_terms(self) -> Floats:
@@ -115,13 +144,19 @@ class UnbiasedPlan(Plan):
         """Where the guesses are good the common levels add almost no noise, and the samples' spread then says
         nothing of a level too rare to have been drawn. Each such level's doubt counts by that chance.
 
-        So does the sliver between two levels' failing regions, by the chance that no particle fell in it.
+        So does the sliver between two levels' failing regions, by the chance that no particle fell in it, and
+        so does the mass that the pilot found at heavy weights. The Hessian adds its finite differences' error.
         """
         chances = self.level_law.probabilities[1 + len(self.expected) :]
         squares = self.doubt_ratio ** (2 * np.arange(len(chances))) * np.exp(-samples * chances / 2)
         slivers = self.sliver * _SLIVER_RATIO ** np.arange(len(self.level_law.probabilities) - 1)
-        hits = samples * self.level_law.probabilities[1:] * np.minimum(1, self.level_recipe.particles * slivers)
-        return np.sqrt(self.doubt**2 * squares.sum() + self.scales**2 * (slivers**2 * np.exp(-hits / 2)).sum())
+        hits = samples * self.level_law.probabilities[1:] * np.minimum(1, self.level_recipe.final_particles * slivers)
+        pooling = 1 - self.depth_law.probabilities[0]
+        heavy = self.audit.unseen_mass(samples, self.recipe.particles, pooling) if self.audit else 0.0
+        masses = (slivers**2 * np.exp(-hits / 2)).sum() + (2 * heavy) ** 2
+        differences, measured = np.zeros_like(self.doubt), self.scoring.errors[len(self.theta) :]
+        differences[len(self.theta) : len(self.theta) + len(measured)] = measured
+        return np.sqrt(self.doubt**2 * squares.sum() + self.scales**2 * masses + differences**2)
 
     def most_halvings(self, depth: int) -> int:
         return depth
@@ -130,7 +165,9 @@ class UnbiasedPlan(Plan):
         indices = np.array([index])
         level, depth = (int(drawn[0]) for drawn in self._choose(seed, indices))
         return [
-            term.grow(target, self._streams(seed, which, indices), depth - halvings, part * 2 ** (depth - halvings))
+            term.grow(
+                self.model(target), self._streams(seed, which, indices), depth - halvings, part << depth - halvings
+            )
             for which, term in enumerate(self._terms(target, level))
         ]
 
@@ -144,23 +181,56 @@ class UnbiasedPlan(Plan):
 
     def join_parts(self, target: Target, seed: int, index: int, parts: Sequence[list[Nodes]]) -> Samples:
         level, depth = self._choose(seed, np.array([index]))
-        base, *finer = (coupled_sum(root, self.depth_law) for root in self.merge_parts(target, seed, index, parts))
-        return self._combine(target, level, depth, base, {int(level[0]): term for term in finer})
+        roots, count = self.merge_parts(target, seed, index, parts), len(self._terms(target, self.base_level))
+        terms = [coupled_sum(root, self.depth_law, Layout.of(target.problem)) for root in roots]
+        return self._combine(target, level, depth, terms[:count], {int(level[0]): term for term in terms[count:]})
 
     def posterior(self, target: Target, seed: int, count: int) -> tuple[Floats, Floats, int]:
-        level = self.base_level + (len(self.level_law.probabilities) > 1)
-        streams = Streams.from_seed(seed).fork("posterior")
-        z, log_weight = temper(Meter(target, 1, count), replace(self.recipe, particles=count), (level,), streams)
-        return z, log_weight + target.weigh(z, level).log_weight, level
+        level = self.base_level + (self.corrections is None and len(self.level_law.probabilities) > 1)
+        model, sweeps = self.model(target), self.recipe.sweeps
+        recipe = replace(self.recipe, particles=max(count // (1 + sweeps), min(count, self.recipe.particles)))
+        z, log_weight = temper(Meter(model, 1), recipe, (level,), Streams.from_seed(seed).fork("posterior"))
+        return z, log_weight + model.weigh(z, level).log_weight, level
+
+    def posterior_solves(self, target: Target) -> float:
+        solves = self.recipe.cost(target.counting_solves(), (self.base_level,)) / self.recipe.final_particles
+        return solves - target.solves_per_evaluation + 1
+
+    def mesh_biases(self) -> list[Json]:
+        rows = [] if self.shifts is None or len(self.shifts) < 2 else self.shifts.tolist()
+        return [
+            {"level": level, "gradient_shift": row[:-1], "log_evidence_shift": row[-1]}
+            for level, row in enumerate(rows, start=self.first_level)
+        ]
 
     def describe(self) -> str:
-        start = self.recipe.start
-        modes = len(start.shares) - 1
-        origin = f"{modes} fitted component{'s' * (modes > 1)}" if start.informed else "the prior"
-        stages = len(self.recipe.stages)
+        start, stages = self.recipe.start, self.recipe.stages
+        kind = "bent" if start.shapes.is_bent else "fitted"
+        origin = (
+            f"{len(start.shapes)} {kind} component{'s' * (len(start.shapes) > 1)}" if start.informed else "the prior"
+        )
+        moves = "Hamiltonian" if stages and stages[-1].leaps else "pCN"
+        free = f", {self.free_recipe.particles} on a free level" if self.free_recipe else ""
         return (
-            f"base level {self.base_level}; islands of {self.recipe.particles} ({self.level_recipe.particles} above "
-            f"the base) from {origin}; {stages} resampling stage{'s' * (stages != 1)}; "
-            f"Prob(L > base) = {1 - self.level_law.probabilities[0]:.2g}, "
+            f"base level {self.base_level}{', corrected' * (self.corrections is not None)}; islands of "
+            f"{self.recipe.particles} ({self.level_recipe.final_particles} above the base{free}) from {origin}; "
+            + f"{len(stages)} temperature{'s' * (len(stages) > 1)} with {moves} moves; "
+            * bool(stages)
+            + f"Prob(L > base) = {1 - self.level_law.probabilities[0]:.2g}, "
             f"Prob(P > 0) = {1 - self.depth_law.probabilities[0]:.2g}"
         )
+
+    @classmethod
+    def upgraded(cls, saved: Json) -> Json:
+        """Format 1 started from logistic components. Any start is unbiased, so a like one takes their place."""
+
+        def recipe(old: Json) -> Json:
+            start = old["start"]
+            means, scales = (decode(Floats, start[name])[:-1] for name in ("means", "scales"))
+            shapes = encode(Shapes.straight(means, _LOGISTIC_WIDTH * scales))
+            kept = {name: start[name] for name in ("rotation", "shares", "reach")}
+            return {**old, "start": {**kept, "shapes": shapes, "flare": _LOGISTIC_FLARE}}
+
+        if "shapes" in saved["recipe"]["start"]:
+            return saved
+        return {**saved, "recipe": recipe(saved["recipe"]), "level_recipe": recipe(saved["level_recipe"])}

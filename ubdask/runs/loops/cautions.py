@@ -12,6 +12,9 @@ from ubdask.problem.checked import CheckedProblem
 _DEGENERATE_SHARE = 0.04
 _DOMINANT_SHARE = 0.6
 _WELL_SEEN = 10
+_LOG_HEAVY = 2.0
+# In the score's standard deviations.
+_ROUNDING = 1e-5
 
 
 class Assessment(NamedTuple):
@@ -23,10 +26,46 @@ class Assessment(NamedTuple):
 
 def assess(plan: Plan, tally: Tally, errors: Floats) -> Assessment:
     """`tally` holds the samples that the result rests on, and `errors` is each output's standard error."""
-    alarms = list(plan.alarms or ())
+    alarms = [*(plan.alarms or ()), *sample_alarms(plan, tally, errors)]
     if alarms or not plan.is_unbiased or tally.count < LEAST_SAMPLES:
         return Assessment(False, alarms)
     return Assessment(None if plan.alarms is None else True, alarms)
+
+
+def met_heavy_weight(plan: Plan, tally: Tally, errors: Floats) -> bool:
+    """Whether one sample found so much evidence that the logarithm hides more of it than the error bar allows."""
+    heaviest, size = min(tally.log_heaviest, 200), len(plan.theta)
+    hidden = (np.expm1(heaviest) - heaviest) / tally.count
+    return bool(heaviest > _LOG_HEAVY and hidden > 1.5 * errors[size * (size + 1)])
+
+
+def sample_alarms(plan: Plan, tally: Tally, errors: Floats) -> list[str]:
+    alarms = []
+    if met_heavy_weight(plan, tally, errors):
+        alarms.append(
+            f"one sample found {np.exp(min(tally.log_heaviest, 200)):.2g} times the usual evidence: the posterior has "
+            "mass that the pilot missed, and the error bar does not cover it. A run with a tolerance or a budget "
+            "plans again by itself; narrower priors help too"
+        )
+    if (plan.derivative_error > 0.25 * errors[: len(plan.theta)]).any():
+        alarms.append(
+            f"finite differences in θ bias the gradient by about {plan.derivative_error.max():.1g}, and the "
+            "Hessian by more, which the error bars leave out; give the problem derivatives="
+        )
+    if _levels_stall(plan, tally):
+        alarms.append(
+            "the solver may not converge: in this run its level differences do not shrink at the finest levels "
+            "seen, so the error bar may be too small. Refine every error with the level, or give max_level"
+        )
+    return alarms
+
+
+def _levels_stall(plan: Plan, tally: Tally) -> bool:
+    """Corrections can leave the levels that the pilot fitted with less than those beyond, so only those count."""
+    counts, _, squares = tally.by_level[plan.last_fitted_level + 1 :].T
+    sizes = (squares / np.maximum(counts, 1))[counts >= _WELL_SEEN]
+    matters = _ROUNDING**2 * np.trace(plan.score_covariance)
+    return bool(len(sizes) >= 3 and sizes[-1] > max(0.5 * sizes[:-1].max(), matters) and not plan.warnings)
 
 
 def about_problem(problem: CheckedProblem, plan: Plan) -> list[str]:
@@ -34,11 +73,15 @@ def about_problem(problem: CheckedProblem, plan: Plan) -> list[str]:
         f"the hierarchy is finite: this result is for its finest level, {problem.max_level}, and keeps "
         "that level's discretisation error"
     )
-    return [*plan.warnings, *([] if problem.max_level is None else [finite])]
+    return [*plan.warnings, *([] if problem.max_level is None or problem.exact else [finite])]
 
 
 def short_of_tolerance(tolerance: float) -> str:
     return f"the run stopped before it reached its tolerance of {tolerance:g}"
+
+
+def doubtful_tolerance(tolerance: float) -> str:
+    return f"the tolerance of {tolerance:g} is not met, since the error bar cannot be trusted"
 
 
 def about_solves(problem: CheckedProblem, tally: Tally) -> list[str]:
@@ -69,17 +112,5 @@ def about_samples(tally: Tally, plan: Plan, gradient_se: Floats) -> list[str]:
         warnings.append(
             f"the weights are degenerate: on average {share:.1%} of an island's particles count, so the error bar "
             "may be too small"
-        )
-    if (plan.derivative_error > 0.25 * gradient_se).any():
-        warnings.append(
-            f"finite differences in θ bias the gradient by about {plan.derivative_error.max():.1g}, and the "
-            "Hessian by more, which the error bars leave out; give the problem derivatives="
-        )
-    counts, _, squares = tally.by_level[plan.base_level + 1 :].T
-    sizes = (squares / np.maximum(counts, 1))[counts >= _WELL_SEEN]
-    if len(sizes) >= 3 and sizes[-1] > 0.5 * sizes[:-1].max() > 0 and not plan.warnings:
-        warnings.append(
-            "the solver may not converge: in this run its level differences do not shrink at the finest levels "
-            "seen, so the error bar may be too small"
         )
     return warnings

@@ -4,19 +4,26 @@ Coarse samples finish first, so the mean of whatever has finished would lean tow
 finisher therefore waits, in a bounded buffer, until every sample before it has been folded.
 """
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 
 from ubdask.arrays import Floats, Json
 from ubdask.errors import SolverError, UbdaskError
+from ubdask.estimators.codec import decode, encode
 from ubdask.estimators.interface import LEAST_SAMPLES, Samples
+from ubdask.estimators.picture import is_current
 from ubdask.estimators.tally import Tally
 from ubdask.runs.loops import cautions
 from ubdask.runs.loops.jobs import Sampler
 from ubdask.runs.loops.loop import Loop
+from ubdask.runs.loops.rounds import FOR_ALARM, FOR_BUDGET, FOR_TOLERANCE, Round, set_aside
 from ubdask.runs.result import name_outputs
 
 # The buffer holds at most this many full tasks' worth of samples for each task in the window.
 _BUFFER_DEPTH = 4
+_ENDLESS = 2**60
 
 
 def next_checkpoint(count: int) -> int:
@@ -27,28 +34,23 @@ def next_checkpoint(count: int) -> int:
 
 class EstimateLoop(Loop):
     def restore(self, saved: Json) -> None:
-        self._submitted = self.count
+        first = Round(tolerance=self.journal.description["first_stop"]["tolerance"], tally=self.tally)
+        self._round: Round = decode(Round, saved.get("round")) or first
+        # It stands for the run until the round under way has enough samples of its own.
+        self._earlier: Round | None = decode(Round, saved.get("earlier_round"))
+        self._submitted, self._affordable = self.count, _ENDLESS
         self._early: dict[int, Samples] = {}
         self._failures: dict[int, SolverError] = {}
         self._traced: int = saved.get("traced", 0)
 
     def save(self) -> Json:
-        return {"traced": self._traced}
+        return {"traced": self._traced, "round": encode(self._round), "earlier_round": encode(self._earlier)}
 
     def run(self) -> None:
-        if not self.plan_count:
-            self.start_plan(self.request.theta, self.stop.tolerance)
-        while not self.plan_count:
-            self.wait()
-        sampler = Sampler(self.plan(), tuple(self.request.theta), self.request.seed)
-        if self.is_watched and "picture" not in self.journal.progress:
-            self.start_picture(sampler)
-        while not self._is_done() and not (self._failures and self.count >= min(self._failures)):
-            if not self._failures:
-                self._submit(sampler)
-            if not self.in_flight:
-                break
-            self.wait()
+        while self._has_plan() and (reason := self._sample()):
+            reasons, earlier = (*self._round.reasons, reason), self._shown
+            self._round, self._earlier = Round(self.count, self.plan_count, self.stop.tolerance, reasons), earlier
+            self._submitted, self._early = self.count, {}
         if self._failures:
             raise self._failures[min(self._failures)]
         while self.pictures_in_flight:
@@ -56,47 +58,127 @@ class EstimateLoop(Loop):
         if self.count > self._traced and self.journal.writer:
             self._add_trace_row()
 
+    def _has_plan(self) -> bool:
+        """Make this round's, unless the budget ends first."""
+        if self.plan_count <= self._round.plan:
+            solves = self.stop.solves and max(self.solves_left, 1)
+            thorough, cost = FOR_ALARM in self._round.reasons[-1:], self._cost_affordable() if self._earlier else None
+            self.start_plan(self.request.theta, self.stop.tolerance, solves=solves, cost=cost, thorough=thorough)
+            while self.plan_count <= self._round.plan and not self.pilots.was_stopped:
+                self.wait()
+        return self.plan_count > self._round.plan
+
+    def _sample(self) -> str | None:
+        """Until the run is over, or there is a reason for a new plan, which is returned."""
+        sampler = Sampler(self.plan(), tuple(self.request.theta), self.request.seed)
+        if not is_current(self.picture) or FOR_ALARM in self._round.reasons[-1:]:
+            self.start_picture(sampler)
+        if self.stop.solves:
+            self._affordable = self.count + self.packer.affordable(sampler, self.count, self.solves_left)
+        while not (reason := self._reason_to_plan()) and not self._is_done():
+            if self._failures and self.count >= min(self._failures):
+                break
+            if not self._failures:
+                self._submit(sampler)
+            if not self.in_flight:
+                break
+            self.wait()
+        return reason
+
     def samples_failed(self, error: UbdaskError, first_sample: int) -> None:
         """The tasks before a solver's failure are finished first, so that their work is kept."""
         if not isinstance(error, SolverError):
             raise error
         self._failures[first_sample] = error
 
-    def _errors(self) -> Floats:
-        assert self.tally
-        return np.hypot(self.tally.standard_error, self.plan().unseen_error(self.count))
+    @property
+    def _shown(self) -> Round:
+        return (
+            self._earlier
+            if self._earlier and self._round.count < min(LEAST_SAMPLES, self._earlier.count)
+            else self._round
+        )
 
-    def _largest_error(self) -> float:
-        return float(self._errors()[self.layout.gradient].max())
+    def _errors(self, stretch: Round) -> Floats:
+        assert stretch.tally
+        return np.hypot(stretch.tally.standard_error, self.plan(stretch.plan).unseen_error(stretch.count))
+
+    def _largest_error(self, stretch: Round) -> float:
+        return float(self._errors(stretch)[self.layout.aim].max())
+
+    @property
+    def _at_checkpoint(self) -> bool:
+        return self._round.count >= LEAST_SAMPLES and next_checkpoint(self._round.count - 1) == self._round.count
+
+    def _may_plan_again(self) -> bool:
+        """A run of so many samples has one plan, and is exactly unbiased."""
+        return self.stop.samples is None and self.plan().is_unbiased and not self._failures and not self.out_of_time
+
+    def _is_alarmed(self) -> bool:
+        if (
+            not self._at_checkpoint
+            or FOR_ALARM in self._round.reasons
+            or self.stop.solves
+            or not self._may_plan_again()
+        ):
+            return False
+        assert self._round.tally
+        return not self.plan().alarms and cautions.met_heavy_weight(
+            self.plan(), self._round.tally, self._errors(self._round)
+        )
+
+    def _cost_affordable(self) -> float | None:
+        if self.stop.budget is None:
+            return None
+        return (
+            max(self.stop.budget - self.journal.seconds, 1e-9) * max(self.backend.slots(), 1) / self.packer.seconds(1.0)
+        )
+
+    def _reason_to_plan(self) -> str | None:
+        now, tolerance = self._round, self.stop.tolerance
+        if self._is_alarmed():
+            return FOR_ALARM
+        if now.tally is None or not self._may_plan_again():
+            return None
+        wanted = float(self._wanted() or _ENDLESS) - now.first
+        if tolerance and tolerance < (now.tolerance or np.inf) / 2 and now.outgrows(self.plan(), wanted):
+            return FOR_TOLERANCE
+        if self.packer.has_timed_samples and (cost := self._cost_affordable()):
+            in_time = now.count + cost / (now.tally.cost / now.count)
+            return FOR_BUDGET if in_time < wanted and now.misfits_budget(self.plan(), in_time) else None
+        return None
 
     def _is_done(self) -> bool:
-        if self.stop.samples is not None and self.count >= self.stop.samples:
+        if self.count >= min(self.stop.samples or _ENDLESS, self._affordable):
             return True
-        if self.stop.tolerance is None or self.count < LEAST_SAMPLES:
-            return False
-        return next_checkpoint(self.count - 1) == self.count and self._largest_error() <= self.stop.tolerance
+        return bool(
+            self.stop.tolerance and self._at_checkpoint and self._largest_error(self._round) <= self.stop.tolerance
+        )
 
     def _wanted(self) -> int | None:
         """The samples that the run is expected to need in all, or None if only time limits it."""
-        limits = [] if self.stop.samples is None else [self.stop.samples]
+        limits, now = [self.stop.samples or _ENDLESS, self._affordable], self._round
         if self.stop.tolerance is not None:
-            needed = self.count * (self._largest_error() / self.stop.tolerance) ** 2 if self.count >= 32 else 0
-            limits.append(next_checkpoint(int(min(max(needed, LEAST_SAMPLES - 1, self.count), 2**60))))
-        return min(limits, default=None)
+            shortfall = min(self._largest_error(now) / self.stop.tolerance, 1e9) if now.count >= 32 else 0
+            needed = max(now.count * shortfall**2, LEAST_SAMPLES - 1, now.count)
+            limits.append(now.first + next_checkpoint(int(min(needed, _ENDLESS / 4))))
+        return min(limits) if min(limits) < _ENDLESS else None
 
     def _submit(self, sampler: Sampler) -> None:
         window, slots = self.backend.window(), self.backend.slots()
-        limit = min(self._wanted() or 2**60, self.count + _BUFFER_DEPTH * window * self.packer.most_samples)
+        limit = min(self._wanted() or _ENDLESS, self.count + _BUFFER_DEPTH * window * self.packer.most_samples)
         while self.in_flight < window and self._submitted < limit and not (self._submitted > 1 and self.out_of_time):
             pack = self.packer.pack(sampler, self._submitted, limit - self._submitted, slots, self.journal.seconds)
             self._submitted += pack.size
-            self.start_samples(pack, self._arrive)
+            self.start_samples(pack, partial(self._arrive, self._round.plan))
 
-    def _arrive(self, first: int, samples: Samples) -> None:
+    def _arrive(self, plan: int, first: int, samples: Samples) -> None:
+        if plan != self._round.plan:  # beyond the end of its round, like those beyond the end of a run
+            return
         self._early[first] = samples
-        while self.count in self._early and not self._is_done():
+        while self.count in self._early and not self._is_done() and not self._is_alarmed():
             waiting = self._early.pop(self.count)
-            checkpoint = next_checkpoint(self.count)
+            checkpoint = self._round.first + next_checkpoint(self._round.count)
             room = checkpoint - self.count
             if waiting.size > room:
                 self._early[checkpoint] = waiting.select(slice(room, None))
@@ -105,33 +187,38 @@ class EstimateLoop(Loop):
                 self._add_trace_row()
 
     def _fold(self, samples: Samples) -> None:
-        self.tally = Tally.of(samples, self.layout.parameters).after(self.tally)
-        value = samples.values[:, self.layout.gradient]
-        self.journal.add_rows("samples", L=samples.level, P=samples.depth, value=value, cost=samples.cost)
+        tally = Tally.of(samples, self.layout.parameters)
+        self.tally = tally.after(self.tally)
+        self._round = replace(self._round, tally=tally.after(self._round.tally) if self._round.first else self.tally)
+        value = {"value": samples.values[:, self.layout.gradient]} if self.layout.parameters else {}
+        self.journal.add_rows("samples", L=samples.level, P=samples.depth, **value, cost=samples.cost)
 
     def _add_trace_row(self) -> None:
-        assert self.tally
-        row = {
-            "cost": self.pilot_cost + self.tally.cost,
-            "gradient": self.tally.mean[self.layout.gradient],
-            "gradient_se": self._errors()[self.layout.gradient],
-        }
+        shown, gradient = self._shown, self.layout.gradient
+        assert self.tally and shown.tally
+        row: Json = {"cost": self.pilot_cost + self.tally.cost}
+        if self.layout.parameters:
+            row |= {"gradient": shown.tally.mean[gradient], "gradient_se": self._errors(shown)[gradient]}
         self._traced = self.count
         self.add_to_series(self.count, **row)
         columns = {"samples": self.count, "seconds": self.journal.seconds, **row}
         self.journal.add_rows("trace", **{name: np.array([value]) for name, value in columns.items()})
 
     def outputs(self) -> Json:
-        assert self.tally
-        errors, plan = self._errors(), self.plan()
-        reliable, warnings = cautions.assess(plan, self.tally, errors)
-        warnings += cautions.about_problem(self.problem, plan) + cautions.about_solves(self.problem, self.tally)
-        warnings += cautions.about_samples(self.tally, plan, errors[self.layout.gradient])
-        if self.has_ended and self.stop.tolerance and not self._largest_error() <= self.stop.tolerance:
-            warnings.append(cautions.short_of_tolerance(self.stop.tolerance))
+        shown = self._shown
+        assert self.tally and shown.tally
+        errors, plan, tolerance = self._errors(shown), self.plan(shown.plan), self.stop.tolerance
+        reliable, alarms = cautions.assess(plan, shown.tally, errors)
+        of_samples = cautions.about_samples(shown.tally, plan, errors[self.layout.gradient])
+        of_problem = cautions.about_problem(self.problem, plan) + cautions.about_solves(self.problem, self.tally)
+        # The reason why a result is not reliable comes first.
+        warnings = alarms + (of_samples + of_problem if plan.is_unbiased else of_problem + of_samples)
+        if self.has_ended and tolerance and (alarms or not self._largest_error(shown) <= tolerance):
+            warnings.append((cautions.doubtful_tolerance if alarms else cautions.short_of_tolerance)(tolerance))
         return {
-            **name_outputs(self.layout, list(self.problem.quantities), self.tally.mean, errors),
+            **name_outputs(self.layout, list(self.problem.quantities), shown.tally.mean, errors),
+            "first_sample": shown.first,
             "seconds_left": self.seconds_left(self._wanted()),
             "reliable": reliable,
-            "warnings": warnings,
+            "warnings": warnings + set_aside(shown),
         }

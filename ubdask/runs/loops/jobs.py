@@ -1,21 +1,23 @@
 """The functions that tasks run, and the calls that name them."""
 
+import math
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ubdask.arrays import Json
 from ubdask.cluster.work import Call, Workplace
 from ubdask.errors import SolverError
-from ubdask.estimators.interface import Goal, Plan, Samples
+from ubdask.estimators.interface import Goal, Pace, PilotState, Plan, Planned, Samples
 from ubdask.estimators.methods import METHODS
 from ubdask.estimators.picture import take_picture
 from ubdask.estimators.streams import Streams
 from ubdask.problem.checked import CheckedProblem
-from ubdask.problem.target import Target
+from ubdask.problem.target import Scoring, Target
 from ubdask.runs.fingerprint import take_probe
 
 Vector = tuple[float, ...]
@@ -23,9 +25,9 @@ _FAN_IN = 16
 
 
 @lru_cache(maxsize=4)
-def _shared_target(problem: CheckedProblem, theta: Vector, anchor: Vector | None) -> Target:
+def _shared_target(problem: CheckedProblem, theta: Vector, anchor: Vector | None, scoring: Scoring) -> Target:
     """Kept between tasks, since freezing SciPy's distributions is slow."""
-    return Target(problem, theta, anchor)
+    return Target(problem, theta, anchor, scoring=scoring)
 
 
 @dataclass(frozen=True)
@@ -39,8 +41,8 @@ class Sampler:
     def target(self, workplace: Workplace) -> Target:
         anchor = None if self.plan.portable else tuple(self.plan.theta.tolist())
         if workplace.solve is None:
-            return _shared_target(workplace.problem, self.theta, anchor)
-        return Target(workplace.problem, self.theta, anchor, workplace.solve)
+            return _shared_target(workplace.problem, self.theta, anchor, self.plan.scoring)
+        return Target(workplace.problem, self.theta, anchor, workplace.solve, scoring=self.plan.scoring)
 
     def run_call(self, first: int, count: int, spreads: bool = False) -> Call:
         label = f"sample {first}" if count == 1 else f"samples {first} to {first + count - 1}"
@@ -56,8 +58,8 @@ class Sampler:
         # Not named "sample": once one task of a name has inputs, Dask lets the later ones overtake its queue.
         return Call("merge", label, _join_parts, (self, index), tuple(calls))
 
-    def picture_call(self, particles: int) -> Call:
-        return Call("posterior-draws", "the posterior draws", _picture, (self, particles), spreads=True)
+    def picture_call(self, particles: int, for_fit: bool) -> Call:
+        return Call("posterior-draws", "the posterior draws", _picture, (self, particles, for_fit), spreads=True)
 
 
 def _finite(samples: Samples, first: int) -> Samples:
@@ -91,17 +93,33 @@ def _join_parts(workplace: Workplace, sampler: Sampler, index: int, *parts: Any)
     return _finite(sampler.plan.join_parts(sampler.target(workplace), sampler.seed, index, parts), index)
 
 
-def _picture(workplace: Workplace, sampler: Sampler, particles: int) -> Json | None:
-    return take_picture(sampler.target(workplace), sampler.plan, sampler.seed, particles)
+def _picture(workplace: Workplace, sampler: Sampler, particles: int, for_fit: bool) -> Json | None:
+    return take_picture(sampler.target(workplace), sampler.plan, sampler.seed, particles, for_fit)
 
 
-def _plan(workplace: Workplace, method: str, theta: Vector, seed: int, number: int, goal: Goal) -> Plan:
-    target = Target(workplace.problem, theta, solve=workplace.solve)
-    return METHODS[method].make_plan(target, Streams.from_seed(seed).fork("pilot", number), goal)
+class PilotTask(NamedTuple):
+    """Part of pilot `number`. It pauses after the step that passes `pause_after`, and gives up at `stop_after`."""
+
+    method: str
+    theta: Vector
+    seed: int
+    number: int
+    goal: Goal
+    earlier: PilotState | None
+    pause_after: float = math.inf
+    stop_after: float = math.inf
+
+    def call(self) -> Call:
+        return Call("pilot", "the pilot", _plan, (self,), spreads=True)
 
 
-def plan_call(method: str, theta: Sequence[float], seed: int, number: int, goal: Goal) -> Call:
-    return Call("pilot", "the pilot", _plan, (method, tuple(theta), seed, number, goal), spreads=True)
+def _plan(workplace: Workplace, task: PilotTask) -> Planned:
+    began = time.monotonic()
+    pace = Pace(
+        lambda: time.monotonic() - began >= task.pause_after, lambda: time.monotonic() - began > task.stop_after
+    )
+    target, streams = Target(workplace.problem, task.theta, solve=workplace.solve), Streams.from_seed(task.seed)
+    return METHODS[task.method].pilot(target, streams.fork("pilot", task.number), task.goal, task.earlier, pace)
 
 
 def _probe(workplace: Workplace, theta: Vector, finest: int) -> Json:

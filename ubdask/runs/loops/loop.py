@@ -14,18 +14,21 @@ from ubdask.estimators.codec import decode, encode
 from ubdask.estimators.interface import Goal, Plan, Samples
 from ubdask.estimators.methods import METHODS
 from ubdask.estimators.outputs import Layout
+from ubdask.estimators.picture import posterior_fields
 from ubdask.estimators.tally import Tally
 from ubdask.problem.checked import CheckedProblem
 from ubdask.runs.journal import Journal
 from ubdask.runs.loops.interrupts import Interrupts
-from ubdask.runs.loops.jobs import Sampler, plan_call, probe_call
+from ubdask.runs.loops.jobs import Sampler
 from ubdask.runs.loops.packing import Pack, Packer
+from ubdask.runs.loops.pilots import PILOT_STOPPED, Pilots
 from ubdask.runs.request import Request, Stop
 from ubdask.runs.result import plain
 
 Watcher = Callable[[Json], None]
 _WAIT_SECONDS, _SHOW_SECONDS = 0.2, 0.5
-_PICTURE_SECONDS = 1.0
+# A picture takes about as many solves as this many samples, so that a seed gives one picture.
+_PICTURE_SAMPLES = 48
 
 
 class Cancelled(Exception):
@@ -50,7 +53,7 @@ class Loop(ABC):
         self.layout, self.packer = Layout.of(problem), Packer(problem, samples_per_task)
         self.interrupts = Interrupts()
         self.in_flight, self.pictures_in_flight, self.cost_in_flight = 0, 0, 0.0
-        self.has_ended = False
+        self.has_ended, self._solves_promised = False, 0
         self._slots_seen: int | None = None
         self._watcher, self._next_show = watcher, 0.0
 
@@ -62,6 +65,8 @@ class Loop(ABC):
         self.series: dict[str, list] = journal.progress["display"].get("series", {})
         self._plans: dict[int, Plan] = {}
         self._began: tuple[float, int] | None = None
+        self.picture: Json | None = journal.earlier_document(journal.progress.get("picture") or "")
+        self.pilots = Pilots(self, saved)
         self.restore(saved)
 
     @abstractmethod
@@ -88,15 +93,21 @@ class Loop(ABC):
         return int(self.pilot_solves + (self.tally.solves if self.tally else 0))
 
     @property
+    def solves_left(self) -> float:
+        """Of the budget of solves, less those that a picture under way will take."""
+        return (self.stop.solves or np.inf) - self.solves - self._solves_promised
+
+    @property
     def is_watched(self) -> bool:
-        """Whether anyone could look at a picture."""
+        """Whether anyone could look at the run's course."""
         return self.journal.writer is not None or not isinstance(self.backend, InProcess)
 
     def plan(self, number: int | None = None) -> Plan:
         number = self.plan_count - 1 if number is None else number
         if number not in self._plans:
             saved = self.journal.earlier_document(f"plan-{number}")
-            self._plans[number] = decode(METHODS[self.request.method].plan_type, (saved or {})["plan"])
+            kind = METHODS[self.request.method].plan_type
+            self._plans[number] = decode(kind, kind.upgraded((saved or {})["plan"]))
         return self._plans[number]
 
     def start(
@@ -117,12 +128,7 @@ class Loop(ABC):
 
     def start_plan(self, theta: Sequence[float], tolerance: float | None = None, **more: Any) -> None:
         """`more` are fields of `Goal`. One of `adopt_plan`, `pilot_failed` and `pilot_stopped` follows."""
-        # With only a budget, islands are as large as would give a 1 ms solver a thousand samples.
-        roomy = self.stop.budget and not (self.stop.samples or self.stop.steps)
-        particles = 2 ** int(np.log2(np.clip(self.stop.budget, 32, 1024))) if roomy and self.stop.budget else 64
-        goal = Goal(tolerance, particles=particles, options=self.request.options, **more)
-        call = plan_call(self.request.method, theta, self.request.seed, self.plan_count, goal)
-        self.start(call, self.take_plan, self.pilot_failed)
+        self.pilots.begin(theta, Goal(tolerance, options=self.request.options, **more))
 
     def pilot_failed(self, error: UbdaskError) -> None:
         """A loop that can do without this plan returns."""
@@ -131,42 +137,32 @@ class Loop(ABC):
     def pilot_stopped(self) -> None:  # noqa: B027
         """The budget ran out before the pilot had a plan."""
 
-    def take_plan(self, outcome: Outcome) -> None:
-        plan: Plan = outcome.value
-        if self.journal.writer and not self.plan_count:
-            # The plan is committed with the model's fingerprint or not at all, so that a resume can check.
-            finest = plan.base_level + 3
-            finest = finest if self.problem.max_level is None else min(finest, self.problem.max_level)
-
-            def probed(probe: Outcome) -> None:
-                self.journal.add_document("fingerprint", probe.value)
-                self.journal.add_rows("observations", observed=self.problem.data)
-                self.adopt_plan(plan, outcome.seconds)
-
-            self.start(probe_call(self.request.theta, finest), probed)
-        else:
-            self.adopt_plan(plan, outcome.seconds)
-
     def adopt_plan(self, plan: Plan, seconds: float) -> None:
         if self.journal.writer:
             self.journal.add_document(f"plan-{self.plan_count}", {"plan": encode(plan)})
         self._plans[self.plan_count] = plan
         self.plan_count += 1
-        self.pilot_cost += plan.pilot_cost
-        self.pilot_solves += plan.pilot_solves
         if self.tally is None and plan.pilot_cost:
-            self.packer.observe(plan.pilot_cost, seconds)
+            self.packer.guess(plan.pilot_cost, seconds)
 
     def start_picture(self, sampler: Sampler) -> None:
-        seconds_each = self.packer.seconds(self.problem.level_cost(sampler.plan.base_level + 1))
-        particles = 2 ** int(np.log2(np.clip(_PICTURE_SECONDS / max(seconds_each, 1e-9), 256, 8192)))
+        """Its solves and cost count with the pilots'."""
+        each = sampler.plan.posterior_solves(self.packer.target(sampler))
+        particles = (
+            min(self.packer.typical_solves(sampler) * _PICTURE_SAMPLES, (self.stop.solves or np.inf) / 40) / each
+        )
+        particles = 2 ** int(np.log2(np.clip(particles, 64, 8192)))
 
         def taken(outcome: Outcome) -> None:
-            self.pictures_in_flight -= 1
+            self.pictures_in_flight, self._solves_promised = self.pictures_in_flight - 1, 0
             self.journal.add_picture(outcome.value)
+            if outcome.value:
+                self.picture = outcome.value
+                self.pilot_solves += outcome.value["solves"]
+                self.pilot_cost += outcome.value["cost"]
 
-        self.pictures_in_flight += 1
-        self.start(sampler.picture_call(particles), taken)
+        self.pictures_in_flight, self._solves_promised = self.pictures_in_flight + 1, int(particles * each)
+        self.start(sampler.picture_call(particles, self.request.fit is not None), taken)
 
     @property
     def out_of_time(self) -> bool:
@@ -242,10 +238,14 @@ class Loop(ABC):
             }
         if self.tally:
             outputs |= {"cost": self.pilot_cost + self.tally.cost, "failed_solves": int(self.tally.failures)}
-            outputs |= self.outputs()
+            outputs |= {"by_mesh": self.plan().mesh_biases(), **self.outputs()}
             display |= {"by_level": plain(self.tally.by_level), "by_depth": plain(self.tally.by_depth)}
             display["samples_per_second"] = self.throughput
+        elif self.pilots.was_stopped:
+            outputs["warnings"] = [PILOT_STOPPED]
+        display |= self.pilots.display()
         display["workers"] = self._slots_seen
         state = {"tally": encode(self.tally), "pilot_cost": self.pilot_cost, "plan_count": self.plan_count}
-        state["pilot_solves"] = self.pilot_solves
+        state |= {"pilot_solves": self.pilot_solves, **self.pilots.save()}
+        outputs |= posterior_fields(self.problem, self.picture, outputs, self.request.theta)
         self.journal.update(outputs=outputs, display=display, loop=state | self.save(), **changes)

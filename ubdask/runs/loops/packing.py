@@ -9,6 +9,7 @@ import numpy as np
 from ubdask.cluster.work import Call, Workplace
 from ubdask.estimators.outputs import Layout
 from ubdask.problem.checked import CheckedProblem
+from ubdask.problem.target import Target
 from ubdask.runs.loops.jobs import Sampler
 
 # A task costs some milliseconds of overhead. Tasks start short, for a quick first estimate, and grow with the run.
@@ -16,7 +17,7 @@ _SHORTEST_SECONDS, _FIRST_SECONDS, _LONGEST_SECONDS = 0.05, 0.25, 2.0
 # On a large cluster they grow further, until the driver sees no more than 50 a second.
 _SECONDS_PER_SLOT = 0.02
 _NUMBERS_PER_TASK = 2**17
-_MOST_HALVINGS = 10
+_MOST_HALVINGS, _MOST_FORESEEN = 10, 2**22
 _ALWAYS_SPLIT_DEPTH = 10
 
 
@@ -32,14 +33,38 @@ class Packer:
         self._workplace, self._forced = Workplace(problem), samples_per_task
         self.most_samples = max(1, _NUMBERS_PER_TASK // (Layout.of(problem).width + 8))
         self._seconds, self._cost = 0.0, 0.0
-        self._last_size = 64
+        self._last_size, self.has_timed_samples = 64, False
+
+    def guess(self, cost: float, seconds: float) -> None:
+        """From a pilot, until samples have been timed."""
+        if not self.has_timed_samples:
+            self._seconds, self._cost = seconds, cost
 
     def observe(self, cost: float, seconds: float) -> None:
+        if not self.has_timed_samples:
+            self._seconds, self._cost, self.has_timed_samples = 0.0, 0.0, True
         self._seconds, self._cost = 0.7 * self._seconds + seconds, 0.7 * self._cost + cost
 
     def seconds(self, cost: float) -> float:
         """With nothing measured yet, any cost is taken to be long."""
         return cost * self._seconds / self._cost if self._cost else _FIRST_SECONDS
+
+    def target(self, sampler: Sampler) -> Target:
+        return sampler.target(self._workplace)
+
+    def typical_solves(self, sampler: Sampler) -> float:
+        return float(sampler.plan.solves(self.target(sampler), sampler.seed, np.arange(64)).min())
+
+    def affordable(self, sampler: Sampler, first: int, solves: float) -> int:
+        """How many samples from `first` on take at most this many solves."""
+        target, count = sampler.target(self._workplace), 0
+        while count < _MOST_FORESEEN:
+            indices = first + count + np.arange(max(count, 1024))
+            spent = np.cumsum(sampler.plan.solves(target, sampler.seed, indices))
+            if spent[-1] > solves:
+                return count + int(np.searchsorted(spent, solves, side="right"))
+            count, solves = count + len(indices), solves - spent[-1]
+        return count + int(min(solves / spent[-1] * len(indices), 2**59))
 
     def pack(self, sampler: Sampler, first: int, left: int, slots: int, elapsed: float, even: int = 0) -> Pack:
         """The next task, of at most `left` samples. `even` fixes its size without a look at the clock."""

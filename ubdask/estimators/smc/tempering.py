@@ -1,0 +1,90 @@
+"""Finds the temperatures and moves by which islands get from their start to the posterior.
+
+These particles adapt to themselves, which biases them. They only shape a plan, and enter no estimate.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ubdask.arrays import Floats
+from ubdask.errors import SolverError
+from ubdask.estimators.outputs import effective_share, normalise
+from ubdask.estimators.smc.islands import Meter, Stage, move_in_stage, resample
+from ubdask.estimators.smc.mixture import Mixture
+from ubdask.estimators.streams import Streams
+from ubdask.problem.target import Target
+
+_MOST_TEMPERATURES = 400
+_MOST_MOVES, _MOST_LEAPS = 8, 24
+
+
+class Population(NamedTuple):
+    """Equally weighted draws of the posterior, log(posterior / start) at each, and the way there."""
+
+    z: Floats
+    log_ratio: Floats
+    log_evidence: float
+    stages: tuple[Stage, ...]
+
+
+def share_of(log_weight: Floats) -> float:
+    """The effective share of these weights; 0 if all are zero."""
+    weights, log_mean = normalise(log_weight)
+    return float(effective_share(weights)) if log_mean > -np.inf else 0.0
+
+
+def _temperature_rise(log_ratio: Floats, room: float, kept_share: float) -> float:
+    """The largest rise, up to `room`, that keeps this share of the particles effective."""
+    alive = log_ratio[log_ratio > -np.inf]
+    if share_of(room * alive) >= kept_share:
+        return room
+    low, high = np.log(min(room, (1 - kept_share) / np.ptp(alive))), np.log(room)
+    while high - low > 0.03:
+        middle = (low + high) / 2
+        low, high = (middle, high) if share_of(np.exp(middle) * alive) >= kept_share else (low, middle)
+    return float(np.exp(low))
+
+
+def rejuvenate(
+    target: Target, start: Mixture, stage: Stage, z: Floats, log_ratio: Floats, streams: Streams
+) -> tuple[Floats, Floats, Stage]:
+    """Move until the particles have about forgotten their parents; also returns the stage with its moves tuned."""
+    travelled, moves = 0.0, 0
+    while travelled < (0.5 if stage.leaps else 1.0) and moves < _MOST_MOVES:
+        move_once = move_in_stage(Meter(target, 1), stage, start, (stage.level,))[1]
+        z, log_ratio, accepted = move_once(z, log_ratio, streams.fork(moves))
+        travelled += accepted * (0.7 * stage.leaps * stage.step if stage.leaps else stage.step) ** 2
+        gain = 1.2 * (accepted - 0.7) if stage.leaps else 3 * (accepted - 0.3)
+        step, moves = float(np.clip(stage.step * np.exp(gain), 1e-8, 0.8 if stage.leaps else 1.0)), moves + 1
+        stage = replace(stage, step=step, leaps=stage.leaps and int(min(np.ceil(1.6 / step), _MOST_LEAPS)))
+    return z, log_ratio, replace(stage, moves=moves)
+
+
+def anneal(
+    target: Target, start: Mixture, level: int, count: int, streams: Streams, guided: bool = False, kept: float = 0.5
+) -> Population | None:
+    """Each temperature keeps the share `kept` of the particles effective. None if no draw has any weight."""
+    z, start, log_weight, log_prior_ratio = start.draw(streams.fork("draw"), count)
+    log_ratio = target.weigh(z, level).log_weight + log_prior_ratio
+    if (log_ratio + log_weight).max() == -np.inf:
+        return None
+    stage, log_evidence = Stage(level, 0.0, 0.3 if guided else 1.0, 0, 4 * guided), 0.0
+    stages: list[Stage] = []
+    while stage.temperature < 1:
+        if len(stages) == _MOST_TEMPERATURES:
+            raise SolverError(
+                f"the pilot did not reach the posterior at level {level} in {_MOST_TEMPERATURES} temperatures: "
+                "the likelihood is far too sharp for this prior, or the solver's output is random"
+            )
+        room, mine = 1 - stage.temperature, streams.fork(len(stages))
+        rise = _temperature_rise(log_ratio, room, kept)
+        temperature = 1.0 if rise == room else stage.temperature + rise
+        weights, log_mean = normalise(log_weight + rise * log_ratio)
+        chosen = resample(weights[None], mine.fork("resample"))
+        stage = replace(stage, temperature=temperature)
+        z, tempered, stage = rejuvenate(target, start, stage, z[:, chosen], temperature * log_ratio[chosen], mine)
+        log_ratio, log_weight, log_evidence = tempered / temperature, np.zeros(count), log_evidence + float(log_mean)
+        stages.append(stage)
+    return Population(z, log_ratio, log_evidence, tuple(stages))

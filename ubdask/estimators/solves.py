@@ -1,0 +1,145 @@
+"""Stand-ins for a target's solver, and the derivatives in `z` that pilots and moves take through it."""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ubdask.arrays import Floats
+from ubdask.problem.parameters import Theta
+from ubdask.problem.target import Solve, Target
+
+# The level below the coarsest: an affine fit of the solver, which takes no solve.
+FREE = -1
+Pullback = Callable[[Floats], Floats]
+_PRIOR_STEP = 1e-5
+
+
+class OutOfBudget(Exception):
+    """A pilot may solve no more."""
+
+
+class StandIn:
+    """Solves for `target`, and is the base of whatever counts or changes its solves."""
+
+    def __init__(self, target: Target):
+        self.inner = target
+
+    def __call__(self, u: Floats, level: int, theta: Theta) -> Floats:
+        return self.inner.solve(u, level, theta)
+
+    def with_pullback(self, u: Floats, level: int, theta: Theta) -> tuple[Floats, Pullback]:
+        if isinstance(self.inner.solve, StandIn):
+            return self.inner.solve.with_pullback(u, level, theta)
+        problem = self.inner.problem
+        assert problem.vjp
+        return problem.solver.linearise(problem.vjp, u, level, theta)
+
+
+def solving_by(target: Target, solve: Solve) -> Target:
+    twin = copy.copy(target)
+    twin.solve = solve
+    return twin
+
+
+class CountedSolves(StandIn):
+    """Adds up what it is asked for. A pullback counts as a solve. It refuses more than `most`."""
+
+    def __init__(self, target: Target, most: float = np.inf, must_stop: Callable[[], bool] = lambda: False):
+        super().__init__(target)
+        self.cost, self.solves, self._most, self._must_stop = 0.0, 0.0, most, must_stop
+
+    def _charge(self, count: int, level: int) -> None:
+        if self.solves + count > self._most or self._must_stop():
+            raise OutOfBudget
+        self.cost, self.solves = self.cost + count * self.inner.cost(level), self.solves + count
+
+    def __call__(self, u: Floats, level: int, theta: Theta) -> Floats:
+        self._charge(len(u), level)
+        return super().__call__(u, level, theta)
+
+    def with_pullback(self, u: Floats, level: int, theta: Theta) -> tuple[Floats, Pullback]:
+        self._charge(len(u), level)
+        predicted, pullback = super().with_pullback(u, level, theta)
+
+        def counted(w: Floats) -> Floats:
+            self._charge(len(u), level)
+            return pullback(w)
+
+        return predicted, counted
+
+
+class RememberedSolves(StandIn):
+    """Answers a batch that it has lately solved from memory."""
+
+    def __init__(self, target: Target, most_numbers: int = 2**23):
+        super().__init__(target)
+        self._known: dict[Any, Floats] = {}
+        self._room = most_numbers
+
+    def __call__(self, u: Floats, level: int, theta: Theta) -> Floats:
+        key = (u.tobytes(), level, *theta.values())
+        if key not in self._known:
+            self._known[key] = super().__call__(u, level, theta)
+            self._room -= self._known[key].size
+        predicted = self._known[key].copy()
+        while self._room < 0:
+            self._room += self._known.pop(next(iter(self._known))).size
+        return predicted
+
+
+def log_likelihood(target: Target, predicted: Floats) -> Floats:
+    """Of each row of predictions, with no solve; NaN where it is not defined."""
+    with np.errstate(all="ignore"):
+        return target._log_likelihood(target.problem.noise.statistic(predicted, target.problem.data), target.theta)
+
+
+def slopes_along(target: Target, predicted: Floats, directions: Floats, step: Floats | float = 1e-3) -> Floats:
+    """The log-likelihood's derivatives (sets, rows, directions), at predictions (sets, rows, observations) and along
+    directions (sets, directions, observations). They are zero where it is not defined.
+    """
+    sets, rows, size = predicted.shape
+    with np.errstate(all="ignore"):
+        exact = target.problem.noise.slope(predicted.reshape(-1, size), target.problem.data, target.theta)
+        if exact is not None:
+            slopes = exact.reshape(predicted.shape) @ directions.transpose(0, 2, 1)
+        else:
+            slopes = np.empty((sets, rows, directions.shape[1]))
+            for k in range(directions.shape[1]):
+                shift = (directions[:, k] * np.reshape(step, (-1, 1)))[:, None]
+                up, down = (log_likelihood(target, (predicted + s).reshape(-1, size)) for s in (shift, -shift))
+                slopes[..., k] = (up - down).reshape(sets, rows) / (2 * np.reshape(step, (-1, 1)))
+    return np.where(np.isfinite(slopes), slopes, 0.0)
+
+
+class PriorSlopes:
+    """The Jacobian of the map from `z` to `u`, whose rows are each either linear or a function of one entry."""
+
+    def __init__(self, target: Target):
+        self._target, steps = target, _PRIOR_STEP * np.eye(target.problem.unknowns)
+        at_centre = (target.unknowns(steps) - target.unknowns(-steps)) / (2 * _PRIOR_STEP)
+        self._mixed = np.count_nonzero(at_centre, axis=1) > 1
+        self._mixing = at_centre[self._mixed]
+
+    def pull_back(self, z: Floats, gradient: Floats) -> Floats:
+        """Gradients in `u` (..., points, unknowns) as gradients in `z`, which has one column for each point."""
+        slopes = (self._target.unknowns(z + _PRIOR_STEP) - self._target.unknowns(z - _PRIOR_STEP)).T / (2 * _PRIOR_STEP)
+        return gradient * np.where(self._mixed, 0.0, slopes) + gradient[..., self._mixed] @ self._mixing
+
+
+def posterior_gradient(target: Target, level: int) -> Callable[[Floats], Floats]:
+    """The gradient of the log posterior at each column of `z`, for one solve and one pullback each."""
+    prior, solve, data = PriorSlopes(target), StandIn(target), target.problem.data
+
+    def gradient(z: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            predicted, pullback = solve.with_pullback(target.unknowns(z).T, level, target.theta)
+            predicted = np.where(np.isfinite(predicted), predicted, data)
+            slope = target.problem.noise.slope(predicted, data, target.theta)
+            if slope is None:
+                sizes = np.abs(data) + np.abs(data).mean() + 1e-12
+                slope = slopes_along(target, predicted[None], np.diag(sizes)[None], 1e-6)[0] / sizes
+            return prior.pull_back(z, pullback(np.nan_to_num(slope))).T - z
+
+    return gradient

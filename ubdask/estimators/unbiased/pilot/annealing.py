@@ -1,0 +1,58 @@
+"""The pilot's stage for a posterior that no start fits well: islands then anneal from the best start there is."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ubdask.errors import SolverError
+from ubdask.estimators.interface import Goal
+from ubdask.estimators.smc.mixture import Mixture
+from ubdask.estimators.smc.shapes import Shapes
+from ubdask.estimators.smc.tempering import anneal, rejuvenate
+from ubdask.estimators.streams import Streams
+from ubdask.estimators.unbiased.audit import Audit
+from ubdask.estimators.unbiased.pilot.findings import SURVEYING, Findings, allowance
+from ubdask.estimators.unbiased.pilot.refitting import assemble, refit
+from ubdask.problem.target import Target
+
+_PARTICLES, _KEPT_SHARE = 256, 0.6
+_MOST_ROUNDS, _SETTLED_EVIDENCE = 10, 0.7
+
+UNSETTLED = (
+    "annealing did not settle: each better start still changed the log evidence, so islands do not reach the whole "
+    "posterior. Narrower priors help, and so does giving the problem vjp="
+)
+
+
+def _straightened(start: Mixture) -> Mixture:
+    """A Hamiltonian move's guide knows nothing of bends."""
+    shapes = Shapes.straight(start.shapes.means, start.shapes.scales)
+    return replace(start, shapes=shapes) if start.shapes.is_bent else start
+
+
+def anneal_once(target: Target, found: Findings, goal: Goal, streams: Streams) -> Findings:
+    """Refit the start to an annealed population, until two in a row agree on the evidence."""
+    assert found.start
+    model, guided = found.terrain(target).target, found.trusts_vjp
+    start = _straightened(found.start) if guided else found.start
+    population = anneal(model, start, found.level, _PARTICLES * (1 if guided else 2), streams, guided, _KEPT_SHARE)
+    if population is None:
+        raise SolverError(f"the likelihood is zero at every one of the pilot's draws at level {found.level}")
+    before, stages = found.audit, len(found.stages)
+    audit = Audit(population.log_evidence, 1.0, 0.0, population.z.shape[1], np.zeros(0), np.zeros(0))
+    cloud = population.z[:, np.argsort(streams.fork("order").bits(1, population.z.shape[1]).ravel())]
+    found = replace(found, start=start, audit=audit, cloud=cloud, stages=population.stages)
+    agrees = before is not None and abs(before.log_evidence - audit.log_evidence) < _SETTLED_EVIDENCE
+    if not start.informed:  # the prior, which is not refitted
+        return (found if agrees or before is None else found.alarmed(UNSETTLED)).entering(SURVEYING)
+    if agrees and found.rounds and len(population.stages) > 0.7 * stages:
+        return found.entering(SURVEYING)
+    if found.rounds >= _MOST_ROUNDS or found.stage_solves >= allowance(goal, 4e6 if guided else 5e5, 0.2):
+        return (found if agrees else found.alarmed(UNSETTLED)).entering(SURVEYING)
+    z, log_ratio, last, states = population.z, population.log_ratio, population.stages[-1], []
+    for sweep in range(6):
+        z, log_ratio, last = rejuvenate(model, start, last, z, log_ratio, streams.fork("sweep", sweep))
+        states.append(z)
+    z = np.hstack(states)
+    shapes, masses = refit(start, z, np.full(z.shape[1], 1 / z.shape[1]), dependent=2.0)
+    return replace(found, start=assemble(start.rotation, shapes, masses, max(start.reach, np.abs(z).max() + 1.5)))

@@ -1,0 +1,130 @@
+"""Makes components of the start from the solver's own derivatives around chosen points."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ubdask.arrays import Floats
+from ubdask.estimators.smc.rotation import Rotation
+from ubdask.estimators.smc.shapes import Shapes, curve_terms
+from ubdask.estimators.unbiased.pilot.terrain import Local, Terrain
+
+_ALWAYS_INFORMED, _MOST_SENSITIVE_AXES = 3, 80
+# A bend of this many axes takes 4,700 solves to measure.
+MOST_BENT_AXES = 96
+# With more axes than this, components neither tile a ridge nor are cut to its length.
+MOST_TILED_AXES = 12
+_BEND_STEP, _FARTHEST_CENTRING = 0.03, 1.5
+
+
+def informed_directions(local: Local) -> tuple[Rotation, int]:
+    """The span of the unknowns that the data feel, of the stiff directions, and of the way to each point.
+
+    Axes come first: a slightly tilted direction would mix every coordinate into the weight and waste the lattice.
+    """
+    size = local.z.shape[1]
+    felt = np.einsum("np,npd->nd", local.stiffness, local.axes**2).max(axis=0)
+    sensitive = np.argsort(-felt, kind="stable")[: min(int((felt > 0.01).sum()), _MOST_SENSITIVE_AXES)]
+    if size <= _ALWAYS_INFORMED or len(sensitive) >= 0.8 * size:
+        return Rotation.identity(size), size
+    rest = np.vstack([(local.axes * np.sqrt(local.stiffness)[:, :, None]).reshape(-1, size), local.z])
+    rest[:, sensitive] = 0.0
+    _, strengths, further = np.linalg.svd(rest, full_matrices=False)
+    directions = np.vstack([np.eye(size)[sensitive], further[strengths > 0.03 * np.sqrt(len(local.z))]])
+    return (Rotation.onto(directions.T), len(directions)) if len(directions) else (Rotation.onto(np.eye(size, 1)), 1)
+
+
+class _Chart:
+    """Coordinates around each point in which the Gauss-Newton curvature is the identity, stiffest axis first."""
+
+    def __init__(self, terrain: Terrain, rotation: Rotation, informed: int, local: Local):
+        self.terrain, self.local = terrain, local
+        self.basis = rotation.do(np.eye(local.z.shape[1], informed))
+        roots = np.sqrt(local.stiffness)[:, :, None] * local.axes @ self.basis
+        padded = np.concatenate([roots, np.zeros((len(roots), informed, informed))], axis=1)
+        _, stiffness, axes = np.linalg.svd(padded, full_matrices=False)
+        self.widths = (1 + stiffness**2) ** -0.5
+        self.means, self.scales = local.z @ self.basis, axes.transpose(0, 2, 1) * self.widths[:, None]
+        self.newton = np.einsum("nd,nda->na", local.gradient, self.basis @ self.scales)
+
+    def look(self, rows: np.ndarray, y: Floats) -> tuple[Floats, Floats]:
+        """At points (rows, informed, points), where the other directions stay as they are."""
+        z = self.local.z[rows, None] + (y.transpose(0, 2, 1) - self.means[rows, None]) @ self.basis.T
+        reach = np.maximum(np.abs(self.local.z[rows, None]) + 1.5, 5.0)
+        log_density, predicted = self.terrain.look(np.clip(z, -reach, reach).reshape(-1, z.shape[2]))
+        return log_density.reshape(z.shape[:2]), predicted.reshape(*z.shape[:2], -1)
+
+    def third_derivatives(self) -> Floats:
+        """Of minus the log posterior, from second differences of the predictions."""
+        count, size = self.means.shape
+        first, second = np.triu_indices(size, 1)
+        unit = np.eye(size)
+        steps = np.minimum(1.0, max(_BEND_STEP, 10 * self.terrain.step) / self.widths)
+        x = steps[:, :, None] * np.vstack([unit, -unit, unit[first] + unit[second]]).T
+        directions = (self.basis @ self.scales).transpose(0, 2, 1) @ self.local.jacobian
+        centre = self.local.predicted[:, None]
+        linear = centre + x.transpose(0, 2, 1) @ directions
+        solved = self.look(np.arange(count), self.means[:, :, None] + self.scales @ x)[1]
+        usable = np.isfinite(solved).all(axis=(1, 2), keepdims=True)
+
+        def second_differences(predicted: Floats) -> Floats:
+            change = self.terrain.slopes(centre, directions) - self.terrain.slopes(predicted, directions)
+            up, down, both = np.split(change.transpose(0, 2, 1), [size, 2 * size], axis=2)
+            found = np.empty((count, size, size, size))
+            found[:, :, first, second] = found[:, :, second, first] = both - up[:, :, first] - up[:, :, second]
+            found[:, :, np.arange(size), np.arange(size)] = up + down
+            return found / steps[:, None, :, None] / steps[:, None, None, :]
+
+        likelihoods = second_differences(linear)
+        models = second_differences(np.where(usable, solved, linear)) - likelihoods
+        return likelihoods + models + models.transpose(0, 2, 1, 3) + models.transpose(0, 2, 3, 1)
+
+
+def _shapes(chart: _Chart, third: Floats | None, cuts: Floats) -> Shapes:
+    """Components whose log density matches the posterior's to third order, with each axis cut by its factor.
+
+    Each cubic term goes to the stiffest axis in it: as a curve if that is there once, and a stretch if twice.
+    """
+    shapes = Shapes.straight(chart.means, chart.scales * cuts[:, None])
+    # Along an axis that is cut, the component stays where it was put, and does not slide to the peak.
+    offsets = np.clip(chart.newton, -_FARTHEST_CENTRING, _FARTHEST_CENTRING) * cuts
+    if third is None:
+        return replace(shapes, offsets=offsets)
+    first, second, read = curve_terms(cuts.shape[1])
+    scaled = third * cuts[:, None, :, None] * cuts[:, None, None, :]
+    curves = scaled[:, :, first, second] * np.where(first == second, 0.5, 1.0) / cuts[:, :, None]
+    stretches = np.triu(np.einsum("naac->nac", scaled) / 2, 1) * cuts[:, :, None]
+    offsets -= np.clip(stretches.sum(axis=1), -1, 1)
+    return replace(shapes, offsets=offsets, curves=curves[:, read], stretches=stretches)
+
+
+def _cut_to_fit(chart: _Chart, third: Floats | None) -> Floats:
+    """Shorten each axis until the posterior is still there two standard deviations along it."""
+    count, size = chart.means.shape
+    cuts, rows = np.ones((count, size)), np.arange(count)
+    standard = np.hstack([np.zeros((size, 1)), 2 * np.eye(size), -2 * np.eye(size)])
+    for _ in range(8):
+        shapes = _shapes(chart, third, cuts)[rows]
+        log_density = chart.look(rows, shapes.place(np.tile(standard, (len(rows), 1, 1))))[0]
+        from_peak = (standard + shapes.offsets[:, :, None]) * cuts[rows, :, None] - chart.newton[rows, :, None]
+        foreseen = 0.5 * ((chart.newton[rows, :, None] ** 2).sum(axis=1) - (from_peak**2).sum(axis=1))
+        surplus = np.maximum(log_density - chart.local.log_density[rows, None] - foreseen, -1e4)
+        surplus = np.minimum(surplus[:, 1:] - np.minimum(surplus[:, :1], 0), 0).reshape(-1, 2, size)
+        # One side alone may be a wall or the ridge's end.
+        short = np.exp(surplus).mean(axis=1) < 0.4
+        cuts[rows] *= np.where(short, np.clip((0.1 - surplus.max(axis=1)) ** -0.17 * 0.8, 0.25, 0.7), 1.0)
+        if not len(rows := rows[short.any(axis=1)]):
+            break
+    return cuts
+
+
+def make_components(
+    terrain: Terrain, rotation: Rotation, informed: int, local: Local, bent: bool
+) -> tuple[Shapes, Floats]:
+    """One for each point of `local`, and the log of the posterior mass that each would have if it were alone."""
+    chart = _Chart(terrain, rotation, informed, local)
+    third = chart.third_derivatives() if bent else None
+    cuts = _cut_to_fit(chart, third) if informed <= MOST_TILED_AXES else np.ones_like(chart.means)
+    shapes = _shapes(chart, third, cuts)
+    climbed = 0.5 * (np.minimum(np.abs(chart.newton), _FARTHEST_CENTRING) ** 2 * cuts**2).sum(axis=1)
+    return shapes, local.log_density + climbed + np.log(chart.widths * cuts).sum(axis=1)

@@ -1,0 +1,63 @@
+"""All that a pilot knows between two of its steps. It can be stored, so a pilot that is killed goes on from here."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ubdask.arrays import Floats
+from ubdask.estimators.interface import Goal, PilotState
+from ubdask.estimators.smc.islands import Stage
+from ubdask.estimators.smc.mixture import Mixture
+from ubdask.estimators.unbiased.audit import Audit
+from ubdask.estimators.unbiased.corrections import Corrections, corrected
+from ubdask.estimators.unbiased.pilot.scouts import Peaks
+from ubdask.estimators.unbiased.pilot.terrain import Terrain
+from ubdask.problem.target import Target
+
+SCOUTING, SHAPING, CONFIRMING, ANNEALING, SURVEYING = "scouting", "shaping", "confirming", "annealing", "surveying"
+
+
+@dataclass(frozen=True)
+class Findings(PilotState):
+    """`rounds` counts the steps of this stage, and `stage_solves` their solves.
+
+    `level` is `settled` once no other is to be tried. `scouts` is how many have climbed at it, and `surprises`
+    how often a late wave of them found mass that the start lacked. `cloud` has distinct points near the
+    posterior, the first ones drawn from it. With `stages`, islands anneal. The start is `recorrected` if it was
+    shaped again for the survey's corrections. A pilot that ends with alarms
+    makes a second, thorough try. The start of one that `was_complete` serves the next plan at the same θ.
+    """
+
+    peaks: Peaks
+    level: int = 0
+    settled: bool = False
+    corrections: Corrections | None = None
+    difference_step: float | None = None
+    trusts_vjp: bool = False
+    rounds: int = 0
+    stage_solves: float = 0.0
+    scouts: int = 0
+    surprises: int = 0
+    start: Mixture | None = None
+    audit: Audit | None = None
+    cloud: Floats | None = None
+    stages: tuple[Stage, ...] = ()
+    alarms: tuple[str, ...] = ()
+    recorrected: bool = False
+    is_second_try: bool = False
+    was_complete: bool = False
+
+    def terrain(self, target: Target) -> Terrain:
+        return Terrain(corrected(target, self.corrections), self.level, self.difference_step or 1e-6, self.trusts_vjp)
+
+    def entering(self, stage: str) -> "Findings":
+        return replace(self, stage=stage, rounds=0, stage_solves=0.0)
+
+    def alarmed(self, alarm: str) -> "Findings":
+        return self if alarm in self.alarms else replace(self, alarms=(*self.alarms, alarm))
+
+
+def allowance(goal: Goal, usual: float, share: float) -> float:
+    """The solves that a stage may take: what is usual for it, within its share of a budget of solves."""
+    effort = 4.0 if goal.thorough else 0.25 if goal.rough else 1.0
+    return 0.0 if goal.hurried else min(usual * effort, share * (goal.solves or np.inf))

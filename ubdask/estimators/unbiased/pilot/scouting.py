@@ -1,0 +1,108 @@
+"""The pilot's first stage: waves of scouts, until another would be unlikely to find a new basin."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ubdask.errors import SolverError
+from ubdask.estimators.interface import Goal
+from ubdask.estimators.streams import Streams
+from ubdask.estimators.unbiased.pilot.findings import SCOUTING, SHAPING, Findings, allowance
+from ubdask.estimators.unbiased.pilot.levels import CLOSE, Gaps, finest_affordable, try_correcting
+from ubdask.estimators.unbiased.pilot.scouts import LOG_NEGLIGIBLE, Peaks, choose_starts, climb_again, send_scouts
+from ubdask.estimators.unbiased.pilot.terrain import calibrated
+from ubdask.problem.target import Target
+
+_MOST_PRIOR_DRAWS = 2048
+_ENOUGH_HITS = 6
+# A climb takes about this many Jacobians.
+_ITERATIONS = 8
+
+FEW_HITS = (
+    "the posterior has many local peaks, and the pilot found the highest so seldom that it may have missed a "
+    "higher one. Narrow the prior of the unknowns that cause them, such as periods or positions"
+)
+
+
+def scouting_allowance(target: Target, goal: Goal) -> float:
+    size = target.problem.unknowns
+    return allowance(goal, min(1000 * size**3, 30_000), 0.15)
+
+
+def _least_scouts(target: Target, goal: Goal) -> int:
+    """Fewer where a Jacobian is dear."""
+    size = target.problem.unknowns
+    usual = min(12 * size, 96, max(3, 400 // size - 4)) if size < 24 else max(3, 256 // size)
+    affordable = scouting_allowance(target, goal) / (2 * _ITERATIONS * (size + 1))
+    return max(1, int(min(usual * (0.25 if goal.rough else 1), affordable)))
+
+
+def send_wave(target: Target, found: Findings, count: int, streams: Streams) -> Findings:
+    terrain, screened = found.terrain(target), 8 * count
+    z, from_afar = choose_starts(terrain, found.peaks, count, screened, streams)
+    while not len(z) and not len(found.peaks) and screened < _MOST_PRIOR_DRAWS:
+        screened = min(4 * screened, _MOST_PRIOR_DRAWS)
+        z, from_afar = choose_starts(terrain, found.peaks, count, screened, streams.fork(screened))
+    if len(z) and found.difference_step is None:
+        terrain = calibrated(terrain, z[0], streams.fork("step"))
+        found = replace(found, difference_step=terrain.step, trusts_vjp=terrain.trusted)
+    return replace(found, peaks=send_scouts(terrain, found.peaks, z, from_afar), scouts=found.scouts + count)
+
+
+def at_level(target: Target, found: Findings, level: int, settled: bool = False) -> Findings:
+    """Start again at a finer level, from the best peaks of this one."""
+    found = replace(
+        found, level=level, settled=settled, corrections=None, scouts=0, alarms=(), stages=(), recorrected=False
+    )
+    peaks = climb_again(found.terrain(target), found.peaks[:8])
+    return replace(found, peaks=replace(peaks, hits=0 * peaks.hits), start=None, audit=None).entering(SCOUTING)
+
+
+def settle(target: Target, found: Findings, streams: Streams) -> Findings:
+    """Stay at this level, correct it, or climb. Corrections are fitted around one peak, and trusted only for one."""
+    if found.settled or found.level >= finest_affordable(target):
+        return found
+    gaps, alone = Gaps(found.terrain(target), found.peaks), len(found.peaks.within(LOG_NEGLIGIBLE)) == 1
+    if gaps.after(found.level) <= CLOSE * (2 if found.corrections else 1):
+        return found
+    raw = replace(found, corrections=None).terrain(target)
+    if found.corrections is None and alone and (mended := try_correcting(raw, found.peaks, gaps, streams)):
+        return replace(found, corrections=mended[0], peaks=mended[1])
+    gaps = Gaps(raw, found.peaks) if found.corrections else gaps
+    level = gaps.first_close_level(may_correct=alone and found.corrections is None)
+    if level is None:
+        return replace(found, settled=True)
+    return at_level(target, found, max(level, found.level + 1))
+
+
+def _is_saturated(peaks: Peaks, least: int) -> bool:
+    """By Good and Turing, the share of scouts that are alone at their peak is the chance of finding a new one."""
+    scouts = peaks.hits.sum()
+    often = peaks.within(-7).hits.sum() >= min(_ENOUGH_HITS, least / 2)
+    return bool(often and (peaks.hits == 1).sum() <= scouts / 64 and scouts >= min(16 * (len(peaks) - 1), 4 * least))
+
+
+def scout(target: Target, found: Findings, goal: Goal, streams: Streams) -> Findings:
+    least, allowed = _least_scouts(target, goal), scouting_allowance(target, goal)
+    each = found.stage_solves / max(found.scouts, 1)
+    if not found.scouts:
+        count = max(1, least // 3)
+    else:
+        count = int(np.clip((allowed - found.stage_solves) / (each + 1), 1, max(found.scouts, least - found.scouts)))
+    found = send_wave(target, found, count, streams)
+    if not len(found.peaks):
+        if found.settled or found.level >= min(finest_affordable(target), 3):
+            raise SolverError(
+                f"the likelihood is zero at every one of {_MOST_PRIOR_DRAWS} prior draws at level {found.level}"
+                + '; run with on_failure="raise" to see why solves fail' * target.problem.solver.reject
+            )
+        return at_level(target, found, found.level + 1)
+    found = settle(target, found, streams.fork("settle"))
+    if not found.scouts:
+        return found
+    if found.scouts >= least and _is_saturated(found.peaks, least):
+        return found.entering(SHAPING)
+    if found.stage_solves + count * each < 0.9 * allowed:
+        return found
+    doubtful = len(found.peaks) > 3 and found.peaks.within(-7).hits.sum() < 3
+    return (found.alarmed(FEW_HITS) if doubtful else found).entering(SHAPING)
