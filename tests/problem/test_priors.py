@@ -127,3 +127,16 @@ def test_a_mixed_list_keeps_its_order():
     z = np.random.default_rng(1).normal(size=(len(parts), 5))
     expected = [part.ppf(stats.norm.cdf(row)) for part, row in zip(parts, z, strict=True)]
     np.testing.assert_allclose(as_prior(parts).transform(z), expected, rtol=1e-10)
+
+
+@pytest.mark.parametrize("name", ["norm", "uniform"])
+def test_a_users_distribution_is_not_known_by_its_name(name):
+    class Ramp(stats.rv_continuous):
+        def _cdf(self, x):
+            return x**2
+
+        def _ppf(self, q):
+            return q**0.5
+
+    prior = as_prior(Ramp(a=0, b=1, name=name)())
+    assert prior.transform(np.zeros((1, 1)))[0, 0] == pytest.approx(0.5**0.5)

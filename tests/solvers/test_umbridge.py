@@ -109,6 +109,20 @@ def test_levels_map_to_configs(url, mapping, output):
     assert UMBridgeModel(url, "moody", **mapping)(POINTS[0], 1).tolist() == output
 
 
+def test_the_servers_gradient_is_the_vjp(url):
+    model = UMBridgeModel(url, "moody", parameters=["gain"])
+    problem = checked(ubdask.Problem(model, [stats.norm()] * 3, [0, 0, 0], parameters=["precision", "gain"]))
+    predicted, pullback = problem.solver.linearise(problem.vjp, POINTS, 0, {"precision": 1.0, "gain": 3.0})
+    assert np.array_equal(predicted, POINTS * [1, 1, 3])
+    assert np.array_equal(pullback(POINTS[::-1]), POINTS[::-1] * [1, 1, 3])
+    assert UMBridgeModel(url, "moody", gradient=False).vjp is None
+    assert UMBridgeModel(url, "moody", check=False).vjp is None
+    assert UMBridgeModel(url, "moody", check=False, gradient=True).vjp(POINTS[0], 0)[1](np.ones(3)).tolist() == [1] * 3
+    assert UMBridgeModel(url, "fin", config={"x": [0.5]}).vjp is None
+    with pytest.raises(InputError, match="does not support Gradient"):
+        UMBridgeModel(url, "fin", config={"x": [0.5]}, gradient=True)
+
+
 def test_a_level_past_the_list_is_refused_even_when_failures_are_rejected(url):
     model = UMBridgeModel(url, "moody", levels=[0])
     assert ubdask.Problem(model, [stats.norm()] * 3, [0, 0, 0]).max_level == 0

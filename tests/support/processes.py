@@ -74,8 +74,8 @@ class StockCluster(contextlib.AbstractContextManager):
         dashboard += [] if self.dashboard else ["--no-dashboard"]
         self.scheduler = self._start("scheduler", "--port", str(self.port), *dashboard)
 
-    def add_worker(self, **more):
-        flags = ["--nthreads", "1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    def add_worker(self, threads=1, **more):
+        flags = ["--nthreads", str(threads), "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
         self.workers.append(
             self._start("worker", self.address, *flags, *([] if self.nanny else ["--no-nanny"]), **more)
         )
@@ -92,3 +92,11 @@ class StockCluster(contextlib.AbstractContextManager):
     def __exit__(self, *_):
         for process in self._started:
             kill_tree(process)
+
+
+def is_gone(pid):
+    """An orphan stays a zombie where nothing reaps it, as in some containers."""
+    try:
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True

@@ -23,6 +23,14 @@ class Moody(umbridge.Model):
     def supports_evaluate(self):
         return self.name != "inert"
 
+    def supports_gradient(self):
+        return True
+
+    def gradient(self, out_wrt, in_wrt, parameters, sens, config):
+        if out_wrt != in_wrt:
+            return [0.0] * len(parameters[in_wrt])
+        return sens if in_wrt == 0 else [sens[0], sens[1] * config.get("gain", 1)]
+
     def __call__(self, parameters, config):
         (a,), (b, c) = parameters
         fault = config.get("fault") if a < 0 else None

@@ -14,13 +14,13 @@ from ubdask.problem.solver import name_point
 from ubdask.solvers import ode_steps
 
 # Each level doubles the steps, until rounding leaves nothing to gain.
-_FIRST_TOLERANCE, _LAST_TOLERANCE = 1e-3, 1e-12
+_FIRST_TOLERANCE, _LAST_TOLERANCE = 1e-4, 1e-12
 _MOST_STEPS, _LAST_LEVEL = 20_000, 6
 _NUMBERS_AT_ONCE = 2**16
 
 
 class ODE:
-    """The solution of `y' = rhs(t, y, u)` at `times`, with shape (times, states), to a tolerance of 1e-3 / 32**level.
+    """The solution of `y' = rhs(t, y, u)` at `times`, with shape (times, states), to a tolerance of 1e-4 / 32**level.
 
     The functions given here work on many solves at once: `t`, and each `y[i]` and `u[j]`, is an array with an entry
     for each. So write them as for one solve, with NumPy's functions. Further arguments name components of θ.

@@ -2,7 +2,9 @@
 
 SciPy's integrators take one problem a call, and stacking problems would make each one's answer depend on the others.
 Their step control also jumps where a step is only just refused, which finite differences in θ would magnify. Here the
-steps, and so the answers, are continuous in the parameters. Arrays have one row per state and one column per problem.
+steps are continuous in the parameters, wherever a shorter step has a smaller error.
+
+Arrays have one row per state and one column per problem.
 """
 
 from collections.abc import Callable
@@ -56,7 +58,10 @@ def implicit(slope: Slope, t: Floats, y: Floats, u: Floats, h: Floats, size: Flo
         before, row = row, [change]
         for depth, coarser in enumerate(before, start=1):
             row.append(row[-1] + (row[-1] - coarser) * (count - depth) / depth)
-    return y + row[-1], row[-1] - row[-2]
+    # No substep looks at the first moments of the step, where the forcing may jump.
+    forcing = [here, *(slope(t + h * part / ORDER, y, u) for part in range(1, ORDER + 1))]
+    jump = np.einsum("nij,jn->in", inverse, np.diff(forcing, ORDER, axis=0)[0]) * h / ORDER
+    return y + row[-1], np.hypot(row[-1] - row[-2], jump)
 
 
 def _inverses(matrices: Floats) -> Floats:
@@ -130,7 +135,7 @@ def _attempt(going: _Going, method: Method, slope: Slope, times: Floats, toleran
 
     # A step that was shortened to meet a time says that much less about the next.
     say = offered / going.plan
-    grown = going.plan ** (1 - say) * (h * np.clip(0.8 * excess ** (-1 / ORDER), 0.2, 10)) ** say
+    grown = going.plan ** (1 - say) * (h * np.clip(0.8 * excess ** (-1 / ORDER), 0.2, 4)) ** say
     going.plan = np.where(taken, np.maximum(grown, shortest), going.plan)
     # With no margin, a step that is only just refused is tried again only just shorter. Each refusal cuts harder.
     harder = np.maximum(excess ** (-(2.0 ** np.minimum(going.refusals, 60)) / 3), 0.1)

@@ -90,6 +90,8 @@ class Witnesses:
     def _candidates(self, level: int, theta: Theta, unknowns: int) -> Iterator[tuple[Floats, Theta]]:
         if level in self._known:
             yield self._known[level]
+            self._shaky_until = time.time() + _SHAKY_SECONDS  # it has just failed
+            yield self._known[level]
             return
         yield from list(self._known.values())
         if self.prior_at:

@@ -1,0 +1,143 @@
+"""Against a server that behaves as the C++ one and its load balancer do, on loopback."""
+
+import contextlib
+import itertools
+import json
+import socket
+import threading
+import time
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import ubdask
+from tests.support.commands import invoke
+from ubdask.errors import InputError, SolverError, UbdaskError
+from ubdask.problem.problem import checked
+from ubdask.solvers.umbridge import UMBridgeModel
+
+FACTS = {"protocolVersion": 1.0, "models": ["m"], "support": {"Evaluate": True}, "inputSizes": [1], "outputSizes": [1]}
+THETA, SECRET = {"precision": 1.0}, "s3cr3t/t0ken"
+
+
+@pytest.fixture(autouse=True)
+def no_pauses(monkeypatch):
+    monkeypatch.setattr("ubdask.problem.calls.doubt._FIRST_PAUSE", 0.0)
+
+
+@contextlib.contextmanager
+def serving(fault=lambda u, headers: None, token=None):
+    """Gives u back, or a 500 with what `fault` returns as its cause. Headers and body are sent apart."""
+
+    class Handler(BaseHTTPRequestHandler):
+        protocol_version = "HTTP/1.1"
+
+        def do_GET(self):
+            request = json.loads(self.rfile.read(int(self.headers.get("Content-Length", 0))) or "{}")
+            cause = fault(request["input"][0][0], self.headers) if "input" in request else None
+            body = b"" if cause else json.dumps({"output": request["input"]} if "input" in request else FACTS).encode()
+            allowed = token is None or self.headers["Authorization"] == f"Bearer {token}"
+            self.send_response(401 if not allowed else 500 if cause else 200)
+            self.send_header("Content-Length", len(body))
+            if cause:
+                self.send_header("EXCEPTION_WHAT", cause)
+            self.end_headers()
+            self.wfile.write(body)
+
+        do_POST = do_GET
+
+        def log_message(self, *_):
+            pass
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,)).start()
+        try:
+            yield f"http://127.0.0.1:{server.server_port}"
+        finally:
+            server.shutdown()
+
+
+def solver_of(url, on_failure="reject", **more):
+    problem = ubdask.Problem(UMBridgeModel(url, retries=2), stats.norm(), [0.0], on_failure=on_failure, **more)
+    return lambda *points: checked(problem).solver(np.array(points, dtype=float)[:, None], 0, THETA)[:, 0]
+
+
+@pytest.mark.parametrize("vectorized", [True, False])
+@pytest.mark.parametrize("has_solved", [True, False])
+def test_an_outage_is_never_rejected(vectorized, has_solved):
+    down = []
+    with serving(lambda u, _: "no back end" * len(down)) as url:
+        solve = solver_of(url, vectorized=vectorized)
+        if has_solved:
+            solve(1.0)
+        down.append(True)
+        with pytest.raises(UbdaskError, match=r"outage, which is never rejected.*no back end") as caught:
+            solve(2.0, 3.0)
+    assert not isinstance(caught.value, SolverError)
+
+
+@pytest.mark.parametrize("lasts", range(1, 9))
+def test_a_short_outage_is_waited_out(lasts):
+    requests = itertools.count()
+    with serving(lambda u, _: "no back end" * (1 <= next(requests) <= lasts)) as url:
+        assert solver_of(url)(1, 2, 3).tolist() == [1, 2, 3]
+
+
+@pytest.mark.parametrize("back_ends", [2, 3])
+def test_a_balancer_with_one_dead_back_end_has_only_true_failures_rejected(back_ends):
+    turns = itertools.cycle(range(back_ends))
+    with serving(lambda u, _: "no back end" if next(turns) == 1 else "diverged" * (u < 0)) as url:
+        solve = solver_of(url, vectorized=False)
+        assert solve(1, 2, 3, 4).tolist() == [1, 2, 3, 4]
+        assert np.array_equal(solve(-1, 5), [np.nan, 5], equal_nan=True)
+
+
+def test_the_balancers_own_word_for_a_lost_back_end_is_believed():
+    lost = "POST Evaluate failed with error type 'Connection'"
+    with serving(lambda u, _: lost * (u < 0)) as url, pytest.raises(UbdaskError, match="is unavailable"):
+        solver_of(url)(1, -1)
+
+
+def test_a_failing_point_is_rejected_even_if_it_is_a_workers_first():
+    with serving(lambda u, _: "diverged" * (u < 1)) as url:
+        assert np.isnan(solver_of(url)(-1)).all()
+
+
+def test_the_cause_in_the_header_is_shown():
+    message = r"(?s)u = \[-1.0\].*matrix is singular"
+    with serving(lambda u, _: "matrix is singular" * (u < 0)) as url, pytest.raises(SolverError, match=message):
+        solver_of(url, "raise")(1, -1)
+
+
+def test_a_reused_connection_does_not_wait_for_delayed_acknowledgements():
+    """Such a wait is 40 ms in every request, so the quickest of many shows it however busy the machine is."""
+    with serving() as url:
+        model, seconds = UMBridgeModel(url), []
+        for _ in range(60):
+            began = time.perf_counter()
+            model([1.0], 0)
+            seconds.append(time.perf_counter() - began)
+        assert len(model._link._idle) == hasattr(socket, "TCP_QUICKACK")
+    assert min(seconds[20:]) < 0.03
+
+
+def test_a_token_is_sent_and_reaches_no_store_or_message(monkeypatch, caplog):
+    monkeypatch.setenv("MODEL_TOKEN", SECRET)
+    Path("y.csv").write_text("y\n0.5\n")
+    with serving(lambda u, headers: f"bad request: {headers['Authorization']}", token=SECRET) as url:
+        with pytest.raises(InputError, match=r"refuses access .* may need a token"):
+            UMBridgeModel(url)
+        file = f'data = "y.csv"\ntheta = 1\n[prior]\ndistribution = "norm"\n[umbridge]\nurl = "{url}"\n'
+        Path("run.toml").write_text(file + 'token_variable = "MODEL_TOKEN"')
+        failed = invoke("submit", "run.toml", "--workers", 0, "--store", "a.zarr")
+    stored = "".join(path.read_text() for path in Path("a.zarr").rglob("zarr.json"))
+    assert "Bearer [token]" in failed.stderr and "Bearer [token]" in stored
+    Path("run.toml").write_text(file + f'token = "{SECRET}"')
+    refused = invoke("check", "run.toml")
+    assert "token_variable" in refused.stderr
+    with pytest.raises(InputError, match="the token must be") as caught:
+        UMBridgeModel(url, token=f"{SECRET}\n")
+    assert "s3cr3t" not in failed.output + stored + caplog.text + refused.output + str(caught.value)
