@@ -10,7 +10,6 @@ from scipy.special import softmax
 import ubdask
 from tests.support import decay, exact
 from tests.support.decay import DATA, TIMES, assert_matches, assert_unbiased, problem
-from ubdask.problem import target
 from ubdask.problem.problem import checked
 from ubdask.problem.target import Target
 
@@ -53,8 +52,8 @@ def test_every_way_to_ask_for_theta_is_the_same(forward):
     np.testing.assert_allclose(other.evaluate(z, 1).score, by_name.evaluate(z, 1).score, rtol=1e-6)
 
 
-def test_theta_in_a_single_precision_forward_map(monkeypatch):
-    """Differences of rounded outputs cannot be exact. They must be close, and the result must warn of them."""
+def test_theta_in_a_single_precision_forward_map():
+    """Differences of rounded outputs cannot be exact. The error bars must cover them, or the result must say so."""
 
     def single(u, level, drift):
         return decay.forward(u, level).astype("f4") + np.sin(np.float32(drift) * TIMES.astype("f4") + 9) * 3
@@ -62,15 +61,11 @@ def test_theta_in_a_single_precision_forward_map(monkeypatch):
     def log_likelihood(predicted, theta):
         return decay.gaussian(predicted + np.sin(theta[1] * TIMES + 9) * 3, theta)
 
-    def estimate():
-        return ubdask.estimate(problem(forward=single, parameters=["precision", "drift"]), [40, 0.17], seed=1)
-
-    result, answer = estimate(), decay.exact(log_likelihood).at(40, 0.17)
-    assert any("finite differences in θ bias" in warning for warning in result.warnings)
-    np.testing.assert_allclose(result.gradient, answer["gradient"], rtol=1e-3)
-    np.testing.assert_allclose(result.hessian, answer["hessian"], rtol=1e-2)
-    monkeypatch.setattr(target, "_SINGLE_PRECISION_STEP", target._SOLVE_STEP)
-    assert estimate().hessian[1][1] != pytest.approx(answer["hessian"][1, 1], rel=0.1)
+    rounded, answers = problem(forward=single, parameters=["precision", "drift"]), decay.exact(log_likelihood)
+    result = ubdask.estimate(rounded, [40, 0.17], seed=1)
+    assert result.reliable
+    assert_matches(result, answers.at(40, 0.17), answers.at(40, 0.1702))
+    np.testing.assert_allclose(result.hessian, answers.at(40, 0.17)["hessian"], rtol=1e-2)
 
 
 def test_theta_in_the_forward_map_by_differences_or_by_the_users_derivatives():

@@ -96,15 +96,17 @@ def test_u_follows_a_narrow_prior_only():
     "changes",
     [
         {"forward": lambda u, level: decay.forward(u, level) + 0.01 * (u[:, :1] > 2.003)},
-        {"on_failure": "reject"},
-        {"likelihood": lambda predicted, data, precision: decay.gaussian(predicted, [precision])},
+        {
+            "forward": lambda u, level: decay.forward(u, level) / (u.sum(axis=1, keepdims=True) < 3.5),
+            "on_failure": "reject",
+        },
     ],
-    ids=["a jump", "failures", "any likelihood"],
+    ids=["a jump", "an edge across another unknown"],
 )
 def test_u_does_not_follow_where_that_could_miss_a_jump(changes):
-    assert (
-        tuned(decay.problem(prior=spread, parameters=["precision", "sd"], **changes), [40, 0.01]).scoring.follows == ()
-    )
+    with np.errstate(divide="ignore"):
+        target = tuned(decay.problem(prior=spread, parameters=["precision", "sd"], **changes), [40, 0.01])
+    assert target.scoring.follows == ()
 
 
 def wave(kind, frequency, gain=1.0):

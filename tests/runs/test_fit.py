@@ -1,19 +1,18 @@
 """Fits against exact maximisers."""
 
-import time
-
 import numpy as np
 import pytest
 from scipy import stats
 
 import ubdask
 from tests.support import exact, problems
+from ubdask.cluster.work import InProcess
 
 NEAR = {"toy": [1.9], "elliptic": [0.18], "heat": [95.0, 1.6], "pumping": [400.0]}
 
 
 def assert_at_best(result, best):
-    assert result.converged
+    assert result.converged and result.reliable
     assert np.abs((np.array(result.theta) - best["theta"]) / result.theta_mc_se).max() < 4
     np.testing.assert_allclose(result.theta_se, best["standard_error"], rtol=0.05)
     assert exact.largest_z(result, best, exact.OUTPUTS[1:]) < 4
@@ -46,7 +45,12 @@ def covered(results, best):
 
 def test_monte_carlo_intervals_cover():
     problem = ubdask.load_problem("elliptic")
-    assert covered([ubdask.fit(problem, 0.3, seed=seed) for seed in range(100)], exact.elliptic().best(0.18)) >= 0.88
+    assert (
+        covered(
+            [ubdask.fit(problem, 0.3, tolerance=5e-3, seed=seed) for seed in range(100)], exact.elliptic().best(0.18)
+        )
+        >= 0.88
+    )
 
 
 @pytest.mark.long
@@ -99,8 +103,9 @@ def test_an_unbounded_theta_far_from_its_start():
 
 def assert_no_confident_theta(result, cause):
     assert (result.state, result.converged) == ("finished", False)
+    assert result.reliable is False
     assert set(result.theta_mc_se) == set(result.theta_se) == {None}
-    assert any(cause in warning for warning in result.warnings), result.warnings
+    assert cause in result.warnings[0]
 
 
 def test_a_maximum_at_a_bound_is_reported():
@@ -109,14 +114,23 @@ def test_a_maximum_at_a_bound_is_reported():
     assert 1.9 < result.theta[0] < 2
 
 
-def test_a_prior_scale_that_goes_to_zero_is_reported():
+def test_a_prior_scale_that_goes_to_zero_is_named_and_the_rest_has_errors():
     problem = ubdask.Problem(
         lambda u, level: u * [1.0, 1.0, 1.0, 1.0] * (1 + 4.0**-level / 10),
         lambda scale: stats.norm(0, scale),
         [1.0, -1.0, 0.6, -0.5],
         parameters=["precision", "scale"],
     )
-    assert_no_confident_theta(ubdask.fit(problem, [1.0, 1.0], seed=1), "as scale goes to 0")
+    result = ubdask.fit(problem, [1.0, 1.0], seed=1)
+    assert (result.converged, result.at_bound, result.theta_mc_se[1], result.theta_se[1]) == (
+        True,
+        ["scale"],
+        None,
+        None,
+    )
+    assert "as scale goes to 0" in result.warnings[0]
+    assert abs(result.theta[0] - 4 / 2.61) < 4 * result.theta_mc_se[0]  # the data are then noise alone
+    assert result.theta_se[0] == pytest.approx(4 / 2.61 / np.sqrt(2), rel=0.01)
 
 
 def test_a_flat_direction_is_reported():
@@ -167,13 +181,31 @@ def test_a_synchronous_fit_repeats(client):
     assert ubdask.fit("elliptic", 1.0, staleness=0, seed=5).theta == pytest.approx(first.theta, rel=1e-10)
 
 
-@pytest.mark.parametrize("bound", [3, None])
-def test_an_asynchronous_fit_applies_every_step_once_within_its_staleness(client, bound):
-    problem = problems.line(lambda u, level: time.sleep(0.05 * (int(1e6 * u[0, 0]) % 12 == 0)))
-    result = ubdask.fit(problem, 1.0, steps=40, batch=16, staleness=bound, seed=1, client=client, store="a.zarr")
-    path = ubdask.open_run("a.zarr").to_xarray()
-    assert sorted(path.step_number.values) == list(range(40)) != list(path.step_number.values)
+def assert_every_step_was_applied_once(result, store):
+    path = ubdask.open_run(store).to_xarray()
+    assert sorted(path.step_number.values) == list(range(result.steps))
     assert sorted(path["index"].values) == list(range(result.samples))
-    assert 0 < path.step_staleness.max() <= (bound or 64)
     assert path.step_cost.sum() + result.pilot_cost == result.cost
     assert_at_best(result, problems.line_exact().best(5.0))
+    return path
+
+
+@pytest.mark.parametrize("bound", [3, 12])
+def test_an_asynchronous_fit_applies_every_step_once_within_its_staleness(monkeypatch, bound):
+    """The newest task always ends first, so the oldest step waits for as long as the bound lets it."""
+    in_order = InProcess.finished
+
+    def newest_first(backend, timeout):
+        backend._waiting[:] = backend._waiting[-1:] + backend._waiting[:-1]
+        return in_order(backend, timeout)
+
+    monkeypatch.setattr(InProcess, "finished", newest_first)
+    monkeypatch.setattr(InProcess, "window", lambda backend: 3)
+    settings = {"steps": 60, "batch": 16, "samples_per_task": 16, "staleness": bound}
+    result = ubdask.fit(problems.line(), 1.0, seed=1, store="a.zarr", **settings)
+    assert assert_every_step_was_applied_once(result, "a.zarr").step_staleness.max() == bound
+
+
+def test_a_fit_on_a_cluster_applies_every_step_once(client):
+    result = ubdask.fit(problems.line(), 1.0, seed=1, client=client, store="a.zarr")
+    assert assert_every_step_was_applied_once(result, "a.zarr").step_staleness.max() <= 64

@@ -218,6 +218,10 @@ class Target:
         else:
             step = _SINGLE_PRECISION_STEP if self._solve_reads and _is_single(predicted[~failed]) else _SOLVE_STEP
             score, curvature = self._likelihood_derivatives(z, u, level, statistic, log_likelihood, step)
+            if self.scoring.follows and not self.problem.solver.forward.reads:
+                # `u` follows only where zero likelihood is far from the posterior, so these have next to no weight.
+                at_edge = ~weightless & ~np.isfinite(curvature).all(axis=(0, 1))
+                score[:, at_edge], curvature[..., at_edge], failed = 0.0, 0.0, failed | at_edge
             if self.problem.prior_reads and not self._support_moves:
                 steps = self._steps(self.problem.prior_reads, _CHEAP_STEP)
                 self._prior_score = self._prior_score or PriorScore(self._prior, self._source, self.theta, steps)

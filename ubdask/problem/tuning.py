@@ -6,7 +6,6 @@ import numpy as np
 
 from ubdask.arrays import Flags, Floats
 from ubdask.errors import InputError, SolverError
-from ubdask.problem.noise import UserNoise
 from ubdask.problem.target import Scoring, Target
 
 _DRAWS, _FEW_DRAWS = 32, 8
@@ -33,28 +32,28 @@ def _nudged(target: Target, name: str, step: float) -> Target:
 
 
 def _is_smooth(target: Target, rows: Flags, z: Floats, level: int) -> bool:
-    """Along two lines on which these unknowns cross their whole prior. A derivative at fixed `z` would miss a jump."""
-    for draw in z.T[:2]:
-        line = draw[:, None] + rows[:, None] * (np.sign(draw)[:, None] * _SWEEP - 0.8 * draw[:, None])
-        try:
-            heights = target.weigh(line, level).log_weight
-        except SolverError:
-            return False
-        if (
-            not np.isfinite(heights).all()
-            or np.abs(np.diff(heights, 5)).max() > _ROUGH * np.abs(np.diff(heights)).mean()
-        ):
-            return False
-    return True
+    """A derivative at fixed `z` would miss the mass that crosses a jump, or into a region of zero likelihood.
+
+    There must be none along two lines on which these unknowns cross their whole prior, and no such region within
+    three times the draws' spread.
+    """
+    centre = z.mean(axis=1, keepdims=True)
+    lines = [
+        draw[:, None] + rows[:, None] * (np.sign(draw)[:, None] * _SWEEP - 0.8 * draw[:, None]) for draw in z.T[:2]
+    ]
+    try:
+        wide, *heights = (target.weigh(points, level).log_weight for points in (3 * z - 2 * centre, *lines))
+    except SolverError:
+        return False
+    if not np.isfinite(np.concatenate([wide, *heights])).all():
+        return False
+    return all(np.abs(np.diff(line, 5)).max() <= _ROUGH * np.abs(np.diff(line)).mean() for line in heights)
 
 
 def _worth_following(target: Target, z: Floats, level: int) -> tuple[str, ...]:
-    """The components whose score is so much steadier at fixed `z` that it pays for the solves.
-
-    None where the likelihood may be zero: mass crosses into such a region as `u` moves.
-    """
+    """The components whose score is so much steadier at fixed `z` that it pays for the solves."""
     problem = target.problem
-    if not problem.prior_reads or target._support_moves or problem.solver.reject or type(problem.noise) is UserNoise:
+    if not problem.prior_reads or target._support_moves:
         return ()
     found, gains, moves = target.evaluate(z, level), {}, {}
     for index, parameter in enumerate(problem.parameters):
@@ -80,6 +79,9 @@ def _derivatives(target: Target, z: Floats, level: int) -> tuple[Floats, Floats]
     gradient, curvature = found.score.mean(axis=1), found.curvature.mean(axis=2)
     covariance = np.atleast_2d(np.cov(found.score, bias=True))
     sizes = np.sqrt(np.abs(np.diag(curvature)) + np.diag(covariance)) + 1e-100
+    for index, parameter in enumerate(target.problem.parameters):
+        if parameter.name in target.scoring.follows:  # its derivatives may be too small to matter
+            sizes[index] += 0.1 / parameter.scale(target.theta[parameter.name])
     return np.append(gradient, curvature + covariance), np.append(sizes, np.outer(sizes, sizes))
 
 
@@ -90,7 +92,7 @@ def _choose_step(target: Target, z: Floats, level: int) -> Scoring:
     wider = Target(target.problem, theta, solve=target.solve, step_scale=2.0, scoring=scoring)
     gaps = np.abs(_derivatives(wider, z, level)[0] - usual)
     if (gaps <= _GOOD_ENOUGH * sizes).all():
-        return replace(scoring, errors=tuple((gaps / 3).tolist()))
+        return replace(scoring, errors=tuple(gaps.tolist()))
     ladder = []
     for step in _STEPS:
         try:

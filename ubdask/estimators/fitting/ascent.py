@@ -1,184 +1,159 @@
-"""Steps of stochastic gradient ascent in unconstrained coordinates ξ, as pure functions of a state.
+"""A trust-region ascent in unconstrained coordinates ξ, as pure functions of a state.
 
-The default is Robbins-Monro with a Newton preconditioner, in its averaged form: with ξ̄, ḡ and H̄ the weighted
-means of the points, gradients and Hessians so far, the iterate is ξ̄ − H̄⁻¹ḡ. A gradient counts together with
-the point where it was taken, so a late one is as good as a prompt one.
-
-That formula is exact only to first order in the spread of the points. While the iterate travels, the run
-therefore keeps starting a new *epoch*, whose steps outweigh all earlier ones; once it has arrived, epochs
-stop and every step counts by its samples. A step's epoch is fixed when it is submitted, so the time it takes
-cannot change its weight. The trust radius is idle near the maximum and leaves the limit unchanged.
+Samples are taken at a *site*, until they show that it is not the maximum. The Newton formula is exact only to first
+order in the spread of the points, so a long move begins a new *epoch*, whose steps replace all earlier ones. A step's
+epoch is fixed when it is submitted, so the time it takes cannot change its weight. Every sample also gives the
+objective itself, and a move that lowered it is taken back.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ubdask.arrays import Flags, Floats
-from ubdask.estimators.outputs import Layout
-from ubdask.problem.parameters import Parameter
+from ubdask.arrays import Flags, Floats, Json
+from ubdask.estimators.codec import decode
+from ubdask.estimators.fitting.outlook import Outlook, length
+from ubdask.estimators.fitting.pool import Pool
 
-EPOCH_DISCOUNT = 1e-4
-LARGEST_RADIUS = 2.0
-_SIGNIFICANT = 3.0
-# The objective is level along a direction if a unit step in ξ changes it by less than this.
-_LEVEL = 0.01
-_TINY = 1e-7
+_FIRST_RADIUS, _LARGEST_RADIUS = 1.0, 2.0
+# A shorter move is never taken back: what goes wrong after it is not the move's doing.
+_SHORTEST_MOVE = 0.02
+_SLACK = 0.02
+_LEAP = 4.0
+LARGEST_SPREAD = 0.3**2
 
 
-def constrain(parameters: Sequence[Parameter], free: Floats) -> Floats:
-    """Rows θ, dθ/dξ and d²θ/dξ²."""
-    return np.array([parameter.constrain(value) for parameter, value in zip(parameters, free, strict=True)]).T
+class Height(NamedTuple):
+    """The objective, less and plus three standard errors."""
+
+    least: float
+    most: float
 
 
 @dataclass(frozen=True)
-class Pool:
-    """Sums over steps. Fields up to `outputs` carry a step's weight, and the later ones its square."""
+class Foothold:
+    """A point where the objective is known to be at `least` so high."""
 
-    weight: float
     point: Floats
-    point_square: Floats
-    gradient: Floats
-    hessian: Floats
-    outputs: Floats
-    gradient_covariance: Floats
-    hessian_covariance: Floats
-    output_variance: Floats
-    inverse_samples: float
-
-    @classmethod
-    def of_step(cls, free: Floats, slopes: Floats, layout: Layout, values: Floats, before: "Pool | None") -> "Pool":
-        """The sums of a step's samples. A lone sample's noise is judged against the means `before` it."""
-        _, slope, bend = slopes
-        count, gradients = len(values), values[:, layout.gradient]
-        hessians = values[:, layout.hessian] * np.outer(slope, slope).ravel()
-        hessians[:, :: len(free) + 1] += gradients * bend
-        rows = {"gradient": gradients * slope, "hessian": hessians, "outputs": values}
-        if count > 1:
-            gaps = {name: (row - row.mean(axis=0)) * np.sqrt(count / (count - 1)) for name, row in rows.items()}
-        else:
-            gaps = {name: row - np.ravel(getattr(before.means, name) if before else 0) for name, row in rows.items()}
-        return cls(
-            weight=float(count),
-            point=count * free,
-            point_square=count * free**2,
-            gradient=rows["gradient"].sum(axis=0),
-            hessian=hessians.sum(axis=0).reshape(len(free), -1),
-            outputs=values.sum(axis=0),
-            gradient_covariance=gaps["gradient"].T @ gaps["gradient"],
-            hessian_covariance=(gaps["hessian"].T @ gaps["hessian"]).reshape(4 * [len(free)]),
-            output_variance=(gaps["outputs"] ** 2).sum(axis=0),
-            inverse_samples=float(count),
-        )
-
-    def scaled(self, factor: float) -> "Pool":
-        values = [getattr(self, field.name) for field in fields(self)]
-        return Pool(*(value * factor ** (1 if index < 6 else 2) for index, value in enumerate(values)))
-
-    def plus(self, other: "Pool | None") -> "Pool":
-        if other is None:
-            return self
-        return Pool(*(getattr(self, field.name) + getattr(other, field.name) for field in fields(self)))
-
-    @cached_property
-    def means(self) -> "Pool":
-        """Weighted means, and the variances of those means."""
-        return self.scaled(1 / self.weight)
-
-    @property
-    def samples(self) -> float:
-        """The effective number of samples in the means."""
-        return 1 / self.means.inverse_samples
-
-    def spread(self, free: Floats) -> float:
-        """The mean squared distance from `free` of the points where gradients were taken."""
-        centre = self.means.point
-        return float(np.maximum(self.means.point_square - centre**2, 0).sum() + ((centre - free) ** 2).sum())
-
-
-@dataclass(frozen=True)
-class Outlook:
-    """What a pool says. The flags are for the Hessian's eigendirections, which are the columns of `axes`."""
-
-    free: Floats
-    step: Floats
-    axes: Floats
-    peaked: Flags
-    level: Flags
-    rising: Flags
-    inverse: Floats
-    noise: Floats
-    error: Floats
-
-    @property
-    def at_peak(self) -> bool:
-        return bool(self.peaked.all())
-
-
-def look(pool: Pool, radius: float, unseen: Floats) -> Outlook:
-    """The guarded Newton point. `unseen` is error in the gradient beyond its samples' spread."""
-    means = pool.means
-    covariance = means.gradient_covariance + np.diag(unseen**2)
-    curvature, axes = np.linalg.eigh(-means.hessian)
-    slope = axes.T @ means.gradient
-    slope_noise = np.sqrt(np.abs(np.einsum("ia,ij,ja->a", axes, covariance, axes))) + _TINY
-    outers = np.einsum("ia,ja->ija", axes, axes)
-    curvature_variance = np.einsum("ija,ijkl,kla->a", outers, means.hessian_covariance, outers)
-    curvature_noise = np.sqrt(np.abs(curvature_variance)) + 10 * _TINY
-
-    concave = curvature > _SIGNIFICANT * curvature_noise
-    sloped = np.abs(slope) > _SIGNIFICANT * slope_noise
-    far = sloped & (np.abs(slope) > radius * (curvature + curvature_noise))
-    most = np.maximum(np.abs(slope) + _SIGNIFICANT * slope_noise, np.abs(curvature) + _SIGNIFICANT * curvature_noise)
-    level = (most < _LEVEL) & ~far
-    # Where neither the slope nor the curvature stands out from the noise, wait for more samples.
-    divisor = np.where(concave, curvature, np.maximum(curvature, 0) + curvature_noise)
-    moves = np.where((concave | sloped) & ~level, np.clip(slope / divisor, -radius, radius), 0.0)
-    peaked = concave & ~level & (np.abs(moves) < min(radius, 0.5))
-
-    step = axes @ moves
-    inverse = (axes * np.where(concave & ~level, 1 / divisor, 0.0)) @ axes.T
-    noise = np.sqrt(np.abs(np.diag(inverse @ covariance @ inverse)))
-    # To the gradient's noise add the Hessian's, and a bound on what the linear formula leaves out.
-    from_hessian = np.abs(np.diag(inverse @ np.einsum("j,ijkl,l->ik", step, means.hessian_covariance, step) @ inverse))
-    error = np.sqrt(noise**2 + from_hessian + pool.spread(means.point + step) ** 2)
-    return Outlook(means.point + step, step, axes, peaked, level, sloped, inverse, noise, error)
+    least: float
 
 
 @dataclass(frozen=True)
 class Ascent:
-    """The optimiser's state. `fresh` says that no step of this epoch has been applied yet."""
+    """`free` is the iterate. `pool` has the steps of `pool_epoch`, and `base` those of the epoch before that.
+
+    `last_move` led to the site, and `leapt` is 1 for the components that have been tried at a bound. `here`,
+    `below` and `best` are for the pool, the base and the highest earlier epoch.
+    """
 
     free: Floats
+    site: Floats
     last_move: Floats
-    pool: Pool | None = None
+    leapt: Floats
+    radius: float = _FIRST_RADIUS
     epoch: int = 0
-    fresh: bool = True
-    radius: float = LARGEST_RADIUS
+    pool_epoch: int = -1
+    pool: Pool | None = None
+    base: Pool | None = None
+    here: Foothold | None = None
+    below: Foothold | None = None
+    best: Foothold | None = None
+
+    @classmethod
+    def restored(cls, saved: Json | None, start: Floats) -> "Ascent":
+        if saved is None:
+            return cls(start, start, 0 * start, 0 * start)
+        if "site" in saved:
+            return decode(cls, saved)
+        free, move = (decode(None, saved[name]) for name in ("free", "last_move"))
+        pool = saved["pool"] and Pool.of_first_release(saved["pool"])
+        return cls(free, free, move, 0 * start, saved["radius"], saved["epoch"], saved["epoch"] - saved["fresh"], pool)
+
+    @property
+    def fresh(self) -> bool:
+        """No step of this epoch has been applied yet."""
+        return self.pool_epoch < self.epoch
+
+    @property
+    def highest(self) -> Foothold | None:
+        return max(filter(None, (self.here, self.best)), key=lambda foothold: foothold.least, default=None)
 
 
-def before_step(state: Ascent, outlook: Outlook | None, new_plan: bool) -> Ascent:
-    """Start an epoch if the pooled points are too far from the iterate for the linear formula."""
-    if state.pool is None or outlook is None or (state.fresh and not new_plan):
+def new_epoch(state: Ascent) -> Ascent:
+    return replace(state, epoch=state.epoch + 1)
+
+
+def move(state: Ascent, outlook: Outlook, precisions: Flags, anyway: bool = False) -> Ascent:
+    """Bring the site to the iterate if the samples call for that, in a new epoch if it is far."""
+    if state.pool is None or state.fresh or not (anyway or outlook.leads_from(state.pool, state.site)):
         return state
-    spread, noise = state.pool.spread(state.free), float(np.linalg.norm(outlook.noise)) + 1e-10
-    if not new_plan and spread < max(0.1 * noise, min(4 * noise, 0.3) ** 2):
-        return state
-    move = state.free - state.pool.means.point
-    length = float(np.linalg.norm(move))
-    bounced = move @ state.last_move < -0.5 * state.last_move @ state.last_move and length > 0.2
-    radius = length / 2 if bounced else min(LARGEST_RADIUS, 1.5 * state.radius)
-    return Ascent(state.free, move, state.pool.scaled(EPOCH_DISCOUNT), state.epoch + 1, True, radius)
+    noise = np.maximum(outlook.vagueness, outlook.noise) + 1e-10
+    is_near = (outlook.beyond_linear < np.minimum(0.3 * noise, LARGEST_SPREAD)).all()
+    if is_near and not (outlook.pushed or outlook.damped):
+        return replace(state, site=state.free)
+    step = state.free - state.pool.means.point
+    gone = length(step, precisions)
+    bounced = step @ state.last_move < -0.5 * state.last_move @ state.last_move and gone > 0.2
+    radius = gone / 2 if bounced else min(_LARGEST_RADIUS, max(state.radius, 2 * gone))
+    return replace(new_epoch(state), site=state.free, last_move=step, radius=radius)
+
+
+def leap(state: Ascent, outlook: Outlook, narrow: Flags) -> Ascent | None:
+    """Try each narrow prior that seems to be vanishing once at its bound, where the samples soon tell if it belongs.
+
+    On the way there its slope fades faster than its noise, so each further step would take more samples.
+    """
+    way = outlook.fading * narrow * (1 - state.leapt)
+    if state.fresh or not way.any():
+        return None
+    free = np.where(way != 0, state.site + _LEAP * way, state.free)
+    return replace(new_epoch(state), free=free, site=free, last_move=0 * free, leapt=state.leapt + np.abs(way))
 
 
 def absorb(state: Ascent, step: Pool, epoch: int) -> Ascent:
     """Add a step that was submitted in `epoch`."""
-    pool = step.scaled(EPOCH_DISCOUNT ** (state.epoch - epoch)).plus(state.pool)
-    return replace(state, pool=pool, fresh=state.fresh and epoch != state.epoch)
+    if state.pool is None or epoch > state.pool_epoch:
+        return replace(state, pool=step, pool_epoch=epoch, base=state.pool, below=state.here, best=state.highest)
+    return replace(state, pool=step.plus(state.pool)) if epoch == state.pool_epoch else state
 
 
-def plain_step(free: Floats, step: Pool, size: float) -> Floats:
+def _retreat(state: Ascent, pool: Pool, foothold: Foothold | None, tried: Floats, precisions: Flags) -> Ascent | None:
+    gone = length(tried - pool.means.point, precisions)
+    if gone < _SHORTEST_MOVE:
+        return None
+    # The pool gets an epoch of its own, which no late step belongs to.
+    epochs = {"pool_epoch": state.epoch + 1, "epoch": state.epoch + 2}
+    return replace(state, pool=pool, here=foothold, base=None, below=None, radius=gone / 3, **epochs)  # type: ignore[arg-type]
+
+
+def after_fall(state: Ascent, height: Height, precisions: Flags) -> Ascent | None:
+    """Back at the base with a smaller radius, if the pool is surely lower. The caller then chooses the site."""
+    if state.pool is None or state.base is None or state.below is None or height.most > state.below.least - _SLACK:
+        return None
+    return _retreat(state, state.base, state.below, state.pool.means.point, precisions)
+
+
+def after_failure(state: Ascent, precisions: Flags) -> Ascent | None:
+    """The same, from a site where nothing could be sampled; None if there is no move to take back."""
+    if state.pool is None or not state.fresh:
+        return None
+    return _retreat(state, state.pool, state.here, state.site, precisions)
+
+
+def plain_step(state: Ascent, step: Pool, size: float) -> Ascent:
     """The paper's Algorithm 4, but ascending: ξ + α × gradient × dθ/dξ."""
-    return free + size * step.means.gradient
+    return replace(state, free=state.free + size * step.means.gradient)
+
+
+def plain_move(state: Ascent, outlook: Outlook) -> Ascent:
+    """Algorithm 4 samples at each iterate, and its epochs serve only the error bar."""
+    state, noise = replace(state, site=state.free, radius=_LARGEST_RADIUS), outlook.noise + 1e-10
+    if state.pool is None or state.fresh:
+        return state
+    is_near = state.pool.spreads(state.free).sum() < max(0.1 * noise, min(16 * noise**2, LARGEST_SPREAD))
+    return state if is_near else new_epoch(state)
+
+
+def height_of(value: float, error: float) -> Height:
+    return Height(value - 3 * error, value + 3 * error) if np.isfinite(error) else Height(-1e300, 1e300)

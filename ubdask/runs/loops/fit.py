@@ -1,70 +1,49 @@
-"""The fit loop: several steps are in flight at once, and each is applied, once, when its samples are in.
+"""The fit loop: several steps are in flight at once, and each is applied, once, when its samples are in."""
 
-A step is a run of consecutive samples at one θ. Its point, plan and weight are fixed and saved when it is
-opened, so it means the same however late it finishes, and after a restart it is run again as it was.
-"""
-
-from dataclasses import asdict, dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from ubdask.arrays import Floats, Json
+from ubdask.errors import InputError, SolverError, UbdaskError
 from ubdask.estimators.codec import decode, encode
 from ubdask.estimators.fitting import ascent
-from ubdask.estimators.fitting.ascent import Ascent, Outlook, Pool, constrain
+from ubdask.estimators.fitting.climber import Climber
 from ubdask.estimators.interface import LEAST_SAMPLES, Plan, Samples
+from ubdask.estimators.picture import is_current
 from ubdask.estimators.tally import Tally
 from ubdask.runs.loops import cautions
-from ubdask.runs.loops.fit_verdict import Verdict, judge
+from ubdask.runs.loops.fit_plans import USABLE_DISTANCE, Planner, Stretch
+from ubdask.runs.loops.fit_steps import Step, Steps
+from ubdask.runs.loops.fit_verdict import Verdict, judge, result_fields
 from ubdask.runs.loops.jobs import Sampler
 from ubdask.runs.loops.loop import Loop
-from ubdask.runs.request import DEFAULT_BATCH
+from ubdask.runs.request import Stop
 
-# In posterior standard deviations: a plan is replaced beyond the first, and not used beyond the second.
-_REPLAN_DISTANCE, _USABLE_DISTANCE = 0.2, 0.5
-
-
-@dataclass(frozen=True)
-class Step:
-    """`applied_before` is how many steps had been applied when this one was opened."""
-
-    number: int
-    first: int
-    size: int
-    free: list[float]
-    plan: int
-    epoch: int
-    applied_before: int
+_FIRST_STEP, _FIRST_THRIFTY_STEP = 16, 8
+_MOST_SAMPLES_ADRIFT = 50_000
 
 
 class FitLoop(Loop):
     def restore(self, saved: Json) -> None:
         assert self.request.fit
-        self.settings = self.request.fit
-        pairs = zip(self.problem.parameters, self.request.theta, strict=True)
-        self._start = np.array([parameter.unconstrain(value) for parameter, value in pairs])
-        self.state: Ascent = decode(Ascent, saved.get("ascent")) or Ascent(self._start, 0 * self._start)
-        # The samples of the current epoch, which the error bar rests on.
-        self._recent: Tally | None = decode(Tally, saved.get("recent"))
-        self._open = {step["number"]: Step(**step) for step in saved.get("open", [])}
-        self._opened, self._applied, self._next_sample, self._epoch_start, self._last_plan = saved.get(
-            "counts", (0, 0, 0, 0, 0)
-        )
-        self._plan_is_rough: bool = saved.get("plan_is_rough", True)
-        self._planning: bool | None = None  # whether the plan under way is rough; None if none is
-        self._unsent = {step.number: step.first for step in self._open.values()}
-        self._parts: dict[int, dict[int, Samples]] = {number: {} for number in self._open}
-        self._outlook = self._look()
+        self.settings, self.steps = self.request.fit, Steps(saved)
+        self.climber = Climber(self.problem, self.request.theta, self.stop.tolerance, saved.get("ascent"))
+        self.planner = Planner(self, saved)
+        # The samples of the optimiser's pool, which the error bar rests on, and those of its base.
+        self.stretch: Stretch = Stretch.restored(saved)
+        self._stretch_before: Stretch | None = decode(Stretch, saved.get("stretch_before"))
+        self._failures: list[str] = saved.get("failures", [])
+        self.verdict: Verdict | None = None
+        if self.climber.state.pool:
+            self.climber.survey(self.plan(self.stretch.plan))
+            self._judge()
 
     def save(self) -> Json:
-        return {
-            "ascent": encode(self.state),
-            "recent": encode(self._recent),
-            "open": [asdict(step) for step in self._open.values()],
-            "counts": [self._opened, self._applied, self._next_sample, self._epoch_start, self._last_plan],
-            "plan_is_rough": self._plan_is_rough,
-        }
+        stretches = {"stretch": encode(self.stretch), "stretch_before": encode(self._stretch_before)}
+        optimiser = {"ascent": encode(self.climber.state), "failures": self._failures}
+        return optimiser | stretches | self.steps.save() | self.planner.save()
 
     def run(self) -> None:
         while True:
@@ -72,180 +51,205 @@ class FitLoop(Loop):
             if not self.in_flight:
                 break
             self.wait()
-        if self.is_watched and self.state.pool and self._distance_from_plan() <= _USABLE_DISTANCE:
-            self.start_picture(self._sampler(self.state.free, self.plan_count - 1))
+        verdict, plan = self.verdict, self.stretch.plan
+        affordable = self.solves_left >= self.planner.picture_solves
+        if verdict and affordable and self.climber.distance(self.plan(plan), verdict.free) <= USABLE_DISTANCE:
+            self.start_picture(self._sampler(verdict.free, plan))
         while self.in_flight:
             self.wait()
 
-    def _theta(self, free: Floats | list[float]) -> Floats:
-        return constrain(self.problem.parameters, np.asarray(free))[0]
+    @property
+    def _is_plain(self) -> bool:
+        return self.settings.step_size is not None
 
     def _sampler(self, free: Floats | list[float], plan: int) -> Sampler:
-        return Sampler(self.plan(plan), tuple(self._theta(free).tolist()), self.request.seed)
+        return Sampler(self.plan(plan), tuple(self.climber.theta(free).tolist()), self.request.seed)
 
-    def _unseen(self) -> Floats:
-        assert self.state.pool
-        return self.plan(self._last_plan).unseen_error(int(self.state.pool.samples)) + np.zeros(self.layout.width)
+    def _judge(self) -> None:
+        self.verdict = judge(self.climber, self.plan(self.stretch.plan), self._is_plain)
 
-    def _look(self) -> Outlook | None:
-        if self.state.pool is None:
-            return None
-        slope = constrain(self.problem.parameters, self.state.pool.means.point)[1]
-        return ascent.look(self.state.pool, self.state.radius, self._unseen()[self.layout.gradient] * slope)
-
-    def _verdict(self) -> Verdict | None:
-        if self._outlook is None:
-            return None
-        return judge(self.problem, self.state, self._outlook, self._start, self.settings.step_size is not None)
+    def assessment(self) -> cautions.Assessment:
+        if self.stretch.tally is None:
+            return cautions.Assessment(False, [])
+        plan = self.plan(self.stretch.plan)
+        if not (self.verdict and self.verdict.differences_matter):
+            plan = replace(plan, derivative_error=0 * plan.derivative_error)
+        return cautions.assess(plan, self.stretch.tally, self.climber.errors)
 
     def _window(self) -> int:
-        """A step that waits in a queue goes stale, and holds up the pilot whose plan will outweigh it."""
+        """A step that waits in a queue goes stale, and holds up the pilot whose plan will replace it."""
         window, slots = self.backend.window(), self.backend.slots()
         if not self.settings.staleness or not self.plan_count:
             return window
-        if self._planning is not None:
+        if self.planner.is_planning:
             return min(window, 2 + slots // 4)
-        return min(window, 2 + slots + slots // 8) if self._plan_is_rough else window
+        return min(window, 2 + slots + slots // 8) if self.planner.is_rough else window
 
     def _submit(self) -> None:
         slots = self.backend.slots()
-        while self.in_flight < self._window() and (self._unsent or self._open_step()):
-            number, first = next(iter(self._unsent.items()))
-            step = self._open[number]
-            left = step.first + step.size - first
+        while self.in_flight < self._window() and (self.steps.unsent or self._open_step()):
+            number, first = next(iter(self.steps.unsent.items()))
+            step = self.steps.open[number]
             # A synchronous fit cuts its steps without the clock, so that it repeats to the last bit.
             even = 0 if self.settings.staleness else -(-step.size // max(slots, 1))
-            sampler = self._sampler(step.free, step.plan)
+            sampler, left = self._sampler(step.free, step.plan), step.first + step.size - first
             pack = self.packer.pack(sampler, first, left, slots, self.journal.seconds, even)
-            self._unsent[number] += pack.size
-            if pack.size == left:
-                del self._unsent[number]
+            self.steps.sent(step, pack.size)
             self.start_samples(pack, partial(self._arrive, step))
 
-    def _samples_wanted(self, verdict: Verdict | None) -> float | None:
-        """How many the current epoch needs to meet the tolerance, once that can be told."""
-        pool = self.state.pool
+    def samples_wanted(self) -> float | None:
+        """How many the pool needs to meet the tolerance, once that can be told."""
+        pool, verdict = self.climber.state.pool, self.verdict
         if self.stop.tolerance is None or verdict is None or pool is None or not verdict.converged:
             return None
-        return max(LEAST_SAMPLES, pool.samples * (verdict.relative_error / self.stop.tolerance) ** 2)
+        return max(LEAST_SAMPLES, pool.samples * min(verdict.relative_error / self.stop.tolerance, 1e9) ** 2)
 
-    def _should_stop(self, verdict: Verdict | None) -> bool:
-        counts = ((self._opened, self.stop.steps), (self._next_sample, self.stop.samples))
-        if any(limit is not None and done >= limit for done, limit in counts) or (self._opened and self.out_of_time):
-            return True
-        if verdict is None or self.state.pool is None:
+    def _has_enough(self) -> bool:
+        """Steps in flight count too. If they turn out not to suffice, more are opened when they are in."""
+        state, wanted = self.climber.state, self.samples_wanted()
+        if state.pool is None or state.fresh or not self.planner.is_final:
             return False
-        wanted = self._samples_wanted(verdict)
-        if verdict.hopeless or wanted is None or self._plan_is_rough or self._last_plan != self.plan_count - 1:
-            return verdict.hopeless
-        # Steps in flight count too. If they turn out not to suffice, more are opened when they are in.
-        coming = sum(step.size for step in self._open.values() if step.epoch == self.state.epoch)
-        return not self.state.fresh and self.state.pool.samples + coming >= wanted
+        wanted = LEAST_SAMPLES if self.plan().alarms else wanted
+        return wanted is not None and state.pool.samples + self.steps.coming(state.epoch) >= wanted
+
+    @property
+    def _is_lost_in_noise(self) -> bool:
+        """A fit that has only a tolerance would then never end."""
+        pool, verdict = self.climber.state.pool, self.verdict
+        return bool(
+            pool and verdict and pool.samples > _MOST_SAMPLES_ADRIFT and self.planner.is_rough and not verdict.converged
+        )
+
+    def _must_stop(self) -> bool:
+        counts = ((self.steps.opened, self.stop.steps), (self.steps.next_sample, self.stop.samples))
+        if any(limit is not None and done >= limit for done, limit in counts) or self.planner.gave_up:
+            return True
+        if self.stop == Stop(tolerance=self.stop.tolerance) and self._is_lost_in_noise:
+            return True
+        return bool((self.steps.opened and self.out_of_time) or (self.verdict and self.verdict.hopeless))
 
     def _open_step(self) -> bool:
         """False if the run must wait: for a plan, for a late step, or because it has enough."""
-        verdict = self._verdict()
-        if self._should_stop(verdict) or (not self.settings.staleness and self._open):
+        # Solves are not spent on steps that the one before may make useless.
+        one_by_one = not self.settings.staleness or (self.stop.solves and not self._is_settled)
+        if self._must_stop() or (one_by_one and (self.steps.open or self.planner.is_planning)):
             return False
-        self._replan_if_needed(verdict)
-        if not self.plan_count or self._distance_from_plan() > _USABLE_DISTANCE:
+        if not self.planner.plans_again() and self._has_enough():
             return False
-        if self._planning is not None and not self.settings.staleness:
+        if self._is_plain and self.climber.outlook:
+            self.climber.state = ascent.plain_move(self.climber.state, self.climber.outlook)
+        elif not self.planner.is_planning:
+            self.climber.move()
+        if not self.planner.serves_site() or (one_by_one and self.planner.is_planning):
             return False
-        # The oldest open step could be overtaken by every other open one, and by this one.
-        oldest = min((step.applied_before for step in self._open.values()), default=self._applied)
-        if self._applied - oldest + len(self._open) > self.settings.staleness:
+        if self.in_flight >= self._window() or self.steps.most_overtaking > self.settings.staleness:
             return False
+        try:
+            return self._begin_step()
+        except InputError as error:  # the prior or the hyperprior is not defined there
+            self._take_back(error)
+            return self._open_step()
 
-        epoch, plan = self.state.epoch, self.plan_count - 1
-        self.state = ascent.before_step(self.state, self._outlook, new_plan=plan != self._last_plan)
-        if self.state.epoch != epoch:
-            self._epoch_start, self._recent = self._next_sample, None
-        size = self.settings.batch or max(DEFAULT_BATCH, (self._next_sample - self._epoch_start) // 8)
-        size = min(size, self.settings.batch or 8 * self.packer.most_samples)
-        if self.stop.samples is not None:
-            size = min(size, self.stop.samples - self._next_sample)
-        step = Step(
-            self._opened,
-            self._next_sample,
-            size,
-            self.state.free.tolist(),
-            plan,
-            self.state.epoch,
-            self._applied,
-        )
-        self._open[step.number], self._unsent[step.number], self._parts[step.number] = step, step.first, {}
-        self._opened, self._next_sample, self._last_plan = self._opened + 1, self._next_sample + size, plan
+    @property
+    def _is_settled(self) -> bool:
+        return self.planner.is_final and not self.climber.state.fresh
+
+    def _begin_step(self) -> bool:
+        state, first, plan = self.climber.state, self.steps.next_sample, self.plan_count - 1
+        sampler, size, solves = self._sampler(state.site, plan), self._step_size(), 0.0
+        target = self.packer.target(sampler)
+        target.hyperprior()
+        if self.stop.solves:
+            spent = np.cumsum(sampler.plan.solves(target, sampler.seed, first + np.arange(size)))
+            size = int(np.searchsorted(spent, self.planner.solves_to_spend, side="right"))
+            solves = float(spent[size - 1])
+        if size < (1 if self._is_plain or not state.fresh else min(4, self._step_size())):
+            return False
+        self.steps.begin(size, state.site.tolist(), plan, state.epoch, solves)
         return True
 
-    def _distance_from_plan(self) -> float:
-        """How far the posterior has moved, by the Fisher metric; a large step in ξ counts in any case."""
-        plan = self.plan()
-        if plan.portable:
-            return 0.0
-        pairs = zip(self.problem.parameters, plan.theta, strict=True)
-        made_at = np.array([parameter.unconstrain(value) for parameter, value in pairs])
-        change = (self.state.free - made_at) * constrain(self.problem.parameters, made_at)[1]
-        fisher = np.sqrt(abs(change @ plan.score_covariance @ change))
-        return float(max(fisher, 0.4 * np.abs(self.state.free - made_at).max()))
-
-    def _replan_if_needed(self, verdict: Verdict | None) -> None:
-        """Rough plans serve while θ travels; near the maximum one is made for the tolerance."""
-        if self._planning is not None or (self.plan_count and self.plan().portable):
-            return
-        near = verdict is not None and verdict.metric is not None
-        if self.plan_count and self._distance_from_plan() <= _REPLAN_DISTANCE and not (near and self._plan_is_rough):
-            return
-        self._planning = not near
-        metric = verdict.metric if verdict else None
-        theta = self._theta(self.state.free).tolist()
-        self.start_plan(theta, self.stop.tolerance if near else None, metric=metric, rough=not near)
+    def _step_size(self) -> int:
+        """Steps grow with their epoch, and fastest while θ travels."""
+        state, size = self.climber.state, self.settings.batch
+        if size is None:
+            pooled = 0 if state.pool is None or state.fresh else int(state.pool.samples)
+            so_far = pooled + self.steps.coming(state.epoch)
+            least = _FIRST_THRIFTY_STEP if self.stop.solves else _FIRST_STEP
+            size = max(least, pooled // 2 if self.planner.is_rough else min(so_far, 32), so_far // 8)
+            size = min(size, 8 * self.packer.most_samples)
+            if pooled and (in_time := self.planner.samples_in_time()) is not None:
+                size = int(min(size, max(least, in_time / 2)))
+        return min(size, (self.stop.samples or 2**62) - self.steps.next_sample)
 
     def adopt_plan(self, plan: Plan, seconds: float) -> None:
         super().adopt_plan(plan, seconds)
-        self._plan_is_rough, self._planning = bool(self._planning) and not plan.portable, None
-        if self.is_watched and not self._plan_is_rough and "picture" not in self.journal.progress:
+        self.planner.adopt(plan)
+        self.climber.state = ascent.new_epoch(self.climber.state)
+        early = self.is_watched and not self.planner.is_rough and not self.stop.solves
+        if early and not is_current(self.picture):
             self.start_picture(Sampler(plan, tuple(plan.theta.tolist()), self.request.seed))
 
-    def _arrive(self, step: Step, first: int, samples: Samples) -> None:
-        parts = self._parts[step.number]
-        parts[first] = samples
-        if sum(part.size for part in parts.values()) == step.size:
-            del self._parts[step.number], self._open[step.number]
-            self._apply(step, Samples.join([parts[index] for index in sorted(parts)]))
+    def pilot_stopped(self) -> None:
+        self.planner.stopped()
+
+    def pilot_failed(self, error: UbdaskError) -> None:
+        self.planner.failed()
+        self._take_back(error)
+
+    def samples_failed(self, error: UbdaskError, first_sample: int) -> None:
+        if step := self.steps.holding(first_sample):
+            if step.epoch != self.climber.state.epoch:
+                raise error
+            self._take_back(error)
+
+    def _take_back(self, error: UbdaskError) -> None:
+        """The move to a θ where the model fails. No sample from there has counted, and none will."""
+        state = self.climber.state
+        if self._is_plain or not isinstance(error, SolverError | InputError) or not self.climber.takes_back_failure():
+            raise error
+        self.pilot_solves += sum(step.solves for step in self.steps.abandon(state.epoch))  # at most
+        where = ", ".join(f"{value:.4g}" for value in self.climber.theta(state.site))
+        self._failures = [*self._failures, f"θ = ({where}): {error!s:.300}"]
+        self.climber.try_again(self.plan(self.stretch.plan))
+        self._judge()
+
+    def _arrive(self, step: Step, first: int, part: Samples) -> None:
+        if step.number in self.steps.open and (samples := self.steps.arrive(step, first, part)):
+            self._apply(step, samples)
 
     def _apply(self, step: Step, samples: Samples) -> None:
-        tally, free = Tally.of(samples, self.layout.parameters), np.array(step.free)
-        slopes = constrain(self.problem.parameters, free)
-        sums = Pool.of_step(free, slopes, self.layout, samples.values, self.state.pool)
-        self.state = ascent.absorb(self.state, sums, step.epoch)
-        self._outlook = self._look()
-        assert self._outlook
-        if self.settings.step_size is None:
-            self.state = replace(self.state, free=self._outlook.free)
-        else:
-            size = self.settings.step_size / (1 if self.settings.constant_step else step.number + 1)
-            self.state = replace(self.state, free=ascent.plain_step(self.state.free, sums, size))
+        tally, climber = Tally.of(samples, self.layout.parameters), self.climber
         self.tally = tally.after(self.tally)
-        if step.epoch == self.state.epoch:
-            self._recent = tally.after(self._recent)
-        self._applied += 1
+        if step.epoch > climber.state.pool_epoch:
+            self.stretch, self._stretch_before = Stretch(step.first, step.plan, tally), self.stretch
+        elif step.epoch == climber.state.pool_epoch:
+            self.stretch = Stretch(min(step.first, self.stretch.first), step.plan, tally.after(self.stretch.tally))
+        sums = climber.add(np.array(step.free), step.epoch, step.first, samples.values)
+        climber.survey(self.plan(self.stretch.plan))
+        if self.settings.step_size is not None:
+            size = self.settings.step_size / (1 if self.settings.constant_step else step.number + 1)
+            climber.state = ascent.plain_step(climber.state, sums, size)
+        elif self._stretch_before and climber.takes_back_fall():
+            self.stretch, self._stretch_before = self._stretch_before, None
+            climber.try_again(self.plan(self.stretch.plan))
+        else:
+            climber.aim()
+        self._judge()
         if self.is_watched:
-            self._record_step(step, samples, tally, slopes[0])
+            self._record_step(step, samples, tally)
 
-    def _record_step(self, step: Step, samples: Samples, tally: Tally, taken_at: Floats) -> None:
-        verdict = self._verdict()
-        assert verdict and self.tally
+    def _record_step(self, step: Step, samples: Samples, tally: Tally) -> None:
+        assert self.verdict and self.tally
         shown = {
-            "theta": verdict.theta,
-            "theta_mc_se": verdict.mc_error,
+            "theta": self.climber.theta(self.climber.state.free),
+            "theta_mc_se": self.verdict.mc_error,
             "gradient": tally.mean[self.layout.gradient],
             "gradient_se": tally.standard_error[self.layout.gradient],
-            "staleness": self._applied - 1 - step.applied_before,
+            "staleness": self.steps.applied - 1 - step.applied_before,
         }
-        self.add_to_series(self._applied, cost=self.pilot_cost + self.tally.cost, samples=self.count, **shown)
+        self.add_to_series(self.steps.applied, cost=self.pilot_cost + self.tally.cost, samples=self.count, **shown)
         row = {"number": step.number, "samples": step.size, "plan": step.plan, "epoch": step.epoch, **shown}
-        row |= {"taken_at": taken_at, "cost": tally.cost, "seconds": self.journal.seconds}
+        row |= {"taken_at": self.climber.theta(step.free), "cost": tally.cost, "seconds": self.journal.seconds}
         self.journal.add_rows("steps", **{name: np.array([value]) for name, value in row.items()})
         self.journal.add_rows(
             "samples",
@@ -256,20 +260,33 @@ class FitLoop(Loop):
             cost=samples.cost,
         )
 
+    def _warnings(self, verdict: Verdict, alarms: list[str]) -> list[str]:
+        assert self.tally
+        plan, tolerance = self.plan(self.stretch.plan), self.stop.tolerance
+        warnings = alarms + (verdict.warnings if self.has_ended else [])
+        if verdict.converged and self.stretch.tally:
+            doubts = cautions.about_samples(self.stretch.tally, plan, self.climber.errors[self.layout.gradient])
+            warnings = alarms + doubts + warnings[len(alarms) :]
+        warnings += cautions.about_problem(self.problem, plan) + cautions.about_solves(self.problem, self.tally)
+        if self._failures:
+            moves = "one move" if len(self._failures) == 1 else f"{len(self._failures)} moves"
+            warnings.append(f"the fit took back {moves} to where the model fails, the last to {self._failures[-1]}")
+        if self.has_ended and tolerance and verdict.converged and (alarms or verdict.relative_error > tolerance):
+            warnings.append((cautions.doubtful_tolerance if alarms else cautions.short_of_tolerance)(tolerance))
+        return warnings
+
     def outputs(self) -> Json:
-        verdict, plan = self._verdict(), self.plan(self._last_plan)
-        assert verdict and self.tally and self.state.pool
-        named, gradient_se = verdict.outputs(self.state.pool, plan, self._unseen())
-        warnings = cautions.about_problem(self.problem, plan) + cautions.about_solves(self.problem, self.tally)
-        if verdict.converged and self._recent:
-            warnings += cautions.about_samples(self._recent, plan, gradient_se)
-        if self.has_ended:
-            warnings += verdict.warnings
-            if verdict.converged and self.stop.tolerance and verdict.relative_error > self.stop.tolerance:
-                warnings.append(cautions.short_of_tolerance(self.stop.tolerance))
-        wanted = self._samples_wanted(verdict)
-        totals = [] if wanted is None else [self._epoch_start + wanted]
+        assert self.verdict
+        (reliable, alarms), wanted = self.assessment(), self.samples_wanted()
+        verdict = self.verdict.alarmed() if alarms else self.verdict
+        totals = [] if wanted is None else [self.stretch.first + wanted]
         totals += [self.stop.samples] if self.stop.samples else []
-        totals += [self.count * self.stop.steps / self._applied] if self.stop.steps else []
-        seconds_left = self.seconds_left(min(totals, default=None))
-        return {**named, "steps": self._applied, "seconds_left": seconds_left, "warnings": warnings}
+        totals += [self.count * self.stop.steps / self.steps.applied] if self.stop.steps else []
+        return {
+            **result_fields(self.climber, verdict, self.plan(self.stretch.plan)),
+            "reliable": verdict.converged and reliable,
+            "steps": self.steps.applied,
+            "first_sample": self.stretch.first,
+            "seconds_left": self.seconds_left(min(totals, default=None)),
+            "warnings": self._warnings(self.verdict, alarms),
+        }

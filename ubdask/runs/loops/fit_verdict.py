@@ -1,88 +1,64 @@
 """What a fit's state amounts to: a θ with its errors, or the reason why there is none to trust."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ubdask.arrays import Floats, Json
-from ubdask.estimators.fitting.ascent import Ascent, Outlook, Pool, constrain
+from ubdask.arrays import Flags, Floats, Json
+from ubdask.estimators.fitting.ascent import LARGEST_SPREAD
+from ubdask.estimators.fitting.climber import Climber
 from ubdask.estimators.interface import LEAST_SAMPLES, Plan
-from ubdask.estimators.outputs import Layout, hyperprior_outputs
+from ubdask.estimators.outputs import hyperprior_outputs
 from ubdask.problem.checked import CheckedProblem
 from ubdask.problem.parameters import Parameter
 from ubdask.problem.target import Target
 from ubdask.runs.result import name_outputs, plain
 
 _FARTHEST_TRAVEL = 70.0  # a factor of 1e30
-_MOST_EPOCHS = 200
-_SETTLED_SAMPLES, _SETTLED_SPREAD = 60, 0.3**2
+_MOST_EPOCHS = 400
+_SETTLED_SAMPLES = 60
+# So many samples may try to show which way a component at its bound leans, before it counts as level.
+_PATIENCE = 4096
+# Of the log objective: more than a rough plan's error bar can be wrong by.
+_SURELY_HIGHER = 1.0
+
+_STOPPED = "the fit has not converged: θ is only the best point that the search had tried, and has no error bar"
+_STOPPED_PLAIN = "the fit has not converged: θ is only where the search stopped, and has no error bar"
+_DIVERGED = "the fit has not converged: its steps diverged; use a smaller step size"
+_DESCENDED = (
+    "the fit has not converged: it ended at a maximum that is lower than a point on its way, which is the θ given. "
+    "Start again from there"
+)
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """`hopeless` says that more steps will not help. `metric` turns a gradient into a relative change of θ,
-    and is there once the maximum is near. Errors that cannot be trusted are NaN.
+    """`free` is θ's ξ. `hopeless` says that more steps will not help. `metric` turns a gradient into a relative change
+    of θ, and is there once the maximum is near. Errors that cannot be trusted are NaN. `differences_matter` if the
+    error of finite differences in θ, which `mc_error` includes, is more than a small part of the error wanted.
     """
 
-    problem: CheckedProblem
-    theta: Floats
+    free: Floats
     mc_error: Floats
     statistical_error: Floats
-    relative_error: float
-    metric: Floats | None
-    converged: bool
-    hopeless: bool
+    at_bound: Flags
     warnings: list[str]
+    relative_error: float = np.inf
+    metric: Floats | None = None
+    differences_matter: bool = False
+    converged: bool = False
+    hopeless: bool = False
 
-    def outputs(self, pool: Pool, plan: Plan, unseen: Floats) -> tuple[Json, Floats]:
-        """The result's fields, and the gradient's Monte Carlo error where it was sampled.
-
-        The pooled outputs belong to the mean point sampled. They are carried to θ where their slope is known,
-        and their errors widened for the rest of the gap and for θ's own Monte Carlo error.
-        """
-        layout, means = Layout.of(self.problem), pool.means
-        sampled_at = constrain(self.problem.parameters, means.point)[0]
-        mean, error = means.outputs.copy(), np.sqrt(means.output_variance + unseen**2)
-        gradient_se = error[layout.gradient].copy()
-        if self.converged:
-            gap = self.theta - sampled_at
-            hessian = mean[layout.hessian].reshape(len(gap), -1)
-            slope = (mean - hyperprior_outputs(Target(self.problem, sampled_at)))[layout.gradient]
-            spread = np.hypot(gap, self.mc_error)
-            # By Cauchy-Schwarz no posterior mean moves faster than its sd times the score's.
-            moved = spread @ np.sqrt(np.diag(plan.score_covariance))
-            variance = np.abs(mean[layout.variance])
-            extra = np.zeros_like(error)
-            steepness = np.sqrt(np.abs(np.diag(hessian)))
-            extra[layout.hessian] = 2 * np.outer(steepness, steepness).ravel() * (spread / self._scales()).sum()
-            curved = pool.spread(means.point) * np.abs(means.hessian).sum() + spread @ np.abs(hessian) @ spread
-            extra[layout.log_evidence] = np.abs(slope) @ self.mc_error + curved
-            extra[layout.mean], extra[layout.variance] = moved * np.sqrt(variance), 1.5 * moved * variance
-            extra[layout.quantities] = moved * getattr(plan, "scales", 0 * mean)[layout.quantities]
-            mean[layout.log_evidence] += (slope + hessian @ gap / 2) @ gap
-            mean[layout.gradient] += hessian @ gap
-            error = np.hypot(error, extra)
-        else:  # the samples were taken at other θ than the one reported
-            mean[:], error[:] = np.nan, np.nan
-            if self.hopeless and pool.spread(self._free()) < 1e-4:
-                mean, error = means.outputs, np.sqrt(means.output_variance + unseen**2)
-        named = name_outputs(layout, list(self.problem.quantities), mean, error)
-        errors = {"theta_mc_se": plain(self.mc_error), "theta_se": plain(self.statistical_error)}
-        return {**named, **errors, "theta": plain(self.theta), "converged": self.converged}, gradient_se
-
-    def _scales(self) -> Floats:
-        return np.array([p.scale(value) for p, value in zip(self.problem.parameters, self.theta, strict=True)])
-
-    def _free(self) -> Floats:
-        pairs = zip(self.problem.parameters, self.theta, strict=True)
-        return np.array([p.unconstrain(v) if p.lower < v < p.upper else np.inf for p, v in pairs])
+    def alarmed(self) -> "Verdict":
+        unknown = np.full(len(self.free), np.nan)
+        return replace(self, mc_error=unknown, statistical_error=unknown, converged=False)
 
 
 def _boundary(parameter: Parameter, upward: bool) -> str:
     bound = parameter.upper if upward else parameter.lower
     return (
         f"the maximum is on the boundary: the objective keeps rising, or stays level, as {parameter.name} goes to "
-        f"{bound:g}. The value given is only where the search stopped"
+        f"{bound:g}. The value given for it is only where the search stopped"
     )
 
 
@@ -102,48 +78,115 @@ def _flat(names: list[str]) -> str:
     )
 
 
-def _level_directions(problem: CheckedProblem, outlook: Outlook, pool: Pool, travel: Floats) -> list[str]:
-    warnings = []
-    for axis, rising in zip(outlook.axes.T[outlook.level], outlook.rising[outlook.level], strict=True):
-        involved = np.flatnonzero(np.abs(axis) > 0.2)
-        main = involved[0]
-        if len(involved) == 1 and (rising or abs(travel[main]) > 1):
-            upward = pool.means.gradient[main] > 0 if rising else travel[main] > 0
-            warnings.append(_boundary(problem.parameters[main], bool(upward)))
-        else:
-            warnings.append(_flat([problem.names[index] for index in involved]))
-    return warnings
-
-
-def judge(problem: CheckedProblem, state: Ascent, outlook: Outlook, start: Floats, plain_steps: bool) -> Verdict:
+def judge(climber: Climber, plan: Plan, plain_steps: bool) -> Verdict:
     """With `plain_steps` θ is the last iterate, and its distance from the Newton point counts as error."""
-    pool = state.pool
-    assert pool
-    travel = state.free - start
-    theta, slope, _ = constrain(problem.parameters, np.clip(state.free, -200, 200))
+    state, outlook, parameters = climber.state, climber.outlook, climber.problem.parameters
+    assert state.pool and outlook and state.highest
+    travel, (theta, slope, _) = state.free - climber.start, climber.slopes(state.free)
     unknown = np.full(len(theta), np.nan)
+    unsure = Verdict(state.free, unknown, unknown, np.zeros(len(theta), dtype=bool), [])
 
-    def without_answer(hopeless: bool, warnings: list[str], metric: Floats | None = None) -> Verdict:
-        return Verdict(problem, theta, unknown, unknown, np.inf, metric, False, hopeless, warnings)
+    inside = np.array([p.lower < value < p.upper for p, value in zip(parameters, theta, strict=True)])
+    if len(escaped := np.flatnonzero((np.abs(travel) > _FARTHEST_TRAVEL) | ~inside)):
+        warnings = [_DIVERGED] if plain_steps else [_escaped(parameters[i], bool(travel[i] > 0)) for i in escaped]
+        return replace(unsure, hopeless=True, warnings=warnings)
 
-    inside = np.array([p.lower < value < p.upper for p, value in zip(problem.parameters, theta, strict=True)])
-    escaped = np.flatnonzero((np.abs(travel) > _FARTHEST_TRAVEL) | ~inside)
-    if len(escaped) and plain_steps:
-        return without_answer(True, ["the fit has not converged: its steps diverged; use a smaller step size"])
-    if len(escaped):
-        return without_answer(True, [_escaped(problem.parameters[i], bool(travel[i] > 0)) for i in escaped])
-    settled = pool.spread(outlook.free) < _SETTLED_SPREAD
-    if outlook.level.any() and (outlook.level | outlook.peaked).all() and settled and pool.samples >= LEAST_SAMPLES:
-        return without_answer(True, _level_directions(problem, outlook, pool, travel))
+    way = np.where(outlook.uphill != 0, outlook.uphill, np.sign(travel) * (np.abs(travel) > 1)) * outlook.held
+    at_bound, settled = way != 0, outlook.beyond_linear.max() < LARGEST_SPREAD and not outlook.pushed
+    settled &= not (at_bound & (outlook.uphill == 0)).any() or state.pool.samples >= _PATIENCE
+    bounds = [_boundary(parameters[i], bool(way[i] > 0)) for i in np.flatnonzero(at_bound)]
+    level_axes = [*np.eye(len(theta))[outlook.held & ~at_bound], *outlook.axes.T[outlook.level]]
+    flats = [_flat([parameters[i].name for i in np.flatnonzero(np.abs(axis) > 0.2)]) for axis in level_axes]
+    is_over = settled and (outlook.level | outlook.peaked).all() and state.pool.samples >= LEAST_SAMPLES
+    if is_over and (flats or at_bound.all()):
+        return replace(unsure, at_bound=at_bound, hopeless=True, warnings=flats + bounds)
 
     statistical_error = slope * np.sqrt(np.abs(np.diag(outlook.inverse)))
     # An error relative to θ means nothing near zero, so a θ that may be zero goes by its statistical error too.
-    spans_zero = np.array([parameter.lower < 0 < parameter.upper for parameter in problem.parameters])
-    size = np.maximum(np.abs(theta), spans_zero * statistical_error)
-    metric = (slope / size)[:, None] * outlook.inverse * slope if outlook.at_peak else None
-    if not (outlook.at_peak and settled and pool.samples >= _SETTLED_SAMPLES):
-        warning = "the fit has not converged: θ is only where the search stopped, and has no error bar"
-        return without_answer(state.epoch > _MOST_EPOCHS and not plain_steps, [warning], metric)
+    spans_zero = np.array([parameter.lower < 0 < parameter.upper for parameter in parameters])
+    size = np.where(outlook.held, np.inf, np.maximum(np.abs(theta), spans_zero * statistical_error) + 1e-300)
+    metric = (
+        (slope / size)[:, None] * outlook.inverse * slope
+        if outlook.concave.all() and at_bound.sum() < len(theta)
+        else None
+    )
+    if flats or not (outlook.at_peak and settled and state.pool.samples >= _SETTLED_SAMPLES):
+        if plain_steps:
+            return replace(unsure, metric=metric, warnings=[_STOPPED_PLAIN])
+        hopeless = state.epoch > _MOST_EPOCHS
+        return replace(unsure, free=state.highest.point, metric=metric, hopeless=hopeless, warnings=[_STOPPED])
+    if not plain_steps and state.highest.least > climber.height.most + _SURELY_HIGHER:
+        return replace(unsure, free=state.highest.point, hopeless=bool(is_over), metric=metric, warnings=[_DESCENDED])
     mc_error = slope * np.hypot(outlook.error, state.free - outlook.free)
-    relative = float((mc_error / size).max())
-    return Verdict(problem, theta, mc_error, statistical_error, relative, metric, True, False, [])
+    differences = np.abs(outlook.inverse) @ (plan.derivative_error * slope) * slope
+    return Verdict(
+        state.free,
+        np.where(at_bound, np.nan, np.hypot(mc_error, differences)),
+        np.where(at_bound, np.nan, statistical_error),
+        at_bound,
+        bounds,
+        relative_error=float((mc_error / size).max()),
+        metric=metric,
+        differences_matter=bool((differences > np.maximum(mc_error / 4, 10 * climber.negligible * size)).any()),
+        converged=True,
+    )
+
+
+def _carried(climber: Climber, verdict: Verdict, plan: Plan) -> tuple[Floats, Floats]:
+    """The pooled outputs belong to the mean point sampled. They are carried to θ where their slope is known, and
+    their errors widened for the rest of the gap and for θ's own Monte Carlo error.
+    """
+    pool, problem, layout = climber.state.pool, climber.problem, climber.layout
+    assert pool
+    theta, sampled_at, mean = climber.theta(verdict.free), climber.theta(pool.means.point), pool.means.outputs.copy()
+    gap, mc_error = theta - sampled_at, np.nan_to_num(verdict.mc_error)
+    hessian = mean[layout.hessian].reshape(len(gap), -1)
+    slope = mean[layout.gradient].copy()
+    if problem.hyperprior:
+        slope -= hyperprior_outputs(Target(problem, sampled_at))[layout.gradient]
+    spread, variance, extra = np.hypot(gap, mc_error), np.abs(mean[layout.variance]), np.zeros(layout.width)
+    # By Cauchy-Schwarz no posterior mean moves faster than its sd times the score's; where u follows θ, it moves too.
+    follows = np.array([name in plan.scoring.follows for name in problem.names])
+    steepness = np.sqrt(np.abs(np.diag(hessian)))
+    moved = spread @ np.sqrt(np.diag(plan.score_covariance))
+    scales = np.array([p.scale(value) for p, value in zip(problem.parameters, theta, strict=True)])
+    extra[layout.hessian] = 2 * np.outer(steepness, steepness).ravel() * (spread / scales).sum()
+    curved = pool.spreads(pool.means.point) @ np.abs(pool.means.hessian).sum(axis=1) + spread @ np.abs(hessian) @ spread
+    extra[layout.log_evidence] = np.abs(slope) @ mc_error + curved
+    if follows.any():
+        moved = moved + _shift_of_prior(problem, theta, spread * follows)
+    extra[layout.mean], extra[layout.variance] = moved * np.sqrt(variance), 1.5 * moved * variance
+    extra[layout.quantities] = np.max(moved) * getattr(plan, "scales", 0 * mean)[layout.quantities]
+    mean[layout.log_evidence] += (slope + hessian @ gap / 2) @ gap
+    mean[layout.gradient] += hessian @ gap
+    return mean, np.hypot(climber.errors, extra)
+
+
+def _shift_of_prior(problem: CheckedProblem, theta: Floats, changes: Floats) -> Floats:
+    """For each unknown, how many of its prior's standard deviations these changes of θ may move it by."""
+    z = np.tile([-1.0, 1.0], (problem.unknowns, 1))
+    before, shift = problem.prior_at(problem.named(theta)).transform(z), np.zeros(problem.unknowns)
+    for index in np.flatnonzero(changes):
+        step = 1e-6 * problem.parameters[index].scale(theta[index])
+        after = problem.prior_at(problem.named(theta + step * (np.arange(len(theta)) == index))).transform(z)
+        shift += np.abs(after - before).max(axis=1) * changes[index] / step
+    return 2 * shift / (np.abs(before[:, 1] - before[:, 0]) + 1e-300)
+
+
+def result_fields(climber: Climber, verdict: Verdict, plan: Plan) -> Json:
+    pool, problem = climber.state.pool, climber.problem
+    assert pool
+    if verdict.converged:
+        mean, error = _carried(climber, verdict, plan)
+    elif pool.spreads(verdict.free).sum() < (1e-4 if verdict.hopeless else 1e-12):
+        mean, error = pool.means.outputs, climber.errors
+    else:  # the samples were taken at other θ than the one reported
+        mean = error = np.full(climber.layout.width, np.nan)
+    return {
+        **name_outputs(climber.layout, list(problem.quantities), mean, error),
+        "theta": plain(climber.theta(verdict.free)),
+        "theta_mc_se": plain(verdict.mc_error),
+        "theta_se": plain(verdict.statistical_error),
+        "converged": verdict.converged,
+        "at_bound": [problem.names[index] for index in np.flatnonzero(verdict.at_bound)],
+    }

@@ -1,0 +1,64 @@
+"""Fits that are given solves or time, and fits that are resumed."""
+
+import pytest
+
+import ubdask
+from tests.support import decay, problems
+from ubdask.runs.journal import Journal
+from ubdask.runs.loops.packing import Packer
+
+BEST = problems.line_exact().best(5.0)["theta"][0]
+
+
+def counted():
+    solves = []
+    return problems.line(lambda u, level: solves.append(len(u))), solves
+
+
+@pytest.mark.parametrize("allowed", [20, 300, 700, 1500])
+def test_a_fit_never_takes_more_solves_than_it_was_given(allowed):
+    problem, solves = counted()
+    result = ubdask.fit(problem, 10 * BEST, solves=allowed, seed=1)
+    assert result.solves == sum(solves) <= allowed
+    assert result.reliable or result.warnings
+
+
+@pytest.mark.parametrize("factor", [0.1, 10])
+def test_3000_solves_reach_one_percent(factor):
+    problem, solves = counted()
+    result = ubdask.fit(problem, factor * BEST, solves=3000, seed=1)
+    assert result.reliable and 2700 < sum(solves) <= 3000
+    assert abs(result.theta[0] - BEST) < 4 * result.theta_mc_se[0] < 0.04 * BEST
+
+
+def test_a_resume_goes_on_with_more_solves():
+    problem = problems.line()
+    first = ubdask.fit(problem, 10 * BEST, solves=700, seed=1, store="a.zarr")
+    second = ubdask.resume("a.zarr", problem=problem, solves=4000)
+    assert not first.reliable and second.reliable
+    assert first.solves + 3600 < second.solves <= first.solves + 4000
+
+
+def test_a_resume_with_a_much_tighter_tolerance_plans_for_it():
+    problem = ubdask.load_problem("elliptic")
+    loose = ubdask.fit(problem, 0.3, tolerance=1e-2, seed=1, store="a.zarr")
+    tight, direct = ubdask.resume("a.zarr", tolerance=1e-4), ubdask.fit(problem, 0.3, tolerance=1e-4, seed=1)
+    assert tight.reliable and tight.theta_mc_se[0] <= 1e-4 * tight.theta[0]
+    with_the_loose_plan = (loose.cost - loose.pilot_cost) * (loose.theta_mc_se[0] / tight.theta_mc_se[0]) ** 2
+    assert tight.cost < 2 * direct.cost < with_the_loose_plan
+
+
+def test_a_budget_buys_as_much_as_a_tolerance(monkeypatch):
+    """By a clock that counts cost, so that the machine's load plays no part."""
+    spent, rate = [0.0], 1.0
+
+    def charged(u, level):
+        spent[0] += rate * len(u) * 2**level
+        return decay.forward(u, level)
+
+    direct = ubdask.fit(decay.problem(), 40, tolerance=2e-4, seed=1)
+    monkeypatch.setattr(Journal, "seconds", property(lambda journal: spent[0]))
+    monkeypatch.setattr(Packer, "seconds", lambda packer, cost: rate * cost)
+    result = ubdask.fit(decay.problem(forward=charged), 40, budget=rate * direct.cost, samples_per_task=32, seed=1)
+    assert result.reliable and result.theta_mc_se[0] < 2 * direct.theta_mc_se[0]
+    assert result.cost < 1.3 * direct.cost
