@@ -16,7 +16,7 @@ from tests.support.processes import ubdask_cli
         ("tolerance = 1e-300", "far below the rounding"),
         ("samples = 1e18", "samples can be at most 1,000,000,000,000"),
         ("samples = 1e30", "samples can be at most"),
-        ("options.base_level = 60", "base_level = 60 is too fine"),
+        ("options.base_level = 60", "base_level 60 is out of reach"),
         ("a." * 30_000 + "a = 1", "nested too deeply"),
         ("[" + '"a".' * 30_000 + "a]", "nested too deeply"),
         ("set = " + ("{" + "a." * 50 + "a = ") * 50 + "1" + "}" * 50, "nested too deeply"),
@@ -26,7 +26,7 @@ from tests.support.processes import ubdask_cli
 def test_an_absurd_setting(command, setting, message):
     Path("run.toml").write_text(f'problem = "toy"\n{setting}\n')
     done = invoke(*command, "run.toml")
-    assert done.exit_code == 2 and message in done.stderr and not Path("ubdask-runs").exists()
+    assert done.exit_code == 2 and message in done.stderr and not list(Path().glob("ubdask-runs/*"))
 
 
 @pytest.mark.parametrize(

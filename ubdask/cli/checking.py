@@ -30,14 +30,13 @@ def check(
     """
     from ubdask.checks.guarded import check_guarded
     from ubdask.problem.problem import checked
-    from ubdask.runs.request import Stop, check_base_level
+    from ubdask.runs.request import Stop
 
     given = run_files.settings_for(problem, flags | {"method": "unbiased"})
     if given.get("fit"):  # a fit's stopping rules are about θ, not the gradient
         given |= {"tolerance": flags["tolerance"], "samples": None}
     loaded = options.load(problem, data, settings)
     Stop.checked(False, given.get("samples"), given.get("tolerance"), None, None)
-    check_base_level(checked(loaded), given.get("options", {}))
     with output_to_stderr():
         report = check_guarded(
             checked(loaded),
@@ -85,7 +84,9 @@ def _print_levels(report: dict[str, Any]) -> None:
 
 def _print_report(report: dict[str, Any]) -> None:
     at = ", ".join(f"{name} = {value:g}" for name, value in zip(report["parameters"], report["theta"], strict=True))
-    click.echo(printable(f"{report['problem']} at {at}"))
+    if failed := [name for name, finding in report["checks"].items() if finding["status"] == "failed"]:
+        click.echo(f"Failed: {', '.join(failed)}. A run's result could not be trusted.")
+    click.echo(printable(report["problem"] + f" at {at}" * bool(at)))
     for name, finding in report["checks"].items():
         _print_wrapped(f"  {name:<12} {finding['status']:<8} ", finding["message"])
     if report["levels"]:

@@ -3,6 +3,7 @@
 import contextlib
 import logging
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,9 +14,11 @@ from ubdask.estimators.codec import decode
 from ubdask.estimators.interface import Samples
 from ubdask.estimators.methods import METHODS
 from ubdask.estimators.outputs import Layout
+from ubdask.estimators.tally import Tally
 from ubdask.problem.checked import CheckedProblem
 from ubdask.runs.loops.jobs import Sampler
 from ubdask.runs.loops.packing import Packer
+from ubdask.runs.loops.rounds import Round
 from ubdask.runs.request import Request
 from ubdask.runs.snapshot import first_progress
 from ubdask.store.files import Lost
@@ -33,16 +36,24 @@ def _is_whole(reader: StoreReader, skipping: tuple[str, ...] = ()) -> bool:
     return True
 
 
+def _plan_starts(reader: StoreReader) -> list[int] | None:
+    """The first sample of each of an estimate's plans, or None if the store no longer says."""
+    saved = reader.record["progress"]["loop"]
+    rounds = [decode(Round, saved.get(key)) or Round() for key in ("earlier_round", "round")]
+    firsts = {0: 0} | {each.plan: each.first for each in rounds}
+    is_known = not reader.description["request"]["fit"] and sorted(firsts) == list(range(len(firsts)))
+    return [firsts[plan] for plan in sorted(firsts)] if is_known else None
+
+
 def triage(reader: StoreReader) -> bool:
     """True if `recompute` is needed, and can mend the store in place.
 
-    That takes an estimate whose samples all come from one plan. Any other run that has lost something is set back, in
+    That takes an estimate that has lost only samples. Any other run that has lost something is set back, in
     `reader` alone, to its last writer whose work is whole, or else to its beginning, and so does the rest again.
     """
     if _is_whole(reader):
         return False
-    plans = [name for name in reader.record["documents"] if name.startswith("plan-")]
-    if plans == ["plan-0"] and not reader.description["request"]["fit"] and _is_whole(reader, ("samples",)):
+    if _is_whole(reader, ("samples",)) and _plan_starts(reader):
         return True
     stop = reader.record["progress"]["stop"]
     for record in reader.earlier_records():
@@ -59,44 +70,51 @@ def triage(reader: StoreReader) -> bool:
 def recompute(reader: StoreReader, problem: CheckedProblem, backend: Backend) -> StoreReader:
     """Write the table of samples afresh, with its lost rows computed again. Returns a reader of the mended store."""
     progress = reader.record["progress"]
+    tally = decode(Tally, progress["loop"]["tally"])
     blocks = list(reader.salvage("samples"))
     _LOG.warning("Computing %s lost samples again", f"{sum(rows for rows, found in blocks if found is None):,}")
     with contextlib.closing(StoreWriter(reader, progress)) as writer:
         table = _filled(reader, problem, backend, blocks)
         # What could be read may be wrong too, where a checksum covers it together with what could not.
-        if not _adds_up(table, progress["outputs"]["gradient"]):
+        if not _adds_up(table, tally):
             table = _filled(reader, problem, backend, [(len(table["L"]), None)])
-        if not _adds_up(table, progress["outputs"]["gradient"]):
+        if not _adds_up(table, tally):
             raise InputError("cannot resume: the model has changed; its samples are not those that the store has lost")
         writer.commit(progress, {"samples": table}, afresh=True)
     return StoreReader(reader.place)
 
 
-def _adds_up(table: dict[str, NDArray], gradient: list[float]) -> bool:
-    values = table["value"]
-    return bool(
-        (
-            abs(values.mean(axis=0) - gradient)
-            <= 1e-6 * values.std(axis=0) / len(values) ** 0.5 + 1e-9 * np.abs(gradient)
-        ).all()
-    )
+def _adds_up(table: dict[str, NDArray], tally: Tally) -> bool:
+    """Whether the rows give the run's own sums, but for rounding."""
+    values = table.get("value", np.zeros((tally.count, 0)))
+    mean = tally.mean[: values.shape[1]]
+    allowed = 1e-4 * values.std(axis=0) / tally.count**0.5 + 1e-9 * abs(mean)
+    return bool((abs(values.mean(axis=0) - mean) <= allowed).all() and np.isclose(table["cost"].sum(), tally.cost))
 
 
 def _filled(
     reader: StoreReader, problem: CheckedProblem, backend: Backend, blocks: list[tuple[int, dict[str, NDArray] | None]]
 ) -> dict[str, NDArray]:
-    request, gradient = Request.of(reader.description), Layout.of(problem).gradient
-    plan = decode(METHODS[request.method].plan_type, (reader.document("plan-0") or {})["plan"])
-    sampler, packer = Sampler(plan, tuple(request.theta), request.seed), Packer(problem, None)
+    request, gradient, packer = Request.of(reader.description), Layout.of(problem).gradient, Packer(problem, None)
+    stretches = list(pairwise([*(_plan_starts(reader) or ()), sum(rows for rows, _ in blocks)]))
     parts, first = {}, 0
     for rows, found in blocks:
         if found is not None:
             parts[first] = found
-        else:
-            for at, new in _samples(sampler, packer, backend, first, first + rows):
-                parts[at] = {"L": new.level, "P": new.depth, "value": new.values[:, gradient].copy(), "cost": new.cost}
+        for number, (begin, end) in enumerate(stretches if found is None else ()):
+            if lost := range(max(first, begin), min(first + rows, end)):
+                plan = decode(METHODS[request.method].plan_type, (reader.document(f"plan-{number}") or {})["plan"])
+                sampler = Sampler(plan, tuple(request.theta), request.seed)
+                for at, new in _samples(sampler, packer, backend, lost.start, lost.stop):
+                    parts[at] = {
+                        "L": new.level,
+                        "P": new.depth,
+                        "value": new.values[:, gradient].copy(),
+                        "cost": new.cost,
+                    }
         first += rows
-    return {name: np.concatenate([parts[at][name] for at in sorted(parts)]) for name in ("L", "P", "value", "cost")}
+    columns = reader.record["tables"]["samples"][0]["checksums"]
+    return {name: np.concatenate([parts[at][name] for at in sorted(parts)]) for name in columns}
 
 
 def _samples(sampler: Sampler, packer: Packer, backend: Backend, first: int, end: int) -> Iterator[tuple[int, Samples]]:

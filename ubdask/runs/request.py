@@ -26,7 +26,6 @@ DEFAULT_STALENESS, DEFAULT_BATCH = 64, 32
 _MOST_SAMPLES = 10**12
 # The gradient's own size can be as small as 1e-60, for the largest θ that is allowed.
 _LEAST_TOLERANCE = 1e-80
-_DEEPEST_BASE = 20
 _SECONDS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
 _LIBRARIES = ("numpy", "scipy", "dask", "distributed", "zarr")
 
@@ -55,15 +54,6 @@ def checked_tolerance(tolerance: Any) -> float | None:
     if tolerance is not None and tolerance < _LEAST_TOLERANCE:
         raise InputError(f"a tolerance of {tolerance:g} is far below the rounding of double precision")
     return tolerance
-
-
-def check_base_level(problem: CheckedProblem, options: Mapping[str, Any]) -> None:
-    """A hierarchy with no end lets a slip of the finger ask for a mesh that fills the memory."""
-    level = options.get("base_level", 0)
-    if problem.max_level is None and type(level) is int and _DEEPEST_BASE < level < 64:
-        growth = problem.level_cost(level) / problem.level_cost(0)
-        if growth > 2**_DEEPEST_BASE:
-            raise InputError(f"base_level = {level} is too fine: a solve there costs {growth:.2g} of those at level 0")
 
 
 def parse_budget(budget: str | float | timedelta | None) -> float | None:
@@ -157,7 +147,6 @@ class Request:
             key: value.item() if isinstance(value, np.generic) else value for key, value in (options or {}).items()
         }
         check_method(method, options)
-        check_base_level(problem, options)
         values = problem.check_theta(theta).tolist()
         for parameter, value in zip(problem.parameters, values, strict=True):
             # The Hessian's variance has the fourth power of θ in it.
