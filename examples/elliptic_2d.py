@@ -23,6 +23,7 @@ WAVES = [(i, j) for i in range(1, 5) for j in range(1, 5)]
 # The amplitudes add up to less than 0.15, so a is positive whatever u is.
 AMPLITUDES = np.array([0.15 / (i**2 + j**2) ** 1.5 for i, j in WAVES])
 WIDEST_BAND = 128
+CACHED_NUMBERS = 2**17
 
 
 def wave(k, x):
@@ -34,8 +35,8 @@ def cells(level):
 
 
 @skfem.BilinearForm
-def stiffness(p, v, w):
-    return w.a * dot(grad(p), grad(v))
+def laplacian(p, v, w):
+    return dot(grad(p), grad(v))
 
 
 @skfem.LinearForm
@@ -50,30 +51,37 @@ class Mesh:
         edges = np.linspace(0, 1, cells(level) + 1)
         basis = skfem.Basis(skfem.MeshTri.init_tensor(edges, edges), skfem.ElementTriP1())
         inner = basis.complement_dofs(basis.get_dofs())
-        x, y = np.asarray(basis.global_coordinates())
-
-        def assemble(a):
-            return stiffness.assemble(basis, a=a)[inner][:, inner]
-
-        mean = assemble(np.full_like(x, 0.15))
-        self.rows, self.columns = (abs(mean) > 1e-12).nonzero()
-        self.mean = np.asarray(mean[self.rows, self.columns]).ravel()
-        modes = (size * wave(i, x) * wave(j, y) for size, (i, j) in zip(AMPLITUDES, WAVES, strict=True))
-        self.modes = np.vstack([np.asarray(assemble(a)[self.rows, self.columns]) for a in modes])
         self.load = load.assemble(basis)[inner]
         self.probes = basis.probes(points).tocsr()[:, inner]
-        self.lower = np.flatnonzero(self.rows >= self.columns)
-        self.in_band = (self.rows - self.columns)[self.lower], self.columns[self.lower]
-        self.band = self.in_band[0].max() + 1
 
-    def pressure(self, u):
+        # A triangle's gradients are constant, so its share of the matrix is the Laplacian's times its mean of a.
+        shares, number = laplacian.elemental(basis), np.full(basis.N, -1)
+        number[inner] = np.arange(len(inner))
+        rows, columns = number[shares.indices]
+        kept = np.flatnonzero((columns >= 0) & (rows >= columns) & (np.abs(shares.data) > 1e-12))
+        places, entry = np.unique(rows[kept] * len(inner) + columns[kept], return_inverse=True)
+        assemble = sparse.csr_array((shares.data[kept], (entry, kept % basis.nelems)), (len(places), basis.nelems))
+        along_x, along_y = ({k: wave(k, s) for k in range(1, 5)} for s in np.asarray(basis.global_coordinates()))
+        means = [(along_x[i] * along_y[j] * basis.dx).sum(axis=1) / basis.dx.sum(axis=1) for i, j in WAVES]
+        self.mean = 0.15 * assemble.sum(axis=1)
+        self.modes = AMPLITUDES[:, None] * (assemble @ np.transpose(means)).T
+        self.rows, self.columns = np.divmod(places, len(inner))
+        self.band = (self.rows - self.columns).max() + 1
+
+    def pressures(self, u):
         entries = self.mean + u @ self.modes
         if self.band > WIDEST_BAND:  # a sparse factorisation wins on fine meshes only
-            matrix = sparse.csc_array((entries, (self.rows, self.columns)))
-            return splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve(self.load)
-        banded = np.zeros((self.band, len(self.load)), order="F")
-        banded[self.in_band] = entries[self.lower]
-        return solveh_banded(banded, self.load, overwrite_ab=True, lower=True, check_finite=False)
+            return np.array([self.by_sparse_factors(row) for row in entries])
+        # The rows' matrices are blocks of one banded matrix, so that LAPACK loops over them and not Python.
+        banded = np.zeros((len(u), len(self.load), self.band))
+        banded[:, self.columns, self.rows - self.columns] = entries
+        stacked, loads = banded.reshape(-1, self.band).T, np.tile(self.load, len(u))
+        return solveh_banded(stacked, loads, overwrite_ab=True, lower=True, check_finite=False).reshape(len(u), -1)
+
+    def by_sparse_factors(self, entries):
+        lower = sparse.csc_array((entries, (self.rows, self.columns)))
+        matrix = (lower + sparse.tril(lower, -1).T).tocsc()
+        return splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve(self.load)
 
 
 class Solver:
@@ -89,7 +97,8 @@ class Solver:
         if level not in self.meshes:
             self.meshes[level] = Mesh(level, self.points)
         mesh = self.meshes[level]
-        return np.array([mesh.probes @ mesh.pressure(row) for row in u])
+        rows = max(1, CACHED_NUMBERS // cells(level) ** 3)
+        return np.vstack([(mesh.probes @ mesh.pressures(u[at : at + rows]).T).T for at in range(0, len(u), rows)])
 
 
 def cost(level):
