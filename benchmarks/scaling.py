@@ -9,29 +9,24 @@ import tempfile
 import time
 import uuid
 
+import numpy as np
 from distributed import Client
 
 import ubdask
 from benchmarks.simulated import thread_cluster, timed_problem
 from ubdask.cli.printing import print_table
-from ubdask.cluster import parcel
 from ubdask.cluster.connect import local_cluster
 from ubdask.runs.journal import Journal
 
 
-def solver_seconds() -> float:
-    """Runs on a worker: the time in the solver of the latest run."""
-    return sum(next(reversed(parcel._opened.values()))[0]._solver.forward.function.spent)
-
-
-def timed_run(client: Client, folder: str, problem: ubdask.Problem, samples: int) -> tuple[float, float]:
+def timed_run(client: Client, folder: str, samples: int, solve: float, asleep: bool) -> tuple[float, float]:
     """Wall seconds, and the share of all the workers' time that went to the solver."""
-    started = time.perf_counter()
+    store, started = f"{folder}/{uuid.uuid4().hex}", time.perf_counter()
     # At level 0 most solves are the shortest that the model has, which is the hardest case.
-    settings = {"seed": 1, "options": {"base_level": 0}, "store": f"{folder}/{uuid.uuid4().hex}"}
-    ubdask.estimate(problem, 4.0, samples=samples, client=client, **settings)
+    settings = {"seed": 1, "options": {"base_level": 0}, "store": store}
+    ubdask.estimate(timed_problem(solve, asleep, f"{store}.log"), 4.0, samples=samples, client=client, **settings)
     seconds = time.perf_counter() - started
-    return seconds, sum(client.run(solver_seconds).values()) / (seconds * sum(client.nthreads().values()))
+    return seconds, np.loadtxt(f"{store}.log").sum() / (seconds * sum(client.nthreads().values()))
 
 
 def overheads(client: Client, folder: str) -> tuple[float, float]:
@@ -56,7 +51,7 @@ def main() -> None:
         for workers in (1, 2):
             with local_cluster(workers) as cluster, Client(cluster) as client:
                 ubdask.estimate("toy", samples=2000, store=f"{folder}/warm-{workers}")
-                seconds[workers], share = timed_run(client, folder, timed_problem(1e-3, asleep=False), 256)
+                seconds[workers], share = timed_run(client, folder, 256, 1e-3, asleep=False)
                 rows.append(
                     [f"{workers} worker(s), 1 ms solver", f"{seconds[workers]:.1f} s", f"{share:.1%} in the solver"]
                 )
@@ -65,7 +60,7 @@ def main() -> None:
         rows.append(["two workers against one", f"{seconds[1] / seconds[2]:.2f} times", ""])
         with thread_cluster(64) as client:
             for samples in (3000, 9000):  # the pilot's few seconds weigh less in the longer run
-                wall, share = timed_run(client, folder, timed_problem(5e-3, asleep=True), samples)
+                wall, share = timed_run(client, folder, samples, 5e-3, asleep=True)
                 rows.append([f"64 simulated workers, {samples} samples", f"{wall:.1f} s", f"{share:.1%} efficient"])
     print_table([*rows, ["a task", f"{task * 1e3:.1f} ms", "of CPU"], ["a commit", f"{commit * 1e3:.0f} ms", ""]])
 

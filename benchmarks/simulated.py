@@ -5,6 +5,7 @@ import logging
 import time
 from collections.abc import Iterator
 
+import dask
 from distributed import Client, LocalCluster
 
 import ubdask
@@ -13,11 +14,10 @@ from ubdask.problem.priors import Normal
 
 
 class TimedSolver:
-    """One solve takes `seconds` × 2^level, asleep or computing. Each process adds up its time in `spent`."""
+    """One solve takes `seconds` × 2^level, asleep or computing. Each call appends its time to the file `log`."""
 
-    def __init__(self, seconds: float, asleep: bool):
-        self.seconds, self.asleep = seconds, asleep
-        self.spent: list[float] = []
+    def __init__(self, seconds: float, asleep: bool, log: str | None):
+        self.seconds, self.asleep, self.log = seconds, asleep, log
 
     def __call__(self, u: Floats, level: int) -> Floats:
         started, needed = time.perf_counter(), len(u) * self.seconds * 2**level
@@ -27,18 +27,25 @@ class TimedSolver:
             until = time.thread_time() + needed
             while time.thread_time() < until:
                 pass
-        self.spent.append(time.perf_counter() - started)
+        spent = time.perf_counter() - started
+        if self.log:
+            with open(self.log, "a") as file:
+                file.write(f"{spent}\n")
         return u * [1.0, 2.0, -1.0] + 0.05 * 4.0**-level
 
 
-def timed_problem(seconds: float, asleep: bool) -> ubdask.Problem:
-    return ubdask.Problem(TimedSolver(seconds, asleep), Normal(0.0, 1.0), [0.3, 1.4, -1.2], name="timed")
+def timed_problem(seconds: float, asleep: bool, log: str | None = None) -> ubdask.Problem:
+    return ubdask.Problem(TimedSolver(seconds, asleep, log), Normal(0.0, 1.0), [0.3, 1.4, -1.2], name="timed")
 
 
 @contextlib.contextmanager
 def thread_cluster(threads: int) -> Iterator[Client]:
-    """One worker process of many threads, which is enough for a model that sleeps."""
+    """One worker process of many threads, which is enough for a model that sleeps. They start no processes."""
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.ERROR}
-    with LocalCluster(n_workers=1, threads_per_worker=threads, **loopback) as cluster, Client(cluster) as client:
+    with (
+        dask.config.set({"ubdask.solver-processes": False}),
+        LocalCluster(n_workers=1, threads_per_worker=threads, **loopback) as cluster,
+        Client(cluster) as client,
+    ):
         ubdask.estimate("toy", samples=10)  # imports are start-up
         yield client
