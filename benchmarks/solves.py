@@ -1,11 +1,13 @@
 """What the larger problems cost, in solver calls and counted cost, pilots included, beside the target for each.
 
-python -m benchmarks.solves darcy | darcy-fit | membrane | blur | orbit | modes | evidence
+python -m benchmarks.solves darcy | darcy-fit | membrane | blur | orbit | modes | evidence | nested
 """
 
 import time
 from collections import Counter
 from functools import partial
+from itertools import product
+from pathlib import Path
 
 import click
 import numpy as np
@@ -13,6 +15,7 @@ from distributed import Client
 from scipy import stats
 
 import ubdask
+from benchmarks.peers.launch import folder_option, run_peer
 from benchmarks.problems import hard
 from benchmarks.problems.known import columns, reference_file
 from benchmarks.trials import Trial, trial
@@ -20,6 +23,7 @@ from ubdask.cli.printing import print_table
 from ubdask.cluster.connect import local_cluster
 
 BLUR_MAXIMISER = np.array([2827.646, 0.831805])
+NESTED = ("dynesty rslice", "dynesty rwalk", "nautilus")
 seed_option = click.option("--seed", default=0)
 budget_option = click.option("--budget", help="Give up after this long, such as 10m.")
 
@@ -153,6 +157,22 @@ def evidence(seed: int, solves: int) -> None:
     done = run(hard.two_decays, seed, solves=solves)
     error, z = ("error", done.result.log_evidence_se, 0.02), ("z", largest(done.z["log_evidence"]), 4)
     report(done.reliable, error, z, ("solves", done.result.solves, 300_000))
+
+
+@main.command()
+@click.argument("names", nargs=-1, type=click.Choice(NESTED))
+@click.option("--seeds", default=3)
+@folder_option
+def nested(names: tuple[str, ...], seeds: int, folder: Path) -> None:
+    """The same log evidence by nested sampling, with the solves that an error of 0.02 would take."""
+    rows = [["", "seed", "miss", "stated error", "solves", "CPU s", "solves for 0.02"]]
+    for name, seed in product(names or NESTED, range(seeds)):
+        found = run_peer("nested", folder, name, seed)
+        miss, error, solves = found["value"] - hard.two_decays().answer["log_evidence"], found["error"], found["solves"]
+        cells = f"{miss:+.3f}", f"{error:.3f}", f"{solves:,}", f"{found['seconds']:.0f}"
+        rows.append([name, str(seed), *cells, f"{solves * max(1.0, (error / 0.02) ** 2):.2g}"])
+        click.echo(rows[-1], err=True)
+    print_table(rows)
 
 
 if __name__ == "__main__":

@@ -1,1 +1,1 @@
-"""Other SMC libraries on the same cases. Each runs in an environment of its own."""
+"""Other libraries on the same cases. Each runs in an environment of its own."""

@@ -1,59 +1,103 @@
-"""What the peers share: the sweep over settings, and the score from a particle's log-likelihood."""
+"""What the peers share: their command line, the sweep over settings, and the variance of a chain's mean."""
 
 import json
 import sys
 import time
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks.cases import CASES, Case
+from benchmarks.cases import CASES
+from benchmarks.peers.model import Model, best_seconds
+from ubdask.arrays import Floats
 
 # From a seed to one estimate of the gradient.
 Runner = Callable[[int], Any]
-_SWEEP_RUNS, _FINAL_RUNS = 10, 30
+_LONGER = 6
 
 
-def scores(case: Case, observations: int, z: Any, log_likelihood: Any) -> list[Any]:
-    """For the log-likelihood −θ/2 × squared misfit, so that the score costs a peer no further solve."""
-    precision = case.theta[0]
-    found = [observations / (2 * precision) + log_likelihood / precision]
-    return found + [(z**2 - 1).sum(axis=-1) / amplitude for amplitude in case.theta[1:]]
+class Request(NamedTuple):
+    """`levels` are to be timed, and `level` is the coarsest whose bias allows the error. `draws` are of z."""
+
+    model: Model
+    level: int
+    levels: list[int]
+    draws: Floats
+
+    def gaussian(self) -> tuple[Floats, Floats]:
+        """The draws' mean, and a root of their covariance."""
+        return self.draws.mean(axis=0), np.linalg.cholesky(np.cov(self.draws.T))
 
 
-def seconds_per_run(run: Runner) -> float:
-    """The best of a few runs, after one that compiles and fills the solver's caches."""
-    times: list[float] = []
-    while len(times) < 2 or (len(times) < 5 and sum(times[1:]) < 1.0):
-        started = time.process_time()
-        run(len(times))
-        times.append(time.process_time() - started)
-    return min(times[1:])
+class Measure(NamedTuple):
+    """One run gives `mean` with `variance`, and takes `seconds(levels)` on each of those levels."""
+
+    mean: Floats
+    variance: Floats
+    seconds: Callable[[list[int]], dict[int, float]]
 
 
-def sweep(make_runner: Callable[[Case, int, dict], Runner], settings: Sequence[dict]) -> None:
-    """For `CASE LEVEL...` on the command line, print the best setting's variance and its time on each level."""
-    case, levels = CASES[sys.argv[1]], [int(word) for word in sys.argv[2:]]
-    tried = []
-    for setting in settings:
-        run = make_runner(case, case.cheap_level, setting)
-        try:
-            variance = np.var([run(seed) for seed in range(_SWEEP_RUNS)], axis=0, ddof=1).max()
-        except np.linalg.LinAlgError:  # the particles collapsed
-            continue
-        if np.isfinite(variance):
-            tried.append((variance * seconds_per_run(make_runner(case, levels[0], setting)), len(tried), setting, run))
-    # Ten runs rank the settings only roughly, so the best two are both measured again.
-    finalists = []
-    for *_, setting, run in sorted(tried)[:2]:
-        estimates = np.array([run(_SWEEP_RUNS + seed) for seed in range(_FINAL_RUNS)])
-        finalists.append(
-            {
-                "setting": setting,
-                "mean": estimates.mean(axis=0).tolist(),
-                "variance": estimates.var(axis=0, ddof=1).tolist(),
-                "seconds": {level: seconds_per_run(make_runner(case, level, setting)) for level in levels},
-            }
-        )
-    print(json.dumps(min(finalists, key=lambda found: max(found["variance"]) * found["seconds"][levels[0]])))
+def of_chain(values: Floats) -> tuple[Floats, Floats]:
+    """A chain's mean and the variance of that, by Geyer's initial monotone sequence."""
+    count = len(values) // 2 * 2
+    spectrum = np.abs(np.fft.rfft(values - values.mean(), 2 * len(values))) ** 2
+    covariances = np.fft.irfft(spectrum)[:count] / len(values)
+    pairs = np.minimum.accumulate(covariances.reshape(-1, 2).sum(axis=1))
+    # A chain that has hardly moved must not look exact.
+    if len(np.unique(values)) < 20:
+        raise FloatingPointError("the chain is stuck")
+    return np.array([values.mean()]), np.array([2 * pairs[pairs > 0].sum() - covariances[0]]) / len(values)
+
+
+def of_runs(request: Request, runner_on: Callable[[int], Runner], seconds: float, seed: int) -> Measure:
+    """Independent runs on the cheap level: at least 8, and more for about `seconds`."""
+    model, cheap = request.model, request.model.case.cheap_level
+    run = runner_on(cheap)
+    estimates = [run(seed)]
+    model.solves.clear()
+    started = time.process_time()
+    while len(estimates) < 8 or (time.process_time() - started < seconds and len(estimates) < 400):
+        estimates.append(run(seed + len(estimates)))
+    each, solves = (total / (len(estimates) - 1) for total in (time.process_time() - started, model.solves[cheap]))
+
+    def timed(levels: list[int]) -> dict[int, float]:
+        if model.case.dear:
+            return model.moved(each, solves, cheap, levels, rows=256)
+        return {level: best_seconds(runner_on(level)) for level in levels}
+
+    return Measure(np.mean(estimates, axis=0), np.var(estimates, axis=0, ddof=1), timed)
+
+
+def sweep(request: Request, measure: Callable[..., Measure], settings: Sequence[dict], seconds: float) -> dict:
+    """The best setting's figures. `measure(request, setting, seconds, seed)` runs for about that long."""
+
+    def ranked(candidates: Sequence[dict], seconds: float, seed: int) -> list[tuple[dict, Measure]]:
+        tried = []
+        for setting in candidates:
+            try:
+                found = measure(request, setting, seconds, seed)
+            except (np.linalg.LinAlgError, FloatingPointError) as error:  # the particles collapsed, or a chain stuck
+                print(f"  {setting}: {error}", file=sys.stderr)
+                continue
+            product = found.variance.max() * found.seconds([request.level])[request.level]
+            print(f"  {setting}: mean {found.mean}, variance × seconds {product:.2g}", file=sys.stderr)
+            tried += [(product, setting, found)] * bool(np.isfinite(product))
+        return [entry[1:] for entry in sorted(tried, key=lambda entry: entry[0])]
+
+    # Short runs rank the settings only roughly, so the best two are measured again, with other seeds.
+    finalists = [setting for setting, _ in ranked(settings, seconds, 0)[:2]] if len(settings) > 2 else settings
+    setting, best = ranked(finalists, _LONGER * seconds, 1000)[0]
+    figures = {"mean": best.mean.tolist(), "variance": best.variance.tolist(), "seconds": best.seconds(request.levels)}
+    return {"setting": setting, **figures}
+
+
+def serve(measure: Callable[[Request], dict], draw: Callable[[Model, int, int], Floats] | None = None) -> None:
+    """`CASE DRAWS.npy` writes posterior draws there. `CASE DRAWS.npy LEVEL...` prints the figures as JSON."""
+    model, path, levels = Model(CASES[sys.argv[1]]), sys.argv[2], [int(word) for word in sys.argv[3:]]
+    if levels:
+        print(json.dumps(measure(Request(model, levels[0], levels, np.load(path)))))
+    else:
+        count, _, level = model.case.draws
+        np.save(path, draw(model, count, level))
+        print("{}")

@@ -1,10 +1,10 @@
 """Adaptive tempered SMC from BlackJAX: the whole run is one jitted function, in double precision.
 
-The solvers are ubdask's, written in JAX over the same precomputed arrays. The finite-element example has no
-JAX form, and is called back.
+The solvers are ubdask's, written in JAX over the same precomputed arrays.
 """
 
 from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
 import blackjax
@@ -15,11 +15,10 @@ from blackjax.smc import adaptive_tempered, resampling
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import ndtr
 
-from benchmarks.cases import Case, four_modes_map
-from benchmarks.peers.sweep import Runner, scores, sweep
+from benchmarks.cases import four_modes_map
+from benchmarks.peers.model import Model
+from benchmarks.peers.sweep import Measure, Request, Runner, of_runs, serve, sweep
 from ubdask.models import pumping
-from ubdask.problem.problem import checked
-from ubdask.problem.target import Target
 
 jax.config.update("jax_enable_x64", True)
 
@@ -30,13 +29,12 @@ SETTINGS = [
 ]
 
 
-def jax_solver(target: Target, level: int) -> Callable[[Any], Any]:
+def jax_solver(model: Model, level: int) -> Callable[[Any], Any]:
     """From one standard normal vector to its prediction."""
-    problem, size = target.problem, target.problem.unknowns
-    solver = checked(problem).solver.forward.function
-    target.predict(np.zeros((size, 1)), level)  # fills the solver's cache
-    centre = target.unknowns(np.zeros((size, 1)))[:, 0]
-    spread = target.unknowns(np.ones((size, 1)))[:, 0] - centre
+    solver, size = model.solver, model.size
+    model.predict(np.zeros((1, size)), level)  # fills the solver's cache
+    centre = model.prior.transform(np.zeros((size, 1)))[:, 0]
+    spread = model.prior.transform(np.ones((size, 1)))[:, 0] - centre
 
     def elliptic(z: Any) -> Any:
         mesh = solver._meshes[level]
@@ -50,23 +48,17 @@ def jax_solver(target: Target, level: int) -> Callable[[Any], Any]:
         index = jnp.minimum(position, len(slopes) - 1).astype(int)
         return solver.rate / (2 * np.pi) * jnp.exp(-u[0]) * (record[index] + (position - index) * slopes[index])
 
-    def called_back(z: Any) -> Any:
-        def solve(rows: np.ndarray) -> np.ndarray:
-            return target.predict(np.asarray(rows).reshape(-1, size).T, level).reshape(*rows.shape[:-1], -1)
-
-        return jax.pure_callback(solve, jax.ShapeDtypeStruct(problem.data.shape, float), z, vmap_method="expand_dims")
-
     return {
         "elliptic": elliptic,
         "pumping": well,
         "heat": lambda z: (spread * z) @ solver._responses[level],
         "four_modes": lambda z: four_modes_map(centre + spread * z, level, jnp),
-    }.get(problem.name, called_back)
+    }[model.name]
 
 
-def make_runner(case: Case, level: int, setting: dict) -> Runner:
-    target = Target(checked(case.make()), case.theta)
-    solve, data, size = jax_solver(target, level), target.problem.data, target.problem.unknowns
+@cache
+def make_runner(model: Model, level: int, **setting: Any) -> Runner:
+    solve, case, data, size = jax_solver(model, level), model.case, model.data, model.size
 
     def log_likelihood(z: Any) -> Any:
         return -0.5 * case.theta[0] * jnp.sum((solve(z) - data) ** 2)
@@ -99,11 +91,15 @@ def make_runner(case: Case, level: int, setting: dict) -> Runner:
         first, key = jax.random.split(jax.random.key(seed))
         state = adaptive_tempered.init(jax.random.normal(first, (case.particles, size)))
         _, state = jax.lax.while_loop(lambda carried: carried[1].tempering_param < 1, step, (key, state))
-        found = scores(case, len(data), state.particles, jax.vmap(log_likelihood)(state.particles))
+        found = model.scores(state.particles, jax.vmap(log_likelihood)(state.particles))
         return jnp.array([state.weights @ score for score in found])
 
     return lambda seed: np.asarray(run(seed))
 
 
+def measure(request: Request, setting: dict, seconds: float, seed: int) -> Measure:
+    return of_runs(request, partial(make_runner, request.model, **setting), seconds, seed)
+
+
 if __name__ == "__main__":
-    sweep(make_runner, SETTINGS)
+    serve(lambda request: sweep(request, measure, SETTINGS, 0.5))
