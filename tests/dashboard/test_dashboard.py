@@ -109,6 +109,7 @@ def test_the_answer_comes_before_the_algorithm_with_a_panel_for_each_well():
     far = rows["fit"][1]
     assert (far.x_label, far.x_scale, far.y_label) == ("time_min", "log", "drawdown_m")
     assert (far.marks[-1].x, far.marks[-1].y) == (minutes[distance == 80].tolist(), drawdown[distance == 80].tolist())
+    assert [each.x_label for each in rows["marginals"]] == ["T (m²/day)", "S", "ln T", "ln S"]
     prior = rows["marginals"][2].marks[1]
     assert prior.y == pytest.approx(stats.norm.pdf(prior.x, np.log(1e3), 1.5), rel=1e-3)
 
@@ -203,7 +204,7 @@ def test_a_report_is_named_after_its_store_and_links_to_nothing(estimate):
     assert CliRunner().invoke(report, [estimate.store]).output == "Wrote estimate.html\n"
     page = Parsed(Path("estimate.html").read_text(encoding="utf-8"))
     assert "5,003" in page.texts
-    assert {"seed", "started", "versions"} <= set(page.texts)
+    assert {"seed", "started", "versions", "mode 2"} <= set(page.texts)
     assert "src" not in page.attributes and page.attributes["href"] == "data:,"
 
 

@@ -3,6 +3,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray
 from scipy import stats
@@ -94,8 +95,8 @@ def test_arviz_opens_the_draws(stores, flags):
     opened = arviz.from_netcdf(str(export(stores / "fit", "draws.nc", *flags)))
     assert opened.posterior.attrs["label"] == "consistent, not unbiased"
     summary, result = arviz.summary(opened, kind="stats"), ubdask.open_run(stores / "fit").status()
-    assert list(summary.index) == ["u[0]", "u[1]"]
-    assert summary["sd"].tolist() == pytest.approx(result.posterior_sd, rel=0.1)
+    assert list(summary.index) == ["u[0]", "u[1]", "@sum"]
+    assert summary["sd"].tolist()[:2] == pytest.approx(result.posterior_sd, rel=0.1)
 
 
 def test_nothing_is_replaced_unasked_and_no_draft_is_left(stores, tmp_path):
@@ -128,3 +129,59 @@ def test_a_failed_run_exports_what_it_has_and_its_model_is_not_run():
     assert json.loads(Path("out.json").read_text()) == {"result": invoke_json("status", "run")}
     done = invoke("export", "run", "--output", "draws.nc", "--part", "draws")
     assert done.exit_code == 2 and "no draws" in done.stderr and not Path("loaded").exists()
+
+
+@pytest.fixture(scope="module")
+def labelled(tmp_path_factory):
+    """Its labels take names that the dataset has a use for."""
+    days = pd.date_range("2020-01-01", periods=3, name="step")
+    table = pd.DataFrame({"=hare": [1.0, 2.0, 2.9], "lynx": [0.6, np.nan, 1.4]}, days).rename_axis(columns="species")
+    problem = ubdask.Problem(
+        lambda u: u[:, :1, None] * np.outer([1, 2, 3], [1, 0.5]) + u[:, None, 1:],
+        {"rate/day": stats.norm(), "offset": stats.norm([0, 0])},
+        table,
+        quantities={"double": lambda u: 2 * u[:, 0]},
+        missing="skip",
+        exact=True,
+    )
+    store = tmp_path_factory.mktemp("stores") / "labelled"
+    ubdask.estimate(problem, 25, samples=40, seed=1, store=store)
+    return ubdask.open_run(store)
+
+
+def test_predictions_lie_on_the_datas_coordinates(labelled):
+    result, dataset = labelled.status(), labelled.to_xarray()
+    last = dataset.sel(species="lynx", data_step="2020-01-03")
+    assert (last["data"], last.predicted_mean) == (1.4, result.predictions["mean"][2][1])
+    assert result.predictions["mean"][1][1] is None and dataset.noisy_lower.isnull().sum() == 1
+    assert dataset.posterior_interval.sel(unknown="offset[1]", end="upper") == result.posterior_interval[2][1]
+
+    rows = read_csv(export(labelled.store, "predictions.csv", "--part", "predictions"))
+    assert [(row["step"], row["species"], row["data"]) for row in rows[2:]] == [
+        ("2020-01-02", "'=hare", "2.0"),
+        ("2020-01-03", "'=hare", "2.9"),
+        ("2020-01-03", "lynx", "1.4"),
+    ]
+    assert float(rows[-1]["noisy_upper"]) == last.noisy_upper
+    named = {(row["name"], row["component"]): row["value"] for row in read_csv(export(labelled.store, "result.csv"))}
+    assert float(named["quantities_interval", "double lower"]) == result.quantities_interval["double"][0]
+    assert float(named["correlation", "rate/day offset[0]"]) == result.correlation[0][1]
+
+
+def test_the_groups_for_arviz_have_names_data_and_new_data(labelled):
+    with xarray.open_datatree(export(labelled.store, "all.nc")) as tree:
+        assert (tree["posterior"].double == 2 * tree["posterior"].rate_day).all()
+        assert tree["posterior"].offset.shape[2] == 2 and tree["observed_data"].y.sel(species="lynx")[2] == 1.4
+        made, result = tree["posterior_predictive"].y.values[0, :, 2, 1], labelled.status()
+    spread = np.hypot(result.predictions["sd"][2][1], 0.2)
+    assert (
+        made.std() == pytest.approx(spread, rel=4 / np.sqrt(2 * len(made)))
+        and spread > 1.3 * result.predictions["sd"][2][1]
+    )
+
+
+@pytest.mark.system
+def test_arviz_reads_the_named_groups(labelled):
+    opened = pytest.importorskip("arviz").from_netcdf(str(export(labelled.store, "all.nc")))
+    assert {"posterior", "observed_data", "posterior_predictive"} <= set(opened.groups())
+    assert list(opened.posterior.data_vars) == ["rate_day", "offset", "double"]
