@@ -14,6 +14,7 @@ import ubdask
 from tests.support.decay import assert_matches
 from tests.support.exact import ROOT, Exact, grid
 from tests.support.processes import ubdask_cli
+from ubdask.dashboard.charts import make_charts
 from ubdask.problem.problem import checked
 
 MCMC_OUTPUTS = ("gradient", "hessian", "posterior_mean", "posterior_sd")
@@ -77,7 +78,7 @@ def test_the_2d_solver_travels_without_its_meshes_and_factorises_either_way():
 
 def test_the_tutorial_leads_to_the_exact_maximiser():
     names = {}
-    for block in blocks("tutorial.md", "python"):
+    for block in blocks("tutorial.md", "python")[:4]:
         exec(block, names)
     u, logs = grid((-0.6, 0.1), (2.0, 2.45), points=80)
     logs += stats.norm.logpdf(u, [-0.5, 2], 0.5).sum(axis=1)
@@ -87,9 +88,33 @@ def test_the_tutorial_leads_to_the_exact_maximiser():
     exact, control = (Exact.with_gaussian_noise(u, logs, p, np.array(names["measured"])) for p in (logistic, coarsest))
     assert_matches(names["result"], exact.at(10), control.at(10))
     best = names["best"]
-    assert best.converged
+    assert best.converged and best.misfit == [] and best.unknown_names == ["ln r", "ln K"]
     assert abs(best.theta[0] - exact.best(20)["theta"][0]) < 4 * best.theta_mc_se[0]
     assert abs(best.theta[0] - control.best(20)["theta"][0]) > 8 * best.theta_mc_se[0]
+
+
+@pytest.mark.system
+def test_the_tutorial_takes_a_table_with_a_gap_to_a_report_in_under_25_lines(tmp_path):
+    program = blocks("tutorial.md", "python")[4]
+    exec(program, {})
+    run = ubdask.open_run("lynx.zarr")
+    result, panels = run.status(), make_charts(run._snapshot())["fit"]
+    assert len(program.splitlines()) < 25 and result.reliable and result.converged and result.misfit == []
+    assert [(panel.title, len(panel.marks[-1].x)) for panel in panels[:2]] == [("hare", 16), ("lynx", 15)]
+    truth = [0.55, 0.028, 0.8, 0.024, 33, 6]
+    assert np.abs(np.subtract(result.posterior_mean, truth) / result.posterior_sd).max() < 3
+    assert "hares in 1900" in (tmp_path / "lynx.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.system
+def test_the_page_on_results_runs():
+    names = {}
+    for block in blocks("results.md", "python"):
+        exec(block, names)
+    assert names["best"].reliable and names["dataset"].predicted_mean.size == 24
+    for line in "".join(blocks("results.md", "sh")).splitlines():
+        done = ubdask_cli(*shlex.split(line)[1:])
+        assert done.returncode == 0, done.stderr
 
 
 @pytest.mark.system
@@ -109,6 +134,5 @@ def test_every_problem_in_the_model_reference_runs():
         problems.append(names.pop("problem"))
     assert len(problems) > 3
     for problem in problems:
-        assert np.isfinite(
-            ubdask.estimate(problem, checked(problem).check_theta(None), samples=8, seed=1).gradient
-        ).all()
+        result = ubdask.estimate(problem, checked(problem).check_theta(None), samples=8, seed=1)
+        assert np.isfinite([*result.gradient, result.log_evidence]).all()
