@@ -85,7 +85,7 @@ def _marginal(status: Json, marginal: Json) -> Chart:
         density = np.array(prior["density"])
         low = np.where(density < 2 * max(marginal["density"]), density, np.nan)
         marks.append(points("guide", np.array(prior["x"]), low, _INK))
-    title = f"Posterior of {plain_label(marginal['name'])}" + "; prior dashed" * bool(prior)
+    title = "Posterior" + ", over the prior (dashed)" * bool(prior)
     return Chart(title, plain_label(with_unit(status, marginal["name"])), "density", marks, size="small")
 
 
