@@ -1,42 +1,45 @@
-"""A solver that remembers, so that the picture's predictions cost no solves beyond those of its weights."""
+"""A solver that remembers each point, so that the picture's predictions cost no solves beyond those of its weights."""
 
-import copy
 from typing import Any
 
 import numpy as np
 
 from ubdask.arrays import Floats
+from ubdask.estimators.solves import Pullback, StandIn
 from ubdask.problem.parameters import Theta
 from ubdask.problem.target import Target
 
 _MOST_NUMBERS = 2**24
 
 
-class Memory:
-    """`target` is a twin of the one given, which solves through this. The oldest solves are forgotten first."""
+class Memory(StandIn):
+    """The oldest points are forgotten first."""
 
     def __init__(self, target: Target):
-        self._solve, self._problem = target.solve, target.problem
+        super().__init__(target)
         self._known: dict[Any, Floats] = {}
         self._room = max(1, _MOST_NUMBERS // (len(target.problem.data) + target.problem.unknowns + 32))
-        self.solves, self.cost = 0, 0.0
-        self.target = copy.copy(target)
-        self.target.solve = self
 
     def __call__(self, u: Floats, level: int, theta: Theta) -> Floats:
-        setting = (level, *theta.values())
-        keys = [(setting, point) for point in _as_bytes(u)]
+        keys = _keys(u, level, theta)
         new = {key: row for row, key in enumerate(keys) if key not in self._known}
         if new:
-            self._known.update(zip(new, self._solve(u[list(new.values())], level, theta), strict=True))
-            self.solves += len(new)
-            self.cost += len(new) * self._problem.level_cost(level)
-        predicted = np.array([self._known[key] for key in keys]).reshape(len(u), len(self._problem.data))
-        if len(self._known) > 1.25 * self._room:
-            self._known = dict(list(self._known.items())[-self._room :])
+            self._known.update(zip(new, super().__call__(u[list(new.values())], level, theta), strict=True))
+        predicted = np.array([self._known[key] for key in keys]).reshape(len(u), len(self.inner.problem.data))
+        self._forget()
         return predicted
 
+    def with_pullback(self, u: Floats, level: int, theta: Theta) -> tuple[Floats, Pullback]:
+        predicted, pullback = super().with_pullback(u, level, theta)
+        self._known.update(zip(_keys(u, level, theta), predicted.copy(), strict=True))
+        self._forget()
+        return predicted, pullback
 
-def _as_bytes(rows: Floats) -> list[bytes]:
-    packed = np.ascontiguousarray(rows, dtype=float)
-    return packed.view(f"V{8 * packed.shape[1]}").ravel().tolist()
+    def _forget(self) -> None:
+        if len(self._known) > 1.25 * self._room:
+            self._known = dict(list(self._known.items())[-self._room :])
+
+
+def _keys(u: Floats, level: int, theta: Theta) -> list[Any]:
+    setting, packed = (level, *theta.values()), np.ascontiguousarray(u, dtype=float)
+    return [(setting, point) for point in packed.view(f"V{8 * packed.shape[1]}").ravel().tolist()]

@@ -12,6 +12,7 @@ from ubdask.estimators.picture.misfit import Fit, find_misfit
 from ubdask.estimators.picture.predictions import describe_fields, describe_predictions
 from ubdask.estimators.picture.sensitivity import against_theta
 from ubdask.estimators.picture.series import describe_layout, find_series
+from ubdask.estimators.solves import CountedSolves, solving_by
 from ubdask.estimators.streams import Streams
 from ubdask.problem.solver import users_code
 from ubdask.problem.target import Target
@@ -25,15 +26,16 @@ _NEGLIGIBLE_WEIGHT = 1e-12
 
 def take_picture(target: Target, plan: Plan, seed: int, particles: int, for_fit: bool = False) -> Json | None:
     """`for_fit` adds how the posterior moves with θ. `solves` and `cost` say what the picture took."""
-    problem, memory = target.problem, Memory(target)
+    problem, counted = target.problem, CountedSolves(target)
+    target = solving_by(target, Memory(solving_by(target, counted)))
     roomy = 2 ** int(np.log2(max(LEAST_PARTICLES, _MOST_NUMBERS // (len(problem.data) + problem.unknowns))))
-    found = plan.posterior(memory.target, seed, min(particles, roomy))
+    found = plan.posterior(target, seed, min(particles, roomy))
     if found is None or found[1].max() == -np.inf:
         return None
     z, log_weight, level = found
     u = target.unknowns(z)
     kept, weights = _distinct(z, normalise(log_weight)[0])
-    model = getattr(plan, "model", lambda same: same)(memory.target)
+    model = plan.model(target)
     predicted = model.solve(u.T[kept], level, target.theta)
     solved = np.isfinite(predicted).all(axis=1)
     if not solved.any():
@@ -65,7 +67,7 @@ def take_picture(target: Target, plan: Plan, seed: int, particles: int, for_fit:
         picture |= _against_data(target, z, u, predicted, weights, drawn, streams)
     if for_fit:
         picture |= against_theta(model, level, values, predicted, weights, drawn)
-    return picture | {"solves": memory.solves, "cost": memory.cost}
+    return picture | {"solves": int(counted.solves), "cost": counted.cost}
 
 
 def _distinct(z: Floats, weights: Floats) -> tuple[Integers, Floats]:
