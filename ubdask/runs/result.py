@@ -93,7 +93,7 @@ def name_outputs(layout: Layout, quantities: list[str], mean: Floats, error: Flo
     for suffix, values in (("", mean), ("_se", error)):
         named |= {
             f"gradient{suffix}": plain(values[layout.gradient]),
-            f"hessian{suffix}": plain(values[layout.hessian].reshape(layout.parameters, -1)),
+            f"hessian{suffix}": plain(values[layout.hessian].reshape(layout.parameters, layout.parameters)),
             f"log_evidence{suffix}": plain(values[layout.log_evidence]),
             f"posterior_mean{suffix}": plain(values[layout.mean]),
             f"quantities{suffix}": dict(zip(quantities, plain(values[layout.quantities]), strict=True)),
