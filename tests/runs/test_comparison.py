@@ -20,7 +20,9 @@ def test_a_bayes_factor_matches_the_closed_form_from_python_and_the_command():
         for seed, (name, design) in enumerate({"curved": CURVED, "straight": DESIGN}.items())
     ]
     found = ubdask.compare(*results)
-    right, coarse = (linear.log_evidence(CURVED, data=y) - linear.log_evidence(data=y) for y in (DATA, DATA - 0.3 * X**2))
+    right, coarse = (
+        linear.log_evidence(CURVED, data=y) - linear.log_evidence(data=y) for y in (DATA, DATA - 0.3 * X**2)
+    )
     assert (found.best, found.reliable, found.log_bayes_factor[1]) == (1, True, 0)
     assert abs(found.log_bayes_factor[0] - right) < 4 * found.log_bayes_factor_se[0] < abs(right - coarse) / 2
     assert invoke_json("compare", "curved", "straight")["log_bayes_factor"] == found.log_bayes_factor

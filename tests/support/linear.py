@@ -50,9 +50,10 @@ class ExactDraws(NamedTuple):
 
     normal: Normal
     level: int = 0
+    prior_sd: np.ndarray = PRIOR_SD
 
     def posterior(self, target, seed, count):
-        z = (np.random.default_rng(seed).multivariate_normal(*self.normal, count) / PRIOR_SD).T
+        z = (np.random.default_rng(seed).multivariate_normal(*self.normal, count) / self.prior_sd).T
         target.weigh(z, self.level)
         return z, np.zeros(count), self.level
 

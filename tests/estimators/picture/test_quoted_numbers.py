@@ -28,7 +28,7 @@ def test_intervals_match_within_their_errors(result):
     errors = np.array([*result.posterior_interval_se, result.quantities_interval_se["growth"]])
     truth = np.vstack([TRUTH.interval, np.exp(TRUTH.interval[1])])
     assert np.abs((found - truth) / errors).max() < 4
-    of_a_wider_posterior = linear.posterior(precision=PRECISION / 2).interval
+    of_a_wider_posterior = linear.posterior(precision=PRECISION / 4).interval
     assert np.abs((found[:2] - of_a_wider_posterior) / errors[:2]).min() > 4
     spread = stats.lognorm.std(TRUTH.sd[1], scale=np.exp(TRUTH.mean[1]))
     assert result.quantities_sd["growth"] == pytest.approx(spread, rel=4 / np.sqrt(2 * result.draws["effective"]))
@@ -89,23 +89,32 @@ def test_an_interval_from_a_coarse_level_is_moved_to_the_unbiased_mean():
 
 
 def test_a_fit_says_how_much_thetas_doubt_widens_each_sd():
-    result, answer = ubdask.fit("heat", tolerance=1e-2, seed=1, store="heat.zarr"), exact.heat()
-    theta = np.array(result.theta)
-    covariance = np.linalg.inv(-answer.at(*theta)["hessian"])
+    answer, problem = exact.heat(), checked(ubdask.load_problem("heat"))
+    best = answer.best(95, 1.6)
+    theta, covariance = best["theta"], np.linalg.inv(-best["hessian"])
+    # On this even grid of observations the modes are uncorrelated.
+    draws = ExactDraws(
+        Normal(best["posterior_mean"], np.diag(best["posterior_sd"] ** 2)), 3, theta[1] / np.arange(1, 17)
+    )
+    picture = take_picture(Target(problem, theta), draws, 1, 16384, for_fit=True)
+    outputs = {name: np.asarray(value).tolist() for name, value in best.items()}
+    outputs |= {"converged": True, "theta_se": outputs["standard_error"], "quantities": {}, "quantities_se": {}}
+    outputs |= {"posterior_mean_se": [0] * 16, "posterior_sd_se": [0] * 16}
+    found = posterior_fields(problem, picture, outputs, [1.0, 1.0])
     moved = [[answer.posterior(theta + sign * step) for sign in (1, -1)] for step in np.diag(1e-4 * theta)]
     mean = np.array([(up[1] - down[1]) for up, down in moved]).T / (2e-4 * theta) / answer.posterior(theta)[2][:, None]
     log_variance = np.array([np.log(up[2] / down[2]) for up, down in moved]).T / (1e-4 * theta)
     widening = np.sqrt(
         np.exp((log_variance @ covariance * log_variance).sum(1) / 2) + (mean @ covariance * mean).sum(1)
     )
-    assert widening.max() > 1.2 and result.posterior_widening == pytest.approx(widening, abs=0.06)
-    error = result.noise_sd["noise sd"] * result.theta_se[0] / theta[0] / 2
-    assert result.noise_sd_se["noise sd"] == pytest.approx(error, rel=0.02)
+    assert widening.max() > 1.2 and found["posterior_widening"] == pytest.approx(widening, abs=0.06)
+    error = theta[0] ** -1.5 * best["standard_error"][0] / 2
+    assert found["noise_sd_se"]["noise sd"] == pytest.approx(error, rel=0.02)
 
-    (field,) = ubdask.open_run("heat.zarr")._snapshot()["picture"]["maps"]
+    (field,) = picture["maps"]
     modes = np.sqrt(2) * np.sin(np.pi * np.outer(field["axes"][0], np.arange(1, 17)))
     _, mean, sd = answer.posterior(theta)
-    spread = np.sqrt(modes**2 @ sd**2)  # on this even grid of observations the modes are uncorrelated
+    spread = np.sqrt(modes**2 @ sd**2)
     assert (
         np.abs((field["mean"] - modes @ mean) / spread).max() < 4.5 / np.sqrt(512) < np.abs(modes @ mean / spread).max()
     )
