@@ -24,7 +24,7 @@ from ubdask.runs.loops import cautions
 from ubdask.runs.request import DEFAULT_SAMPLES, positive, whole
 from ubdask.runs.result import plain
 
-_CHECKS = ("shapes", "determinism", "batches", "convergence", "reliability", "cost", "derivatives", "sampling")
+_CHECKS = ("shapes", "determinism", "batches", "convergence", "reliability", "cost", "derivatives", "vjp", "sampling")
 _POSTERIOR_PARTICLES, _DERIVATIVE_POINTS = 256, 8
 _TABLE_ISLAND, _MOST_LEVELS_SHOWN = 32, 4
 
@@ -129,6 +129,8 @@ class _Checker:
         self._begin("derivatives")
         points = posterior[:, :_DERIVATIVE_POINTS]
         self.findings["derivatives"] = model.check_derivatives(target, points, plan.base_level)
+        self._begin("vjp")
+        self.findings["vjp"] = model.check_vjp(target, points, plan.base_level)
         if all(finding.status != "failed" for finding in self.findings.values()):
             self._begin("sampling")
             self._project(plan, goal.tolerance, samples, pilot_seconds)

@@ -17,16 +17,20 @@ from ubdask.estimators.streams import Streams
 from ubdask.problem.target import Target
 
 _MOST_TEMPERATURES = 400
-_MOST_MOVES, _MOST_LEAPS = 8, 24
+_MOST_MOVES, _MOST_LEAPS = 12, 32
 
 
 class Population(NamedTuple):
-    """Equally weighted draws of the posterior, log(posterior / start) at each, and the way there."""
+    """Equally weighted draws of the posterior, log(posterior / start) at each, and the way there.
+
+    It `mixes` if the last moves took the particles well away from their parents.
+    """
 
     z: Floats
     log_ratio: Floats
     log_evidence: float
     stages: tuple[Stage, ...]
+    mixes: bool
 
 
 def share_of(log_weight: Floats) -> float:
@@ -49,8 +53,11 @@ def _temperature_rise(log_ratio: Floats, room: float, kept_share: float) -> floa
 
 def rejuvenate(
     target: Target, start: Mixture, stage: Stage, z: Floats, log_ratio: Floats, streams: Streams
-) -> tuple[Floats, Floats, Stage]:
-    """Move until the particles have about forgotten their parents; also returns the stage with its moves tuned."""
+) -> tuple[Floats, Floats, Stage, float]:
+    """Move until the particles have about forgotten their parents.
+
+    Also returns the stage with its moves tuned, and about how many variances they travelled.
+    """
     travelled, moves = 0.0, 0
     while travelled < (0.5 if stage.leaps else 1.0) and moves < _MOST_MOVES:
         move_once = move_in_stage(Meter(target, 1), stage, start, (stage.level,))[1]
@@ -59,7 +66,7 @@ def rejuvenate(
         gain = 1.2 * (accepted - 0.7) if stage.leaps else 3 * (accepted - 0.3)
         step, moves = float(np.clip(stage.step * np.exp(gain), 1e-8, 0.8 if stage.leaps else 1.0)), moves + 1
         stage = replace(stage, step=step, leaps=stage.leaps and int(min(np.ceil(1.6 / step), _MOST_LEAPS)))
-    return z, log_ratio, replace(stage, moves=moves)
+    return z, log_ratio, replace(stage, moves=moves), travelled
 
 
 def anneal(
@@ -84,7 +91,9 @@ def anneal(
         weights, log_mean = normalise(log_weight + rise * log_ratio)
         chosen = resample(weights[None], mine.fork("resample"))
         stage = replace(stage, temperature=temperature)
-        z, tempered, stage = rejuvenate(target, start, stage, z[:, chosen], temperature * log_ratio[chosen], mine)
+        z, tempered, stage, travelled = rejuvenate(
+            target, start, stage, z[:, chosen], temperature * log_ratio[chosen], mine
+        )
         log_ratio, log_weight, log_evidence = tempered / temperature, np.zeros(count), log_evidence + float(log_mean)
         stages.append(stage)
-    return Population(z, log_ratio, log_evidence, tuple(stages))
+    return Population(z, log_ratio, log_evidence, tuple(stages), travelled > 0.4)

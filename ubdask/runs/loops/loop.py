@@ -27,8 +27,6 @@ from ubdask.runs.result import plain
 
 Watcher = Callable[[Json], None]
 _WAIT_SECONDS, _SHOW_SECONDS = 0.2, 0.5
-# A picture takes about as many solves as this many samples, so that a seed gives one picture.
-_PICTURE_SAMPLES = 48
 
 
 class Cancelled(Exception):
@@ -147,10 +145,11 @@ class Loop(ABC):
 
     def start_picture(self, sampler: Sampler) -> None:
         """Its solves and cost count with the pilots'."""
+        solves = self.packer.typical_solves(
+            sampler
+        )  # a picture takes those of 32 to 64 samples, whatever the clock says
         each = sampler.plan.posterior_solves(self.packer.target(sampler))
-        particles = (
-            min(self.packer.typical_solves(sampler) * _PICTURE_SAMPLES, (self.stop.solves or np.inf) / 40) / each
-        )
+        particles = min(solves * max(32, min(2 * solves, 64)), (self.stop.solves or np.inf) / 40) / each
         particles = 2 ** int(np.log2(np.clip(particles, 64, 8192)))
 
         def taken(outcome: Outcome) -> None:

@@ -16,7 +16,7 @@ from ubdask.estimators.unbiased.pilot.refitting import assemble, refit
 from ubdask.problem.target import Target
 
 _PARTICLES, _KEPT_SHARE = 256, 0.6
-_MOST_ROUNDS, _SETTLED_EVIDENCE = 10, 0.7
+_MOST_ROUNDS, _SETTLED_EVIDENCE = 10, 0.5
 
 UNSETTLED = (
     "annealing did not settle: each better start still changed the log evidence, so islands do not reach the whole "
@@ -45,13 +45,14 @@ def anneal_once(target: Target, found: Findings, goal: Goal, streams: Streams) -
     agrees = before is not None and abs(before.log_evidence - audit.log_evidence) < _SETTLED_EVIDENCE
     if not start.informed:  # the prior, which is not refitted
         return (found if agrees or before is None else found.alarmed(UNSETTLED)).entering(SURVEYING)
-    if agrees and found.rounds and len(population.stages) > 0.7 * stages:
+    agrees = agrees and population.mixes
+    if agrees and found.rounds > 1 and len(population.stages) > 0.7 * stages:
         return found.entering(SURVEYING)
     if found.rounds >= _MOST_ROUNDS or found.stage_solves >= allowance(goal, 4e6 if guided else 5e5, 0.2):
         return (found if agrees else found.alarmed(UNSETTLED)).entering(SURVEYING)
     z, log_ratio, last, states = population.z, population.log_ratio, population.stages[-1], []
     for sweep in range(6):
-        z, log_ratio, last = rejuvenate(model, start, last, z, log_ratio, streams.fork("sweep", sweep))
+        z, log_ratio, last, _ = rejuvenate(model, start, last, z, log_ratio, streams.fork("sweep", sweep))
         states.append(z)
     z = np.hstack(states)
     shapes, masses = refit(start, z, np.full(z.shape[1], 1 / z.shape[1]), dependent=2.0)

@@ -12,8 +12,8 @@ from ubdask.estimators.unbiased.pilot.terrain import Local, Terrain
 _ALWAYS_INFORMED, _MOST_SENSITIVE_AXES = 3, 80
 # A bend of this many axes takes 4,700 solves to measure.
 MOST_BENT_AXES = 96
-# With more axes than this, components neither tile a ridge nor are cut to its length.
-MOST_TILED_AXES = 12
+# With more axes than this, one component for each mode is tried before many that tile a ridge.
+FEW_AXES = 12
 _BEND_STEP, _FARTHEST_CENTRING = 0.03, 1.5
 
 
@@ -119,12 +119,15 @@ def _cut_to_fit(chart: _Chart, third: Floats | None) -> Floats:
 
 
 def make_components(
-    terrain: Terrain, rotation: Rotation, informed: int, local: Local, bent: bool
+    terrain: Terrain, rotation: Rotation, informed: int, local: Local, bent: bool, cut: bool
 ) -> tuple[Shapes, Floats]:
-    """One for each point of `local`, and the log of the posterior mass that each would have if it were alone."""
+    """One for each point of `local`, and the log of the posterior mass that each would have if it were alone.
+
+    Those that are `cut` end where they stop fitting, and leave the rest of a ridge to others.
+    """
     chart = _Chart(terrain, rotation, informed, local)
     third = chart.third_derivatives() if bent else None
-    cuts = _cut_to_fit(chart, third) if informed <= MOST_TILED_AXES else np.ones_like(chart.means)
+    cuts = _cut_to_fit(chart, third) if cut else np.ones_like(chart.means)
     shapes = _shapes(chart, third, cuts)
     climbed = 0.5 * (np.minimum(np.abs(chart.newton), _FARTHEST_CENTRING) ** 2 * cuts**2).sum(axis=1)
     return shapes, local.log_density + climbed + np.log(chart.widths * cuts).sum(axis=1)

@@ -23,7 +23,8 @@ class Findings(PilotState):
 
     `level` is `settled` once no other is to be tried. `scouts` is how many have climbed at it, and `surprises`
     how often a late wave of them found mass that the start lacked. `cloud` has distinct points near the
-    posterior, the first ones drawn from it. With `stages`, islands anneal. The start is `recorrected` if it was
+    posterior, the first ones drawn from it. A start that `tiles` has many components for a
+    mode. With `stages`, islands anneal. The start is `recorrected` if it was
     shaped again for the survey's corrections. A pilot that ends with alarms
     makes a second, thorough try. The start of one that `was_complete` serves the next plan at the same θ.
     """
@@ -43,6 +44,7 @@ class Findings(PilotState):
     cloud: Floats | None = None
     stages: tuple[Stage, ...] = ()
     alarms: tuple[str, ...] = ()
+    tiles: bool = False
     recorrected: bool = False
     is_second_try: bool = False
     was_complete: bool = False

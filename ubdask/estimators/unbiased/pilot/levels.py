@@ -158,6 +158,14 @@ class Regression:
         order = float(np.log2(coarse @ coarse / (coarse @ fine)))
         return 2.0 ** -(round(order) if abs(order - round(order)) < 0.2 else order)
 
+    def share_missed(self, top: int, ratio: float) -> float:
+        """Of the step to `top`, by `ratio` times the step before."""
+        step = self._step(top)
+        with np.errstate(invalid="ignore"):
+            missed = step - ratio * self._step(top - 1) if ratio else step
+        usable = np.abs(missed).max(axis=1) < 1e100
+        return float(np.linalg.norm(missed[usable]) / (np.linalg.norm(step[usable]) + 1e-300))
+
     def corrections(self, top: int, ratio: float | None = None) -> Corrections:
         steps = [self._fit(self._step(level))[0] for level in range(self._first + 1, top + 1)]
         ratio = self.ratio(top) if ratio is None else ratio

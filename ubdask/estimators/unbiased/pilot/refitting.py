@@ -9,7 +9,7 @@ from ubdask.estimators.outputs import normalise
 from ubdask.estimators.smc.mixture import Mixture
 from ubdask.estimators.smc.rotation import Rotation
 from ubdask.estimators.smc.shapes import Shapes, to_normal
-from ubdask.estimators.unbiased.pilot.components import MOST_TILED_AXES
+from ubdask.estimators.unbiased.pilot.components import FEW_AXES
 
 _PRIOR_SHARE, _EVEN_SHARE = 1 / 32, 0.2
 _NEGLIGIBLE_MASS = 1e-10
@@ -29,10 +29,10 @@ def assemble(rotation: Rotation, shapes: Shapes, masses: Floats, reach: float) -
 def _shrunk(mean: Floats, square: Floats, effective: float) -> tuple[Floats, Floats]:
     """A mean and a covariance that lean on (0, I) as far as their noise calls for."""
     size = len(mean)
-    trust = effective / (effective + min(size, MOST_TILED_AXES) + 4)
+    trust = effective / (effective + min(size, FEW_AXES) + 4)
     covariance = square - np.outer(mean, mean)
     between = covariance - np.diag(np.diag(covariance))
-    if size > MOST_TILED_AXES:  # James and Stein's rule, for each kind of entry
+    if size > FEW_AXES:  # James and Stein's rule, for each kind of entry
         variances = np.diag(covariance)
         noise = variances.sum() / effective
         kept = [

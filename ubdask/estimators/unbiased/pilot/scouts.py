@@ -7,7 +7,6 @@ from scipy.special import ndtri
 
 from ubdask.arrays import Flags, Floats, Integers
 from ubdask.estimators.smc.lattice import shifted_lattice
-from ubdask.estimators.smc.mixture import Mixture
 from ubdask.estimators.streams import Streams
 from ubdask.estimators.unbiased.pilot.terrain import Local, Terrain
 
@@ -16,7 +15,6 @@ _MOST_ITERATIONS = 60
 LOG_NEGLIGIBLE = -21.0
 _FARTHEST_START, _FARTHEST_LEAP = 4.0, 5.0
 _MOST_PEAKS = 1024
-_FEELER_LENGTH, _NEWEST_FELT = 3.0, 24
 
 
 @dataclass(frozen=True)
@@ -187,39 +185,3 @@ def choose_starts(terrain: Terrain, peaks: Peaks, count: int, screened: int, str
         from_afar[-crossed:] = peaks.log_mass[parents] < peaks.log_mass[0] - 7
     z = np.vstack(parts)[: count * bool(len(promising))]
     return z, from_afar[: len(z)]
-
-
-def feel_ahead(terrain: Terrain, start: Mixture, streams: Streams) -> Peaks:
-    """Points on the floor of the valley beyond each component's ends, with the mass of a like component there.
-
-    A thin ridge curves away from every tail, so that no probe lands on it; these are pulled back onto it.
-    """
-    size, older = start.informed, max(len(start.shapes) - _NEWEST_FELT, 0)
-    shuffled = np.argsort(streams.fork("which").bits(1, older).ravel())
-    shapes = start.shapes[np.append(shuffled[:_NEWEST_FELT], np.arange(older, len(start.shapes)))]
-    sloppy = min(size - 1, 3)
-    ways = np.zeros((len(shapes), size, sloppy))
-    ways[:, -sloppy:, 1:] = streams.normal(len(shapes), sloppy * (sloppy - 1)).reshape(len(shapes), sloppy, sloppy - 1)
-    ways[:, -1, 0] = 1.0
-    ways *= _FEELER_LENGTH / np.linalg.norm(ways, axis=1, keepdims=True)
-    y = shapes.place(np.concatenate([ways, -ways, 0 * ways[:, :, :1]], axis=2))
-    lengths = np.linalg.norm(y[:, :, :-1] - y[:, :, -1:], axis=1).ravel()
-    z = y[:, :, :-1].transpose(0, 2, 1).reshape(-1, size) @ start.rotation.do(np.eye(start.size, size)).T
-    log_volume = np.repeat(np.linalg.slogdet(shapes.scales @ shapes.spreads)[1], 2 * sloppy)
-    rows = np.flatnonzero(np.abs(z).max(axis=1) < start.reach)[: terrain.points_at_once]
-    if not len(rows):
-        return Peaks.none(start.size)
-    z, lengths, log_volume = z[rows], lengths[rows], log_volume[rows]
-    log_density, predicted = terrain.look(z)
-    rows = np.flatnonzero(log_density > -np.inf)
-    for _ in range(3):
-        if not len(rows):
-            break
-        local = terrain.linearise(z[rows], log_density[rows], predicted[rows])
-        # Damped so that it falls to the floor, and does not slide back along it.
-        moved = np.clip(local.z + local.solve(local.gradient, 100 / lengths[rows] ** 2), -start.reach, start.reach)
-        new_density, new_predicted = terrain.look(moved)
-        gain = new_density - log_density[rows]
-        z[rows[gain > 0]], log_density[rows[gain > 0]] = moved[gain > 0], new_density[gain > 0]
-        predicted[rows[gain > 0]], rows = new_predicted[gain > 0], rows[gain > 5]
-    return Peaks(z, log_density, log_density + log_volume, np.zeros(len(z)))[np.argsort(-log_density - log_volume)]

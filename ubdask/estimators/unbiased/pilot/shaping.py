@@ -5,7 +5,6 @@ wherever a probe or a peak has much more posterior than start. So the start cree
 """
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,22 +17,23 @@ from ubdask.estimators.smc.tempering import share_of
 from ubdask.estimators.streams import Streams
 from ubdask.estimators.unbiased.audit import Audit
 from ubdask.estimators.unbiased.pilot.components import (
+    FEW_AXES,
     MOST_BENT_AXES,
-    MOST_TILED_AXES,
     informed_directions,
     make_components,
 )
 from ubdask.estimators.unbiased.pilot.findings import ANNEALING, CONFIRMING, SHAPING, SURVEYING, Findings, allowance
+from ubdask.estimators.unbiased.pilot.probes import Probes, feel_ahead, out_of_reach, probe
 from ubdask.estimators.unbiased.pilot.refitting import assemble, refit
 from ubdask.estimators.unbiased.pilot.scouting import scouting_allowance, send_wave
-from ubdask.estimators.unbiased.pilot.scouts import LOG_NEGLIGIBLE, Peaks, feel_ahead
+from ubdask.estimators.unbiased.pilot.scouts import LOG_NEGLIGIBLE, Peaks
 from ubdask.estimators.unbiased.pilot.terrain import Terrain
 from ubdask.problem.target import Target
 
 _MOST_COMPONENTS, _MOST_BIRTHS = 160, 24
 # Heavy weights may make this much of the second moment in a start that is done, and in one that is trusted.
 _CLEAN_EXCESS, _ALARMING_EXCESS = 0.15, 3.0
-_NEEDS_ANNEALING = 25.0
+_MOST_TILED_AXES = 48
 _MOST_SURPRISES, _LOG_LEAST_BIRTH = 3, -16.0
 
 UNCOVERED = (
@@ -47,54 +47,20 @@ MORE_MODES = (
 )
 
 
-class Probes(NamedTuple):
-    """`log_ratio` is log(posterior / start), and `masses` sum to 1."""
-
-    z: Floats
-    log_ratio: Floats
-    masses: Floats
-    log_evidence: float
-
-
-def _probe(terrain: Terrain, start: Mixture, count: int, streams: Streams) -> Probes:
-    even = np.append(np.ones(len(start.shapes)), 0.0) / len(start.shapes)
-    flare = start.flare * (1.6 if start.informed <= MOST_TILED_AXES else 1.1)
-    z, _, log_weight, log_prior_ratio = replace(start, shares=(start.shares + even) / 2, flare=flare).draw(
-        streams, count
-    )
-    log_likelihood = terrain.target.weigh(z, terrain.level).log_weight
-    masses, log_evidence = normalise(log_weight + log_prior_ratio + log_likelihood)
-    log_ratio = np.where(log_weight > -np.inf, log_likelihood + start.log_prior_ratio(z), -np.inf)
-    return Probes(z, log_ratio, masses, float(log_evidence))
-
-
-def _peak_ratios(start: Mixture, peaks: Peaks) -> Floats:
-    return peaks.log_density + 0.5 * (peaks.z**2).sum(axis=1) + start.log_prior_ratio(peaks.z.T)
-
-
-def _missed(start: Mixture, peaks: Peaks, log_evidence: float) -> Peaks:
-    """Those that the start does not reach."""
-    peaks = peaks[peaks.log_mass > log_evidence + LOG_NEGLIGIBLE]
-    return peaks[_peak_ratios(start, peaks) > log_evidence + np.log(8) + start.informed / 3] if len(peaks) else peaks
-
-
-def _audit(start: Mixture, probes: Probes, missed: Peaks) -> Audit:
-    masses = np.append(probes.masses, np.exp(np.minimum(missed.log_mass - probes.log_evidence, 0)))
-    log_ratio = np.append(probes.log_ratio, _peak_ratios(start, missed) if len(missed) else [])
-    return Audit.of(probes.log_evidence, log_ratio, masses, 1 / float(probes.masses @ probes.masses))
-
-
 def _reach(z: Floats) -> float:
     return max(5.0, float(np.abs(z).max()) + 1.5)
 
 
-def _from_peaks(terrain: Terrain, peaks: Peaks, bent: bool) -> Mixture:
-    few = peaks.z.shape[1] > MOST_TILED_AXES
-    local = terrain.model_at(peaks.within(LOG_NEGLIGIBLE).z[: min(4 if few else 8, terrain.points_at_once)])
+def _afresh(terrain: Terrain, found: Findings, peaks: Peaks, bent: bool, tiles: bool = False) -> Findings:
+    """With a new start, of one component at each of the best peaks."""
+    most = min(4 if peaks.z.shape[1] > FEW_AXES else 8, terrain.points_at_once)
+    local = terrain.model_at(peaks.within(LOG_NEGLIGIBLE).z[:most])
     rotation, informed = informed_directions(local)
-    shapes, log_masses = make_components(terrain, rotation, informed, local, bent and 1 < informed <= MOST_BENT_AXES)
-    far = np.abs(local.z).max() + 3 * np.abs(rotation.do(np.eye(local.z.shape[1], informed)) @ shapes.scales).max()
-    return assemble(rotation, shapes, normalise(log_masses)[0], max(5.0, min(far, np.abs(local.z).max() + 3) + 1.5))
+    tiles = tiles or informed <= FEW_AXES
+    shapes, log_masses = make_components(terrain, rotation, informed, local, bent, tiles)
+    widest = min(float(np.abs(shapes.scales).max()), 1.0)
+    start = assemble(rotation, shapes, normalise(log_masses)[0], _reach(np.abs(local.z) + 3 * widest))
+    return replace(found, start=start, tiles=tiles, audit=None)
 
 
 def _one_each_side(start: Mixture, z: Floats) -> Integers:
@@ -124,24 +90,32 @@ def _tempered(masses: Floats, effective: float) -> Floats:
     return normalise(power * logs)[0]
 
 
-def _mended(terrain: Terrain, start: Mixture, probes: Probes, missed: Peaks, may_grow: bool) -> Mixture:
-    # What is far out of a component's reach is left to a new one.
-    capped = probes.masses * np.exp(np.minimum(0, 3 + probes.log_evidence - probes.log_ratio) * may_grow)
+def _refit(start: Mixture, probes: Probes, leaves_heavy: bool = False) -> tuple[Shapes, Floats, float]:
+    """Components, masses and reach. What is far out of a component's reach may be left to a new one."""
+    capped = probes.masses * np.exp(np.minimum(0, 3 + probes.log_evidence - probes.log_ratio) * leaves_heavy)
     shapes, masses = refit(start, probes.z, _tempered(capped, min(3 * start.informed, len(capped) / 8)))
-    tiles = start.informed <= MOST_TILED_AXES
-    room = (min(_MOST_COMPONENTS - len(shapes), _MOST_BIRTHS) if tiles else min(8 - len(shapes), 4)) * may_grow
-    room = min(room, terrain.points_at_once)
-    hot = probes.z[:, _hottest(start, probes, max(4, len(shapes)) * tiles)].T
-    births = np.vstack([missed.z[: max(room - len(hot), 2 * room // 3)], hot])[:room]
-    reach = max(start.reach, _reach(probes.z[:, probes.masses > 0.01 * probes.masses @ probes.masses]))
-    if len(births):
-        born, log_masses = make_components(
-            terrain, start.rotation, start.informed, terrain.model_at(births), shapes.is_bent
-        )
-        top = max(probes.log_evidence, log_masses.max())
-        masses = np.append(masses * np.exp(probes.log_evidence - top), 0.5 * np.exp(log_masses - top))
-        shapes, reach = Shapes.join([shapes, born]), max(reach, _reach(births) + 0.5)
-    return assemble(start.rotation, shapes, masses, reach)
+    reach = _reach(probes.z[:, probes.masses > 0.01 * probes.masses @ probes.masses])
+    return shapes, masses, max(start.reach, reach)
+
+
+def _grown(terrain: Terrain, found: Findings, probes: Probes, missed: Peaks, goal: Goal) -> Mixture:
+    assert found.start
+    start, size = found.start, found.start.informed
+    # A component's density takes size³ operations.
+    most = min(_MOST_COMPONENTS, 1000 // size) * (1 + goal.thorough) if found.tiles else 8
+    room = min(
+        most - len(start.shapes), _MOST_BIRTHS * (1 + goal.thorough), max(4, 200 // size), terrain.points_at_once
+    )
+    hot = probes.z[:, _hottest(start, probes, max(4, len(start.shapes)) * found.tiles)].T
+    births = np.vstack([missed.z[: max(room - len(hot), 2 * room // 3)], hot])[: max(room, 0)]
+    shapes, masses, reach = _refit(start, probes, leaves_heavy=bool(len(births)))
+    if not len(births):
+        return assemble(start.rotation, shapes, masses, reach)
+    local = terrain.model_at(births)
+    born, log_masses = make_components(terrain, start.rotation, size, local, start.shapes.is_bent, found.tiles)
+    top = max(probes.log_evidence, log_masses.max())
+    masses = np.append(masses * np.exp(probes.log_evidence - top), 0.5 * np.exp(log_masses - top))
+    return assemble(start.rotation, Shapes.join([shapes, born]), masses, max(reach, _reach(births) + 0.5))
 
 
 def cloud_of(z: Floats, masses: Floats, informed: int, streams: Streams) -> Floats:
@@ -151,63 +125,80 @@ def cloud_of(z: Floats, masses: Floats, informed: int, streams: Streams) -> Floa
     return z[:, np.argsort(-keys)[: min(4 * informed + 64, int((masses > 0).sum()), max(len(masses) * 3 // 4, 16))]]
 
 
-def _probe_count(start: Mixture, goal: Goal, rounds: int) -> int:
-    size = start.informed
-    usual = 192 * size + 24 * size * len(start.shapes) if size <= MOST_TILED_AXES else 64 * size if rounds else 6 * size
-    most = 8192 if size > MOST_TILED_AXES or len(start.shapes) > 64 else 4096
-    return int(max(4 * size + 28, allowance(replace(goal, thorough=False), min(usual, most), 0.04)))
+def _probe_count(start: Mixture, goal: Goal) -> int:
+    size, plain = start.informed, len(start.shapes) == 1 and not start.shapes.is_bent
+    usual = 192 * size if size <= FEW_AXES else 8 * size if plain else 64 * size
+    usual = min(usual + 24 * size * len(start.shapes) * (size <= FEW_AXES or not plain), 4096 + 32 * len(start.shapes))
+    return int(max(4 * size + 28, allowance(replace(goal, thorough=False), usual, 0.04)))
+
+
+def _is_done(found: Findings, before: Audit | None, probes: int) -> bool:
+    """A Gaussian at each peak passes on one audit, and any other start on two."""
+    assert found.start and found.audit
+    start, audit, size = found.start, found.audit, found.start.informed
+    if len(start.shapes) <= len(found.peaks) and not start.shapes.is_bent:
+        good = audit.moment < 1.6 + size / 100 and audit.excess < _CLEAN_EXCESS / 8
+        if good and audit.effective > probes / 20:
+            return True
+    if not found.tiles and start.shapes.is_bent and audit.moment < 2 and audit.excess < _CLEAN_EXCESS:
+        return True
+    # With many axes the weights scatter more, though the start lacks nothing.
+    clean = _CLEAN_EXCESS * max(1, size / 8) ** 1.5
+    is_final_kind = start.shapes.is_bent or not 1 < size <= MOST_BENT_AXES
+    return is_final_kind and before is not None and before.excess < 2 * clean and audit.excess < clean
 
 
 def shape(target: Target, found: Findings, goal: Goal, streams: Streams) -> Findings:
     terrain, crippled = found.terrain(target), goal.options.get("exploration") == "none"
-    start = found.start or _from_peaks(terrain, found.peaks[:1] if crippled else found.peaks, bent=False)
-    count = _probe_count(start, goal, found.rounds + start.shapes.is_bent)
-    probes = _probe(terrain, start, count, streams.fork("probes"))
+    if found.start is None:
+        found = _afresh(terrain, found, found.peaks[:1] if crippled else found.peaks, bent=False)
+    assert found.start
+    start, before, size, count = found.start, found.audit, found.start.informed, _probe_count(found.start, goal)
+    probes = probe(terrain, start, count, streams.fork("probes"))
     if probes.log_evidence == -np.inf:
         return replace(found, start=Mixture.prior(start.size), audit=None).entering(ANNEALING)
-    missed = _missed(start, found.peaks, probes.log_evidence)
-    tiles, ahead = start.informed <= MOST_TILED_AXES, missed[:0]
-    if tiles and start.informed > 1:
-        ahead = _missed(start, feel_ahead(terrain, start, streams.fork("feelers")), probes.log_evidence)
-    audit = _audit(start, probes, missed.plus(ahead))
-    ahead = ahead[ahead.log_mass > probes.log_evidence + _LOG_LEAST_BIRTH]
-    was_clean = found.audit is not None and found.audit.excess < 2 * _CLEAN_EXCESS
-    before = found.audit.moment if found.audit else np.inf
-    found = replace(found, start=start, audit=audit, cloud=cloud_of(probes.z, probes.masses, start.informed, streams))
+    missed = out_of_reach(start, found.peaks, probes.log_evidence)
+    ahead = feel_ahead(terrain, start, probes.log_evidence, streams.fork("feelers")) if size > 1 else missed[:0]
+    ahead = out_of_reach(start, ahead, probes.log_evidence)
+    audit = probes.audit(start, missed.plus(ahead))
+    found = replace(found, audit=audit, cloud=cloud_of(probes.z, probes.masses, size, streams))
 
-    is_plain = len(start.shapes) <= len(found.peaks) and not start.shapes.is_bent
-    well_seen = audit.effective > count / 20 and not len(missed)
-    if is_plain and well_seen and audit.moment < 1.6 + start.informed / 100 and audit.excess < _CLEAN_EXCESS / 8:
-        return _finished(replace(found, start=_mended(terrain, start, probes, missed, False)), goal)
-    if tiles and audit.excess < _CLEAN_EXCESS and was_clean and not is_plain and not len(missed):
+    if _is_done(found, before, count) and not len(missed):
+        if before is None and not start.shapes.is_bent:  # Laplace's Gaussians are a little off, which lattices feel
+            found = replace(found, start=assemble(start.rotation, *_refit(start, probes)))
         return _finished(found, goal)
-    good = start.shapes.is_bent and audit.moment < 2 and audit.excess < _CLEAN_EXCESS
-    stalled = found.rounds > 2 and (audit.moment > 0.8 * before or found.rounds > 5)
-    stalled = (good or stalled) and not tiles and not len(missed)
-    allowed = allowance(goal, min(4000 * start.informed**2, 80_000), 0.2)
-    if crippled or stalled or found.stage_solves + 2 * count > allowed or found.rounds > 15 + 15 * goal.thorough:
+    allowed = allowance(goal, min(6000 * size**2, 120_000), 0.2)
+    if crippled or found.stage_solves + 2 * count > allowed or found.rounds > 20 + 20 * goal.thorough:
         return _finished(found, goal)
-    may_bend = 1 < start.informed <= MOST_BENT_AXES and found.stage_solves + start.informed**2 < allowed
-    if may_bend and not start.shapes.is_bent and not len(missed[: len(missed) * (audit.moment < 2)]):
-        if found.rounds or audit.moment > 3 or not well_seen:
-            return replace(found, start=_from_peaks(terrain, found.peaks, bent=True), audit=None)
-        return replace(found, start=_mended(terrain, start, probes, missed, False))
+    may_bend = 1 < size <= MOST_BENT_AXES and found.stage_solves + size**2 < allowed
+    if (
+        may_bend
+        and not start.shapes.is_bent
+        and not (len(missed) and audit.moment - audit.excess < 2 < audit.effective / 20)
+    ):
+        if before or audit.moment > 3 or audit.effective < count / 20:
+            return _afresh(terrain, found, found.peaks, bent=True)
+        return replace(found, start=assemble(start.rotation, *_refit(start, probes)))
+    if not found.tiles and not len(missed) and before and (audit.moment > 0.7 * before.moment or found.rounds > 5):
+        if audit.excess > _ALARMING_EXCESS / 3 and start.shapes.is_bent and size <= _MOST_TILED_AXES:
+            return _afresh(terrain, found, found.peaks, bent=True, tiles=True)
+        return _finished(found, goal)
+    ahead = ahead[ahead.log_mass > probes.log_evidence + _LOG_LEAST_BIRTH][: len(ahead) * found.tiles]
     return replace(
-        found, start=_mended(terrain, start, probes, missed.plus(ahead[_one_each_side(start, ahead.z.T)]), True)
+        found, start=_grown(terrain, found, probes, missed.plus(ahead[_one_each_side(start, ahead.z.T)]), goal)
     )
 
 
 def _finished(found: Findings, goal: Goal) -> Findings:
     assert found.start and found.audit
-    tiles, audit = found.start.informed <= MOST_TILED_AXES, found.audit
+    audit, size = found.audit, found.start.informed
     may_go_on = not goal.hurried and goal.options.get("exploration") != "none"
-    poor = audit.moment > _NEEDS_ANNEALING or audit.effective < 10
     if goal.options.get("start") == "prior":
         return replace(found, start=Mixture.prior(found.start.size)).entering(ANNEALING)
-    if poor and not tiles and may_go_on:
-        return found.entering(ANNEALING)
-    if poor or (tiles and audit.excess > _ALARMING_EXCESS):
-        return found.alarmed(UNCOVERED).entering(SURVEYING)
+    if audit.effective < 10 or audit.excess > _ALARMING_EXCESS * max(1, size / FEW_AXES):
+        # Moves mend what is a little wrong along many axes, but not the ends of a ridge.
+        anneals = may_go_on and not found.tiles
+        return found.entering(ANNEALING) if anneals else found.alarmed(UNCOVERED).entering(SURVEYING)
     several = len(found.peaks.within(LOG_NEGLIGIBLE)) > 1
     return found.entering(CONFIRMING if several and may_go_on and not goal.rough else SURVEYING)
 
@@ -218,11 +209,12 @@ def confirm(target: Target, found: Findings, goal: Goal, streams: Streams) -> Fi
     affordable = scouting_allowance(target, goal) / (100 * (target.problem.unknowns + 1))
     found = send_wave(target, found, int(max(2, min(found.scouts // 3, affordable))), streams)
     assert found.start and found.audit
-    missed = _missed(found.start, found.peaks, found.audit.log_evidence)
+    log_evidence = found.audit.log_evidence
+    missed = out_of_reach(found.start, found.peaks, log_evidence)
     if not len(missed):
         return found.entering(SURVEYING)
     found = replace(found, surprises=found.surprises + 1)
     if found.surprises <= _MOST_SURPRISES:
         return found.entering(SHAPING)
-    weighty = missed.log_mass[0] > found.audit.log_evidence + np.log(1e-4)  # type: ignore[union-attr]
+    weighty = missed.log_mass[0] > log_evidence + np.log(1e-4)
     return (found.alarmed(MORE_MODES) if weighty else found).entering(SURVEYING)

@@ -156,9 +156,9 @@ class Survey:
         values, mean = self._difference(self._view(self.top - 1, short), self._view(self.top, short))
         guess = ratio * self.levels[-2].mean if len(self.levels) > 1 else 0.0
         misses, scales = np.hypot(mean - guess, values.std(axis=0) / np.sqrt(ISLANDS)), self._seen.scales
-        # One output's miss can be small by chance, and the others' then tell better of the next level's.
-        sized = np.isfinite(scales)
-        usual = np.sqrt(np.mean((misses[sized] / scales[sized]) ** 2))
+        # The outputs' misses can be small by chance, which that of all the predictions together cannot.
+        share = self._regression.share_missed(self.top, ratio)
+        usual = share * np.sqrt(self.levels[-1].size / np.isfinite(scales).sum())
         return np.maximum(misses, usual * self._seen.all_scales(self.term.layout))
 
     def has_left_the_start(self, shaped_for: Corrections | None, share: float = 0.6) -> bool:

@@ -56,7 +56,7 @@ def _least_recipe(found: Findings, goal: Goal) -> Recipe:
     if found.stages:
         enough, sweeps = max(16.0, 3 * len(found.stages)), len(found.stages) // 2 * bool(found.start.informed)
     else:
-        enough, sweeps = min(6 * found.audit.moment, 256), 0
+        enough, sweeps = min(6 * found.audit.moment, 64 if found.alarms else 256), 0
         # With no tolerance or budget to size them, islands are just large enough for a lattice to pay.
         roomy = found.start.informed > 1 and not (goal.has_limit or goal.rough)
         enough = max(enough, 32 if len(found.start.shapes) > 1 or found.start.shapes.is_bent or roomy else 5)
