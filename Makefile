@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: install install-all demo test test-system test-long lint
+.PHONY: install install-all demo test test-system test-long test-floors lint
 # A stamp says that an extra is installed, and must outlive the run of make that made it.
 .PRECIOUS: $(VENV)/.has-%
 
@@ -21,6 +21,12 @@ test-system: install-all
 
 test-long: install-all
 	$(BIN)/pytest -n 2 -q -m long --timeout 3600
+
+# In an environment of its own, with the oldest version of each dependency that is declared.
+test-floors:
+	$(PYTHON) -m venv $(VENV)-floors
+	$(VENV)-floors/bin/pip install --quiet --no-compile $$($(VENV)-floors/bin/python .ci/floors.py) hypothesis pytest pytest-timeout --editable .
+	$(VENV)-floors/bin/pytest -q tests/test_floors.py
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -6,9 +6,11 @@ import subprocess
 import time
 from pathlib import Path
 
+import dask.config
 import numpy as np
 import psutil
 import pytest
+from distributed import get_worker
 
 import ubdask
 from tests.runs.test_estimate_runs import assert_same_answer
@@ -80,6 +82,14 @@ def forward(u, level):
     return pool().apply(line, (u, level))
 """)
     assert_same_answer(ubdask.estimate(name, 4.0, client=client, **SETTINGS), undisturbed())
+
+
+def test_a_solver_that_needs_its_worker_is_told_of_the_setting_for_that(client):
+    problem = problems.line(lambda u, level: get_worker())
+    with pytest.raises(ubdask.SolverError, match="solver-processes"):
+        ubdask.estimate(problem, 4.0, client=client, **SETTINGS)
+    with dask.config.set({"ubdask.solver-processes": False}):
+        assert_same_answer(ubdask.estimate(problem, 4.0, client=client, **SETTINGS), undisturbed())
 
 
 def hangs_beyond(limit, **more):

@@ -71,6 +71,40 @@ def assert_same_problem(loaded, wanted):
     assert (ours.cost(3), ours.hyperprior()[0].tolist()) == (theirs.cost(3), theirs.hyperprior()[0].tolist())
 
 
+def test_a_vjp_and_a_timeout_for_each_level(write):
+    with open("study/solver.py", "a") as file:
+        file.write("def adjoint(u, level, t, gain=1.0):\n    return decay(u, level, t, gain), lambda w: gain * u\n")
+    top = f'{TOP}vjp = "solver.py:adjoint"\nsolve_timeout = [5, 20]\n'
+    problem, u = checked(ubdask.load_problem(write(top + DATA + PRIORS), gain=2)), np.ones((1, 2))
+    predicted, pullback = problem.solver.linearise(problem.vjp, u, 0, {"precision": 1.0})
+    assert np.array_equal(predicted, problem.solver(u, 0, {"precision": 1.0}))
+    assert np.array_equal(pullback(predicted), 2 * u)
+    assert [problem.solver.timeout(level) for level in range(3)] == [5, 20, 20]
+    assert checked(ubdask.load_problem(write('problem = "toy"\nsolve_timeout = 9'))).solver.timeout == 9
+
+
+@pytest.mark.parametrize(
+    ("table", "noise"),
+    [
+        ('kind = "lognormal"', lambda: ubdask.LogNormalNoise()),
+        ('kind = "proportional"\nadditive = 0.1', lambda: ubdask.ProportionalNoise(0.1)),
+        ('kind = "correlated"\nalong = "Time (s)"', lambda: ubdask.CorrelatedNoise(along=T)),
+        ("lower = 1", lambda: ubdask.CensoredNoise(lower=1)),
+    ],
+)
+def test_named_priors_rows_with_gaps_and_more_kinds_of_noise(write, table, noise):
+    Path("study/data/counts.csv").write_text("Time (s),count\n0.5,3\n0.7,\n1,2\n2,1\n")
+    priors = PRIORS.replace("mean =", 'name = "start"\nmean =')
+    loaded = ubdask.load_problem(write(f'{TOP}{DATA}missing = "skip"\n{priors}[noise]\n{table}'))
+    assert_same_problem(loaded, by_hand(likelihood=noise()))
+    assert checked(loaded).unknown_names == ("start", "u1")
+
+
+def test_an_exact_model_need_not_take_a_level(write):
+    Path("study/solver.py").write_text("def decay(u, t):\n    return u[:, :1] * t\n")
+    assert ubdask.load_problem(write(f"exact = true\n{TOP}{DATA}{PRIORS}")).max_level == 0
+
+
 def test_a_run_from_a_file_equals_the_python_call_and_resumes_from_anywhere(write, monkeypatch, tmp_path):
     first = invoke_json("submit", write(WHOLE), "--set", "gain=1.1")
     assert first["store"] == str(tmp_path / "study/out/run.zarr") and first["problem"] == "run"

@@ -19,7 +19,8 @@ from ubdask.store.reader import StoreReader
 
 pytestmark = pytest.mark.system
 
-# Once there is a plan, solves are slow while the file `slow` exists: a run is then under way when a fault comes.
+# Once there is a plan, and while the file `slow` exists, each solve waits for a permit from the test. So a run is
+# under way when a fault comes, however long the test takes to bring it about.
 MODEL = """
 import ctypes, glob, os, time, ubdask
 from scipy import stats
@@ -27,8 +28,12 @@ from scipy import stats
 def forward(u, level):
     if level == 6 and os.path.exists(FOLDER + "/crash"):
         ctypes.string_at(0)
-    if os.path.exists(FOLDER + "/slow") and glob.glob(STORE + "/segments/*/documents"):
-        time.sleep(0.06)
+    while os.path.exists(FOLDER + "/slow") and glob.glob(STORE + "/segments/*/documents/plan-0"):
+        try:
+            os.unlink(FOLDER + "/permit")
+            break
+        except FileNotFoundError:
+            time.sleep(0.02)
     return u * [1.0, 2.0, -1.0] + 0.5 * 4.0**-level
 
 problem = ubdask.Problem(forward, stats.norm(0, 1), [0.3, 1.4, -1.2])
@@ -51,10 +56,13 @@ class Trial:
     def status(self):
         return ubdask.open_run(self.store).status()
 
+    def run_until(self, condition):
+        wait_until(lambda: Path("permit").touch() or condition())
+
     def await_progress(self):
         wait_until(lambda: Path(self.store, "zarr.json").exists())
         before = self.status().samples
-        wait_until(lambda: self.status().samples > before)
+        self.run_until(lambda: self.status().samples > before)
         assert self.status().state == "running"
 
     def speed_up(self):
@@ -170,8 +178,9 @@ def test_the_client_is_killed_at_random_moments(kind, kills, cluster, start):
         claimed = StoreReader(trial.store).last_segment if exists else -1
         words = ["resume", trial.store, "--samples-per-task", 16] if exists else trial.words
         client = start(*words, "--scheduler", cluster.address)
-        wait_until(Path(trial.store, "segments", str(claimed + 1)).exists)
-        time.sleep(moments.uniform(0, 2.5))
+        trial.run_until(Path(trial.store, "segments", str(claimed + 1)).exists)
+        moment = time.monotonic() + moments.uniform(0, 2.5)
+        trial.run_until(lambda moment=moment: time.monotonic() > moment)
         assert client.poll() is None
         kill_tree(client)
         assert trial.status().state == "interrupted"
@@ -197,6 +206,7 @@ def test_the_disk_fills(kind, small_disk, start):
     trial.await_progress()
     while client.poll() is None:
         subprocess.run("head -c 5M /dev/zero >> disk/filler", shell=True, capture_output=True)
+        Path("permit").touch()
         time.sleep(0.05)
     errors = client.stderr.read()
     assert client.returncode == 1

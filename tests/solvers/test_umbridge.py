@@ -23,6 +23,7 @@ from tests.support.processes import free_port, kill_tree, ubdask_json, wait_unti
 from ubdask.errors import InputError, SolverError, UbdaskError
 from ubdask.problem.problem import checked
 from ubdask.solvers.umbridge import UMBridgeModel
+from ubdask.solvers.umbridge_link import Link
 
 EXAMPLES = exact.ROOT / "examples"
 POINTS = np.array([[1.0, 2.0, 3.0], [-1.0, 2.0, 3.0], [0.1, 1 / 3, 1e-300]])
@@ -50,9 +51,9 @@ def url():
         yield f"http://127.0.0.1:{port}"
 
 
-def solve(model, on_failure="raise", vectorized=True):
+def solve(model, on_failure="raise", vectorized=True, points=POINTS):
     problem = ubdask.Problem(model, [stats.norm()] * 3, [0, 0, 0], on_failure=on_failure, vectorized=vectorized)
-    return checked(problem).solver(POINTS, 0, {"precision": 1.0})
+    return checked(problem).solver(points, 0, {"precision": 1.0})
 
 
 def example_file(url):
@@ -200,15 +201,16 @@ def test_a_passing_exception_is_not_a_failed_solve(url, tmp_path):
 
 
 def test_a_hang_is_an_error_and_never_a_failed_solve(url):
-    model = UMBridgeModel(url, "moody", config={"fault": "hang", "seconds": 60}, timeout=1)
+    model = UMBridgeModel(url, "moody", config={"fault": "hang"})
+    model._link = Link(url, timeout=1, retries=6)  # only for the hang: other replies may be late on a busy machine
     with pytest.raises(UbdaskError, match=r"timeout of 1 s, in 2 tries.*u = \[-1.0") as caught:
-        solve(model, "reject")
+        solve(model, "reject", points=POINTS[1:])
     assert type(caught.value) is UbdaskError
 
 
 def test_one_hang_is_retried_and_its_late_reply_is_not_used(url, tmp_path, caplog):
-    config = {"fault": "hang", "seconds": 1.3, "once": str(tmp_path / "hung")}
-    assert np.array_equal(solve(UMBridgeModel(url, "moody", config=config, timeout=1), "reject"), POINTS)
+    config = {"fault": "hang", "once": str(tmp_path / "hung")}
+    assert np.array_equal(solve(UMBridgeModel(url, "moody", config=config, timeout=3), "reject"), POINTS)
     assert "trying again" in caplog.text
 
 

@@ -2,13 +2,16 @@
 
 import os
 import sys
-import time
+import threading
 from pathlib import Path
 
 import umbridge
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "examples"))
 from umbridge_server import Fin, serve
+
+# A hang that happens once ends when its point is asked for again.
+ASKED_AGAIN = {}
 
 
 class Moody(umbridge.Model):
@@ -35,12 +38,14 @@ class Moody(umbridge.Model):
         (a,), (b, c) = parameters
         fault = config.get("fault") if a < 0 else None
         if fault and "once" in config:
+            if Path(config["once"]).exists():
+                ASKED_AGAIN.setdefault(config["once"], threading.Event()).set()
             fault = None if Path(config["once"]).exists() else fault
             Path(config["once"]).touch()
         if fault == "raise":
             raise ZeroDivisionError("no solution")
         if fault == "hang":
-            time.sleep(config["seconds"])
+            ASKED_AGAIN.setdefault(config.get("once"), threading.Event()).wait()
             return [[-99.0], [-99.0, -99.0]]
         if fault == "die":
             os._exit(1)

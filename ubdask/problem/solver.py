@@ -20,6 +20,7 @@ __all__ = ["REJECT_HINT", "Pullback", "Solver", "Timeout", "name_point", "users_
 Pullback = Callable[[Floats], Floats]
 
 _ONE_AT_A_TIME = "; for a solver that takes one u at a time, pass vectorized=False"
+_NO_WORKER = "\nSolvers run in child processes of the workers, unless Dask's setting ubdask.solver-processes is false"
 REJECT_HINT = 'If the model has no solution there, on_failure="reject" gives such points zero likelihood.'
 
 
@@ -141,6 +142,7 @@ class Solver:
         hint = f"\nIt works on a flat u{_ONE_AT_A_TIME}" * (
             not isinstance(failure, Doubtful) and self._takes_one(u[0], level, theta)
         )
+        hint += _NO_WORKER * ("No worker found" in str(failure))
         raise SolverError(
             f"the solver raised an exception at {name_point(u[0], level)}:\n{users_traceback(failure)}{hint}"
         )
