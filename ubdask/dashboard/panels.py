@@ -31,9 +31,12 @@ from bokeh.transform import linear_cmap
 from ubdask.arrays import Json
 from ubdask.dashboard.marks import GREY, Chart, Mark, Rows
 
-_HEIGHTS = {"small": 180, "usual": 250, "tall": 320}
+_HEIGHTS = {"small": 180, "usual": 250, "tall": 290}
 _LEAST_WIDTH, _SMALL_LEAST_WIDTH = 290, 220
 _LOG_LABEL = 'return tick >= 0.01 && tick < 1000 ? `${tick}` : tick.toExponential().replace("+", "")'
+# Bokeh's own labels, such as 1.400e-4, collide on a small figure.
+_SHORT_LABEL = """const value = Number(tick.toPrecision(12)), size = Math.abs(value);
+return size && (size < 1e-3 || size >= 1e5) ? value.toExponential().replace("+", "") : `${value}`"""
 _AXIS_TYPES: Any = {"log": "log", "date": "datetime"}
 _PRINTF: Any = {"@x": "printf", "@y": "printf"}
 
@@ -178,6 +181,8 @@ class Panels:
             elif scale == "log":
                 axis.ticker = self._keep(f"{name} {letter} ticks", FixedTicker())
                 axis.formatter = CustomJSTickFormatter(code=_LOG_LABEL)
+            elif scale == "linear":
+                axis.formatter = CustomJSTickFormatter(code=_SHORT_LABEL)
             axis.ticker.desired_num_ticks = 4 if chart.size == "small" else 5  # type: ignore[union-attr]
         plot.scatter("x", "y", source=self._keep(f"{name} span", ColumnDataSource({"x": [], "y": []})), alpha=0)
         excuse = Label(x=12, y=_HEIGHTS[chart.size] // 3, x_units="screen", y_units="screen")

@@ -6,7 +6,7 @@ import numpy as np
 
 from ubdask.arrays import Floats, Json
 from ubdask.dashboard.marks import BLUE, COLOURS, GREEN, GREY, Chart, Mark, Rows, band, plain_label, points
-from ubdask.runs.summary.quotes import with_unit
+from ubdask.runs.summary.quotes import is_about_a_field, with_unit
 
 _INK, _PALE = "#222222", "#9db7cc"
 _MOST_LARGE_SERIES, _MOST_DOTS = 3, 300
@@ -23,9 +23,9 @@ def posterior_charts(snapshot: Json) -> Rows:
     quantities = [each for each in picture["marginals"] if each["name"] in status.get("quantities", {})]
     unknowns = [each for each in picture["marginals"] if each not in quantities]
     most = _MARGINALS_BESIDE_A_MAP if picture["maps"] else None
+    fit, maps = {"fit": _fit(picture)}, {"maps": [chart for field in picture["maps"] for chart in _maps(field)]}
     rows = {
-        "fit": _fit(picture),
-        "maps": [chart for field in picture["maps"] for chart in _maps(field)],
+        **(maps | fit if is_about_a_field(snapshot) else fit | maps),
         "marginals": [_marginal(status, each) for each in quantities + unknowns[:most]],
         "pairs": [_pair(status, pair) for pair in picture["pairs"][:most]],
     }

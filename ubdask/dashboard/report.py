@@ -42,10 +42,11 @@ def panels_document(parts: Sequence[Rows | str], title: str, padding: int = 0) -
 
 def report_html(snapshot: Json, description: Json) -> str:
     status, posterior = snapshot["status"], posterior_charts(snapshot)
-    parts: list[Rows | str] = [answer_card(status), {"fit": posterior.pop("fit")}]
+    first = list(posterior)[: list(posterior).index("fit") + 1]
+    parts: list[Rows | str] = [answer_card(snapshot), {row: posterior.pop(row) for row in first}]
     if posterior:
         parts += [_heading("The posterior"), posterior]
-    parts += [posterior_card(status), _heading("Where it came from"), _record(snapshot, description)]
+    parts += [posterior_card(snapshot), _heading("Where it came from"), _record(snapshot, description)]
     parts += [_heading("How it was computed"), computation_card(snapshot), algorithm_charts(snapshot)]
     return panels_document(parts, f"ubdask: {status['problem']}", 16)
 

@@ -6,28 +6,34 @@ from ubdask.runs.summary import quotes
 from ubdask.runs.summary.verdict import Verdict, judge
 from ubdask.wording import duration, sentence
 
-_FIRST_UNKNOWNS, _MOST_UNKNOWNS, _MOST_CORRELATED = 6, 64, 12
+_FIRST_UNKNOWNS, _FIRST_MODES, _MOST_UNKNOWNS, _MOST_CORRELATED = 8, 3, 64, 12
 
 
 def run_card(snapshot: Json, in_full: bool = False) -> str:
     """Only `status` need be in the snapshot. `in_full` adds more unknowns, and the tables of `_further_tables`."""
     status = snapshot["status"]
     further = [across(_further_tables(status))] if in_full else []
-    answer = _answer(status, _MOST_UNKNOWNS // 4 if in_full else _FIRST_UNKNOWNS)
+    answer = _answer(status, _MOST_UNKNOWNS // 4 if in_full else _first_unknowns(snapshot))
     return card(*answer, *further, _progress(snapshot), _bar(status), _activity(snapshot))
 
 
-def answer_card(status: Json) -> str:
-    return card(*_answer(status, _FIRST_UNKNOWNS))
+def _first_unknowns(snapshot: Json) -> int:
+    return _FIRST_MODES if quotes.is_about_a_field(snapshot) else _FIRST_UNKNOWNS
 
 
-def posterior_card(status: Json) -> str:
-    """What `answer_card` has no room for."""
-    tables = [table(*quotes.correlation_table(status, _MOST_CORRELATED))]
-    if len(quotes.unknown_names(status)) > _FIRST_UNKNOWNS:
-        head, rows = quotes.posterior_table(status, _MOST_UNKNOWNS)
-        tables.append(table(head, rows, len(rows)))
-    return card(across(tables))
+def answer_card(snapshot: Json) -> str:
+    return card(*_answer(snapshot["status"], _first_unknowns(snapshot)))
+
+
+def posterior_card(snapshot: Json) -> str:
+    """What `answer_card` has no room for. Long tables are folded away."""
+    status = snapshot["status"]
+    correlations = across([table(*quotes.correlation_table(status, _MOST_CORRELATED))])
+    if len(quotes.unknown_names(status)) <= _first_unknowns(snapshot):
+        return card(correlations)
+    head, rows = quotes.posterior_table(status, _MOST_UNKNOWNS)
+    summary = tag("summary", "More unknowns, and their correlations")
+    return card(tag("details", summary, across([table(head, rows, len(rows))]), correlations))
 
 
 def computation_card(snapshot: Json) -> str:

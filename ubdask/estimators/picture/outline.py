@@ -5,7 +5,8 @@ import numpy as np
 from ubdask.arrays import Json
 from ubdask.estimators.picture.marginals import MOST_MARGINALS
 
-_BINS, _MOST_POINTS, _MOST_SERIES = 30, 2000, 12
+_FEWEST_BINS, _MOST_BINS = 8, 30
+_MOST_POINTS, _MOST_SERIES = 2000, 12
 _MOST_QUANTITIES, _MOST_PAIRS, _PAIR_DRAWS = 8, 6, 400
 _WEAK = 0.2
 _CURVES = ("data", "predicted_lower", "predicted_median", "predicted_upper", "noisy_lower", "noisy_upper", "residual")
@@ -21,9 +22,10 @@ def outline_picture(picture: Json | None) -> Json | None:
         draws = np.vstack([draws, np.array(picture["quantity_draws"]).T])
     names = picture.get("names") or [f"u[{index}]" for index in range(size)]
     priors, marginals = picture.get("priors", []), []
+    bins = int(np.clip(picture["effective_particles"] ** 0.5, _FEWEST_BINS, _MOST_BINS))
     for at in [*range(min(size, MOST_MARGINALS)), *range(size, len(draws))[:_MOST_QUANTITIES]]:
         prior = priors[at] if at < min(size, len(priors)) else None
-        marginals.append({"name": names[at], "prior": prior, **_histogram(draws[at])})
+        marginals.append({"name": names[at], "prior": prior, **_histogram(draws[at], bins)})
     return {
         **{key: picture[key] for key in ("theta", "level", "particles", "effective_particles")},
         "marginals": marginals,
@@ -33,13 +35,13 @@ def outline_picture(picture: Json | None) -> Json | None:
     }
 
 
-def _histogram(draws: np.ndarray) -> Json:
+def _histogram(draws: np.ndarray, bins: int) -> Json:
     """A long tail would squeeze all else into one bar, so the farthest draws may lie beyond the edges."""
     low, high = np.quantile(draws, [0.01, 0.99])
     reach = max(high - low, 1e-9 * abs(high)) / 2
-    edges = np.linspace(max(draws.min(), low - reach), min(draws.max(), high + reach), _BINS + 1)
+    edges = np.linspace(max(draws.min(), low - reach), min(draws.max(), high + reach), bins + 1)
     if not (np.diff(edges) > 0).all():
-        edges = high + max(1e-6 * abs(high), 1e-300 if high else 1.0) * np.linspace(-1, 1, _BINS + 1)
+        edges = high + max(1e-6 * abs(high), 1e-300 if high else 1.0) * np.linspace(-1, 1, bins + 1)
     counts = np.histogram(draws, edges)[0]
     return {"edges": edges.tolist(), "density": (counts / len(draws) / np.diff(edges)).tolist()}
 

@@ -51,7 +51,7 @@ def posterior_fields(problem: CheckedProblem, picture: Json | None, outputs: Jso
     if picture is None or not is_current(picture):
         return fields
     fields |= {"misfit": picture["misfit"], "draws": {key: picture[key] for key in ("theta", "level", "checks")}}
-    fields["draws"]["effective"] = picture["effective_particles"]
+    fields["draws"] |= {"effective": picture["effective_particles"], "corrected": picture.get("corrected", False)}
     if outputs.get("log_evidence") is None:
         return fields
     if "hyperprior" in picture:

@@ -51,6 +51,7 @@ def take_picture(target: Target, plan: Plan, seed: int, particles: int, for_fit:
     picture = {
         "theta": list(target.theta.values()),
         "level": int(level),
+        "corrected": model is not target,
         "particles": len(log_weight),
         "effective_particles": effective,
         "names": [*problem.unknown_names, *problem.quantities],

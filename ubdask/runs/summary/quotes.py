@@ -6,7 +6,7 @@ from ubdask.arrays import Json
 from ubdask.runs.summary.verdict import is_unbiased
 from ubdask.wording import to_spread, with_error, with_spread
 
-_ROUGH_DRAWS = 200
+_ROUGH_DRAWS, _FEW_UNKNOWNS = 200, 8
 _STRONG_CORRELATION = 0.7
 
 
@@ -18,6 +18,11 @@ class Table(NamedTuple):
 def unknown_names(status: Json) -> list[str]:
     """A store of the first release has none."""
     return status.get("unknown_names") or [f"u[{index}]" for index in range(len(status.get("posterior_mean") or []))]
+
+
+def is_about_a_field(snapshot: Json) -> bool:
+    """Then the answer is a map, and its many modes one by one say little."""
+    return bool((snapshot.get("picture") or {}).get("maps")) and len(unknown_names(snapshot["status"])) > _FEW_UNKNOWNS
 
 
 def with_unit(status: Json, name: str) -> str:
@@ -144,9 +149,10 @@ def _about_bias(status: Json) -> str:
         return f"{first}."
     count = draws["effective"]
     others = "Intervals, " + "quantities' sds, " * bool(status["quantities"]) + "correlations and predictions"
+    level = f"level {draws['level']}" + " (corrected towards the limit)" * bool(draws.get("corrected"))
     rough = f" With so few, the ends of an interval are rough, to about {2.67 / count**0.5:.1f} sd."
     return (
-        f"{first}. {others} come from about {float(f'{count:.2g}'):,.0f} draws on level {draws['level']}, and are not "
+        f"{first}. {others} come from about {float(f'{count:.2g}'):,.0f} draws on {level}, and are not "
         f"unbiased.{rough * (count < _ROUGH_DRAWS)}"
     )
 
