@@ -46,7 +46,7 @@ def test_the_tour_runs_in_a_real_kernel():
     assert [output.text for output in outputs if output.get("name") == "stderr"] == []
     pages = [output.data["text/html"] for output in outputs if "data" in output]
     problem, estimate, live, live_panels, result, fit, fit_panels = pages
-    assert "decay" in problem and "Hessian" in estimate and "value ± Monte Carlo error" in fit
+    assert "decay" in problem and "Hessian" in estimate and "best value ± statistical error" in fit
     assert live_panels.startswith("<iframe") and fit_panels.startswith("<iframe")
     # The live view was shown before there was any sample, and later updates have replaced it.
     assert "log evidence" in live and "finished" in result

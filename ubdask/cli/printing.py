@@ -44,7 +44,9 @@ def print_result(result: "Result", as_json: bool) -> None:
     steps = "" if result.steps is None else f"{result.steps:,} steps, "
     solves = f"{result.solves:,} solves, " if result.solves else ""
     left = "" if result.seconds_left is None else f", about {duration(result.seconds_left)} left"
-    samples = f"{quotes.sample_count(status)} sample{'s' * (result.samples != 1)}"
+    samples = f"{result.samples:,} sample{'s' * (result.samples != 1)}"
+    if counted := quotes.samples_counted(status):
+        samples += f" with {counted} in the answer"
     details = f"{result.method}, {steps}{samples}, {solves}{duration(result.seconds)}{left}"
     lines = [sentence(verdict.headline) + (f" {sentence(verdict.reason)}" if verdict.reason else "")]
     lines += [f"Misfit: {finding}" for finding in verdict.misfit]

@@ -87,7 +87,8 @@ def _progress(snapshot: Json) -> Html:
     running, rate, left = status["state"] == "running", snapshot.get("samples_per_second"), status["seconds_left"]
     return figures(
         {
-            "samples": quotes.sample_count(status),
+            "samples": f"{status['samples']:,}",
+"of them in the answer": quotes.samples_counted(status),
             "steps": f"{status['steps']:,}" if "steps" in status else None,
             "solves": f"{status['solves']:,}" if status.get("solves") else None,
             "samples a second": None if rate is None else f"{rate:,.0f}" if rate >= 100 else f"{rate:.3g}",

@@ -186,7 +186,6 @@ def _about_meshes(status: Json) -> str | None:
     return f"On a fixed mesh, {what} would have been off by roughly {listed}."
 
 
-def sample_count(status: Json) -> str:
-    """A run that planned anew, or a fit that moved, rests on its later samples only."""
-    total, first = status.get("samples", 0), status.get("first_sample") or 0
-    return f"{total:,}" + f" ({total - first:,} counted)" * bool(first)
+def samples_counted(status: Json) -> str | None:
+    """A run that planned anew, or a fit that moved, rests on its later samples only. None if it rests on all."""
+    return f"{status['samples'] - status['first_sample']:,}" if status.get("first_sample") else None
