@@ -123,7 +123,7 @@ def test_a_run_is_live_in_jupyterlab_and_survives_an_interrupt():
         tab.see(with_error(ended.gradient[0], ended.gradient_se[0]))
         wait_until(lambda: plotted_in(tab, "[title=ubdask]") == ended.samples)
         assert tab.page.locator(".ubdask .name").all_inner_texts() == [SCRIPT, SCRIPT]
-        assert tab.page.locator(".ubdask td").all_inner_texts().count(IMAGE) == 2
+        assert tab.page.locator(".ubdask td").all_inner_texts().count(IMAGE) == 3
         tab.page.locator(".ubdask").first.scroll_into_view_if_needed()
         tab.page.screenshot(path="live.png")
 

@@ -88,7 +88,7 @@ def _progress(snapshot: Json) -> Html:
     return figures(
         {
             "samples": f"{status['samples']:,}",
-"of them in the answer": quotes.samples_counted(status),
+            "of them in the answer": quotes.samples_counted(status),
             "steps": f"{status['steps']:,}" if "steps" in status else None,
             "solves": f"{status['solves']:,}" if status.get("solves") else None,
             "samples a second": None if rate is None else f"{rate:,.0f}" if rate >= 100 else f"{rate:.3g}",
