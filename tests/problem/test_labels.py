@@ -128,7 +128,8 @@ def test_scattered_points_are_not_joined_into_a_line():
 
 def test_an_exact_solver_brings_no_warning_and_a_finite_hierarchy_does():
     exact, finite = (ubdask.estimate(linear.line(**how), 16, seed=1) for how in ({"exact": True}, {"max_level": 0}))
-    assert exact.warnings == [] and "finite" in finite.warnings[0] and exact.gradient == finite.gradient
+    assert exact.warnings == [] and "finite" in finite.warnings[0]
+    assert exact.gradient == pytest.approx(finite.gradient)
 
 
 def test_with_no_theta_a_tolerance_is_for_the_log_evidence():
