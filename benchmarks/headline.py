@@ -15,8 +15,9 @@ import numpy as np
 
 import ubdask
 from benchmarks.cases import CASES, Case
-from benchmarks.peers.figures import measure, peer_seconds, projected, saved
-from benchmarks.peers.launch import folder_option
+from benchmarks.peers.figures import measure, peer_seconds, saved
+from benchmarks.peers.launch import PEERS, folder_option
+from benchmarks.peers.sweep import projected
 from ubdask.arrays import Floats
 from ubdask.cli.printing import print_table
 
@@ -71,16 +72,19 @@ def rounded(number: float) -> str:
 @click.command(help=__doc__.splitlines()[0])
 @click.argument("names", nargs=-1, type=click.Choice(list(CASES)))
 @click.option("--only", type=click.Choice(["ubdask", "peers"]), help="`ubdask` uses the peers' figures as last saved.")
+@click.option("--peer", "wanted", multiple=True, type=click.Choice(list(PEERS)), help="Measure only these again.")
 @click.option("--runs", type=int, help="Of ubdask, in place of each case's own number.")
 @click.option("--paper", is_flag=True, help="Project the paper's two methods too, on the small cases.")
 @click.option("--plot", "plot_path", metavar="FILE", help="Error against time, for the first case.")
 @folder_option
-def main(names: tuple, only: str | None, runs: int | None, paper: bool, plot_path: str | None, folder: Path) -> None:
+def main(
+    names: tuple, only: str | None, wanted: tuple, runs: int | None, paper: bool, plot_path: str | None, folder: Path
+) -> None:
     ubdask.estimate("toy", samples=10)  # imports are start-up
     rows = []
     for name in names or CASES:
         if only != "ubdask":
-            measure(name, folder)
+            measure(name, folder, wanted)
         case, figures = CASES[name], saved(name, folder)
         peers = {peer: peer_seconds(figures, peer, case.error) for peer in case.peers}
         row = {"case": name, "error": f"{case.error:g}"}

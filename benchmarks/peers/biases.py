@@ -9,7 +9,7 @@ from scipy.special import softmax
 from benchmarks.peers.model import Model
 from ubdask.arrays import Floats
 
-_FITTED, _MOVES, _GROUPS = 300, 250, 10
+_MOVES, _GROUPS = 250, 10
 
 
 def _gradients(model: Model, z: Floats | None, logs: Floats, drawn: Floats) -> Floats:
@@ -37,9 +37,7 @@ def by_emulating(model: Model, z: Floats, first: int) -> tuple[Floats, Floats]:
     chain then moves on the middle one.
     """
     rng, cheap = np.random.default_rng(0), model.case.cheap_level
-    few = z[:: len(z) // _FITTED]
-    gaps = np.hstack([model.predict(few, first + step) - model.predict(few, cheap) for step in range(3)])
-    slopes = np.linalg.lstsq(np.insert(few, 0, 1, axis=1), gaps, rcond=None)[0]
+    slopes = np.hstack([model.gap(z, first + step) for step in range(3)])
     mean, root = z.mean(axis=0), np.linalg.cholesky(np.cov(z.T))
 
     def evaluate(w: Floats) -> tuple[Floats, Floats]:

@@ -1,6 +1,7 @@
 """A case's figures for the peers: each level's bias, each peer's variance and time, and the time that they imply."""
 
 import json
+from collections.abc import Sequence
 from pathlib import Path
 
 import click
@@ -10,6 +11,7 @@ from benchmarks.cases import CASES, Case
 from benchmarks.peers.biases import by_emulating, by_solving
 from benchmarks.peers.launch import run_peer
 from benchmarks.peers.model import Model
+from benchmarks.peers.sweep import projected
 from ubdask.arrays import Floats
 
 
@@ -23,8 +25,8 @@ def find_biases(case: Case, z: Floats) -> dict[int, list[float]]:
     return {first + step: bias.tolist() for step, bias in enumerate(biases)}
 
 
-def measure(name: str, folder: Path) -> None:
-    """Measures the case's peers, and saves the figures."""
+def measure(name: str, folder: Path, wanted: Sequence[str] = ()) -> None:
+    """Measures the case's peers, or those `wanted`, and saves the figures."""
     case, folder = CASES[name], folder.resolve()
     folder.mkdir(parents=True, exist_ok=True)
     # A case shares its draws with its twin that has the adjoint, which is the one that can make them.
@@ -36,13 +38,12 @@ def measure(name: str, folder: Path) -> None:
         known.write_text(json.dumps(find_biases(case, np.load(draws))))
     biases = json.loads(known.read_text())
     click.echo(f"{name}: biases by level {biases}", err=True)
-    first = min(int(level) for level, bias in biases.items() if np.abs(bias).max() < 0.9 * case.error)
-    levels = [first, *(level for level in map(int, biases) if level != first and level <= first + 1)]
-    peers = {}
-    for peer in case.peers:
+    path = folder / f"{name}.json"
+    peers = json.loads(path.read_text())["peers"] if path.exists() else {}
+    for peer in (peer for peer in case.peers if peer in (wanted or case.peers)):
         click.echo(f"{name}, {peer}:", err=True)
-        peers[peer] = run_peer(peer, folder, name, draws, *levels)
-        (folder / f"{name}.json").write_text(json.dumps({"biases": biases, "peers": peers}, indent=1))
+        peers[peer] = run_peer(peer, folder, name, draws, known)
+        path.write_text(json.dumps({"biases": biases, "peers": peers}, indent=1))
 
 
 def saved(name: str, folder: Path) -> dict:
@@ -51,11 +52,6 @@ def saved(name: str, folder: Path) -> dict:
     if missing := [peer for peer in CASES[name].peers if peer not in figures["peers"]]:
         raise click.ClickException(f"{folder} has no figures of {missing[0]} on {name}; measure them with --only peers")
     return figures
-
-
-def projected(variance: Floats, seconds: float, bias: Floats | float, error: float) -> float:
-    room = error**2 - np.square(bias)
-    return float(np.max(np.multiply(variance, seconds) / room)) if np.all(room > 0) else np.inf
 
 
 def peer_seconds(figures: dict, peer: str, error: float) -> tuple[float, int]:

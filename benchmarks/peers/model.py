@@ -3,6 +3,7 @@
 import time
 from collections import Counter
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ import numpy as np
 from benchmarks.cases import Case
 from ubdask.arrays import Floats
 from ubdask.problem.problem import checked
+
+_FITTED = 300
 
 
 def best_seconds(run: Callable[[int], Any]) -> float:
@@ -23,7 +26,7 @@ def best_seconds(run: Callable[[int], Any]) -> float:
 
 
 class Model:
-    """`solves` counts the rows solved on each level."""
+    """`solves` counts the rows solved on each level. A `correction` from `gap` makes the cheap level stand in."""
 
     def __init__(self, case: Case):
         problem = checked(case.make())
@@ -31,10 +34,21 @@ class Model:
         self.precision, self.prior = case.theta[0], problem.prior_at(problem.named(case.theta))
         self.solver, self.vjp = problem.solver.forward.function, problem.vjp and problem.vjp.function
         self.solves = Counter[int]()
+        self.correction: Floats | None = None
+        self.solve_seconds = cache(self._solve_seconds)
 
     def predict(self, z: Floats, level: int) -> Floats:
         self.solves[level] += len(z)
-        return self.solver(self.prior.transform(z.T).T, level)
+        predicted = self.solver(self.prior.transform(z.T).T, level)
+        if self.correction is not None and level == self.case.cheap_level:
+            return predicted + self.correction[0] + z @ self.correction[1:]
+        return predicted
+
+    def gap(self, draws: Floats, level: int) -> Floats:
+        """The regression on (1, z) of the predictions on `level` less those on the cheap level."""
+        z = draws[:: len(draws) // _FITTED]
+        gaps = self.predict(z, level) - self.predict(z, self.case.cheap_level)
+        return np.linalg.lstsq(np.insert(z, 0, 1, axis=1), gaps, rcond=None)[0]
 
     def with_pullback(self, z: Floats, level: int) -> tuple[Floats, Callable[[Floats], Floats]]:
         """Every case that has an adjoint has a standard normal prior, so u is z."""
@@ -50,7 +64,7 @@ class Model:
         found = [(len(self.data) / 2 + log_likelihood) / self.precision]
         return found + [(z**2 - 1).sum(axis=-1) / amplitude for amplitude in self.case.theta[1:]]
 
-    def solve_seconds(self, level: int, rows: int, adjoint: bool = False) -> float:
+    def _solve_seconds(self, level: int, rows: int, adjoint: bool = False) -> float:
         """For one row, in calls of `rows` rows."""
         z = np.random.default_rng(0).standard_normal((max(1, min(rows, 2**12 // 8**level)), self.size))
         calls = max(1, 2**10 // (len(z) * 8**level))

@@ -4,6 +4,7 @@ import json
 import sys
 import time
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,11 +19,11 @@ _LONGER = 6
 
 
 class Request(NamedTuple):
-    """`levels` are to be timed, and `level` is the coarsest whose bias allows the error. `draws` are of z."""
+    """`level` is the coarsest whose bias allows the error. `draws` are of z."""
 
     model: Model
     level: int
-    levels: list[int]
+    biases: dict[int, list[float]]
     draws: Floats
 
     def gaussian(self) -> tuple[Floats, Floats]:
@@ -36,6 +37,12 @@ class Measure(NamedTuple):
     mean: Floats
     variance: Floats
     seconds: Callable[[list[int]], dict[int, float]]
+
+
+def projected(variance: Floats, seconds: float, bias: Floats | float, error: float) -> float:
+    """The time to `error`, for runs that take `seconds` and have this variance and bias."""
+    room = error**2 - np.square(bias)
+    return float(np.max(np.multiply(variance, seconds) / room)) if np.all(room > 0) else np.inf
 
 
 def of_chain(values: Floats) -> tuple[Floats, Floats]:
@@ -71,6 +78,7 @@ def of_runs(request: Request, runner_on: Callable[[int], Runner], seconds: float
 
 def sweep(request: Request, measure: Callable[..., Measure], settings: Sequence[dict], seconds: float) -> dict:
     """The best setting's figures. `measure(request, setting, seconds, seed)` runs for about that long."""
+    case = request.model.case
 
     def ranked(candidates: Sequence[dict], seconds: float, seed: int) -> list[tuple[dict, Measure]]:
         tried = []
@@ -80,23 +88,27 @@ def sweep(request: Request, measure: Callable[..., Measure], settings: Sequence[
             except (np.linalg.LinAlgError, FloatingPointError) as error:  # the particles collapsed, or a chain stuck
                 print(f"  {setting}: {error}", file=sys.stderr)
                 continue
-            product = found.variance.max() * found.seconds([request.level])[request.level]
-            print(f"  {setting}: mean {found.mean}, variance × seconds {product:.2g}", file=sys.stderr)
-            tried += [(product, setting, found)] * bool(np.isfinite(product))
+            times = found.seconds([request.level, request.level + 1] if case.dear else [request.level])
+            least = min(projected(found.variance, taken, request.biases[at], case.error) for at, taken in times.items())
+            print(f"  {setting}: mean {found.mean}, {least:.3g} s", file=sys.stderr)
+            tried += [(least, setting, found)] * bool(np.isfinite(least))
         return [entry[1:] for entry in sorted(tried, key=lambda entry: entry[0])]
 
     # Short runs rank the settings only roughly, so the best two are measured again, with other seeds.
     finalists = [setting for setting, _ in ranked(settings, seconds, 0)[:2]] if len(settings) > 2 else settings
     setting, best = ranked(finalists, _LONGER * seconds, 1000)[0]
-    figures = {"mean": best.mean.tolist(), "variance": best.variance.tolist(), "seconds": best.seconds(request.levels)}
+    levels = [level for level in request.biases if level <= request.level + 1]
+    figures = {"mean": best.mean.tolist(), "variance": best.variance.tolist(), "seconds": best.seconds(levels)}
     return {"setting": setting, **figures}
 
 
 def serve(measure: Callable[[Request], dict], draw: Callable[[Model, int, int], Floats] | None = None) -> None:
-    """`CASE DRAWS.npy` writes posterior draws there. `CASE DRAWS.npy LEVEL...` prints the figures as JSON."""
-    model, path, levels = Model(CASES[sys.argv[1]]), sys.argv[2], [int(word) for word in sys.argv[3:]]
-    if levels:
-        print(json.dumps(measure(Request(model, levels[0], levels, np.load(path)))))
+    """`CASE DRAWS.npy` writes posterior draws there. `CASE DRAWS.npy BIASES.json` prints the figures as JSON."""
+    model, path = Model(CASES[sys.argv[1]]), sys.argv[2]
+    if len(sys.argv) > 3:
+        biases = {int(level): bias for level, bias in json.loads(Path(sys.argv[3]).read_text()).items()}
+        first = min(level for level, bias in biases.items() if np.abs(bias).max() < 0.9 * model.case.error)
+        print(json.dumps(measure(Request(model, first, biases, np.load(path)))))
     else:
         count, _, level = model.case.draws
         np.save(path, draw(model, count, level))

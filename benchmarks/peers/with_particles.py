@@ -99,7 +99,12 @@ def draw(model: Model, count: int, level: int) -> np.ndarray:
 
 
 def figures(request: Request) -> dict:
-    return sweep(request, measure, *((FROM_A_FIT, 1.5) if request.model.case.dear else (SETTINGS, 0.7)))
+    model = request.model
+    if not model.case.dear:
+        return sweep(request, measure, SETTINGS, 0.7)
+    # The fitted start suits the draws' level, so the variance is measured on a stand-in for that.
+    model.correction = model.gap(request.draws, model.case.draws[2])
+    return sweep(request, measure, FROM_A_FIT, 1.0)
 
 
 if __name__ == "__main__":

@@ -105,7 +105,7 @@ def coarse_terms(model: Model, chain: tinyDA.DAChain) -> Floats:
 
 def measure(request: Request, setting: dict, seconds: float, seed: int) -> Measure:
     np.random.seed(seed)  # noqa: NPY002
-    model, chain, finest = request.model, make_chain(request, **setting), request.level
+    model, chain, finest = request.model, make_chain(request, **setting), setting["levels"][-1]
     chain.sample(_WARM_UP, progressbar=False)
     model.solves.clear()
     started = time.process_time()
@@ -115,19 +115,24 @@ def measure(request: Request, setting: dict, seconds: float, seed: int) -> Measu
     values = scores(model, chain.chain_fine if isinstance(chain, tinyDA.DAChain) else chain.chain)[1:]
     if setting["telescope"]:
         values += coarse_terms(model, chain)
-    return Measure(*of_chain(values[_WARM_UP:]), lambda levels: model.moved(spent, solves, finest, levels, rows=1))
+
+    def timed(levels: list[int]) -> dict[int, float]:
+        return model.moved(spent, solves, finest, [level for level in levels if level >= finest], rows=1)
+
+    return Measure(*of_chain(values[_WARM_UP:]), timed)
 
 
 def settings(request: Request) -> list[dict]:
-    cheap, finest = request.model.case.cheap_level, request.level
-    ladders = [([cheap, finest], [steps]) for steps in (5, 20, 60)]
-    if finest > cheap + 1:
-        ladders += [([cheap + 1, finest], [steps]) for steps in (10, 40)]
-        ladders += [([cheap, cheap + 1, finest], steps) for steps in ([5, 3], [20, 4])]
+    """Two levels or three, up to the coarsest that allows the error, or to the next if that makes three."""
+    cheap, finest = request.model.case.cheap_level, max(request.level, request.model.case.cheap_level + 2)
+    short, long = (5, 20) if request.model.vjp else (15, 60)
+    ladders = [([cheap, request.level], [steps]) for steps in (short, long)]
+    ladders += [([cheap + 1, finest], [short])]
+    ladders += [([cheap, cheap + 1, finest], steps) for steps in ([short // 2, 3], [short, 8], [long, 3])]
     return [
         {"levels": levels, "steps": steps, "move": "langevin" if request.model.vjp else "pcn", "telescope": telescope}
         for levels, steps in ladders
-        for telescope in ((False, True) if len(levels) == 2 and steps[0] >= 20 else (False,))
+        for telescope in ((False, True) if len(levels) == 2 and steps[0] == long else (False,))
     ]
 
 
