@@ -4,6 +4,7 @@ import ctypes
 import os
 import subprocess
 import time
+import traceback
 from pathlib import Path
 
 import dask.config
@@ -156,6 +157,32 @@ def test_a_hang_is_named_and_cancel_frees_its_worker_and_spares_other_runs(tmp_p
         assert not any(map(is_gone, processes["spared"]))
         (tmp_path / "spared" / "mended").touch()
         assert_same_answer(runs["spared"].result(timeout=120), undisturbed())
+
+
+def dear_with(fault):
+    """Slow enough for its pilot to share solves out. `fault()` is called in each shared piece."""
+
+    def before_solve(u, level):
+        time.sleep(0.01 * len(u))
+        if any(frame.name == "solve_piece" for frame in traceback.extract_stack()):
+            fault()
+
+    return before_solve
+
+
+@pytest.mark.system
+def test_faults_in_solves_that_a_pilot_has_shared_out(client, tmp_path):
+    def hang():
+        (tmp_path / f"hung-{os.getpid()}").touch()
+        ctypes.PyDLL(None).pause()
+
+    run = ubdask.submit(problems.line(dear_with(hang)), 4.0, client=client, store="a.zarr", **SETTINGS)
+    wait_until(lambda: len(list(tmp_path.glob("hung-*"))) > 1)
+    assert run.cancel().state == "cancelled"
+    wait_until(lambda: all(is_gone(int(file.name[5:])) for file in tmp_path.glob("hung-*")))
+    with pytest.raises(ubdask.SolverError, match=r"SIGABRT\) in the pilot, at level \d, u = \[[^ ]+$"):
+        ubdask.estimate(problems.line(dear_with(os.abort)), 4.0, client=client, **SETTINGS)
+    assert_same_answer(ubdask.estimate(problems.line(), 4.0, client=client, **SETTINGS), undisturbed())
 
 
 @pytest.mark.system

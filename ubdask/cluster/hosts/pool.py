@@ -51,9 +51,9 @@ class Pool:
         """
         crashes = overruns = 0
         while True:
-            self._mine.may_lend = not task.careful
             try:
                 with self._taken(parcel.name, keep, borrow and not task.careful) as host:
+                    self._mine.lendable = None if task.careful else host
                     return host.run(parcel, task, overseer)
             except UbdaskError as error:
                 return Outcome(error=error)
@@ -94,10 +94,10 @@ class Pool:
                 home.remove(host)
         if not choices:
             host, home = Host(), self._idle
-        self._mine.host = host
         try:
             yield host
         finally:
+            self._mine.lendable = None
             with self._changed:
                 wanted = host.is_alive and (home is self._lent or len(home) < keep)
                 if wanted:
@@ -109,10 +109,10 @@ class Pool:
     @contextlib.contextmanager
     def lending(self) -> Iterator[None]:
         """While this thread's task waits for solves that it has shared out, its host may do some of them."""
-        if not getattr(self._mine, "may_lend", False):
+        host = getattr(self._mine, "lendable", None)
+        if host is None:
             yield
             return
-        host = self._mine.host
         with self._changed:
             self._lent.append(host)
         try:
