@@ -88,6 +88,13 @@ def test_numbers_are_found_in_a_report(where, numbers):
         Output.of("out").read(report)
 
 
+@pytest.mark.parametrize("line", ["2;79,5", "2  79,5", "2 1,066.5"])
+def test_a_comma_inside_a_number_is_not_taken_for_a_separator(line):
+    assert Output(column=2).read('"2",79.5,3') == [79.5]
+    with pytest.raises(Unreadable, match="comma inside a number"):
+        Output(column=2).read(line)
+
+
 @pytest.mark.parametrize(("fault", "message"), [("exit 3", "exit status 3"), ("echo nan 1; exit", "not finite")])
 def test_a_failed_solve_keeps_its_folder_or_is_rejected(fault, message):
     model = script(IF_NEGATIVE.format(f"echo partial > log; echo no convergence >&2; {fault}"))
@@ -162,6 +169,18 @@ def test_a_mistyped_field_or_option_in_a_run_file_is_named(example):
     Path("program/cooling.template").write_text("{{k}} {{strat}}")
     with pytest.raises(InputError, match=r"\{\{strat\}\} has no value \(did you mean 'start'"):
         ubdask.load_problem(example)
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+def test_the_code_in_the_manual_runs(example, capsys):
+    shutil.copytree(exact.ROOT / "examples" / "data", "examples/data")
+    example.parent.rename("examples/program")
+    page = (exact.ROOT / "docs" / "solvers.md").read_text()
+    subprocess.run(re.search(r"(?m)^cc .*", page)[0].split(), check=True)
+    for block in re.findall(r"(?s)```python\n(.*?)```", page):
+        exec(block, {})
+    first = float(capsys.readouterr().out.split()[0].lstrip("["))
+    assert first == pytest.approx(20 + (68**-0.25 + 0.025 * 2 / 4) ** -4, abs=0.01)
 
 
 @pytest.mark.system

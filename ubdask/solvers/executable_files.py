@@ -113,7 +113,9 @@ class Output:
     def _words(self, line: str, number: int) -> list[str]:
         if self.pattern is not None:
             return [word or "" for found in re.finditer(self.pattern, line) for word in found.groups()]
-        words = list(filter(None, _SEPARATORS.split(line)))
+        if re.search(r"\d,\d", line) and re.search(r";|\d\s+[-+.\d]", line):
+            raise Unreadable(f"has a comma inside a number in line {number}: write decimals with a point")
+        words = [word.strip('"') for word in _SEPARATORS.split(line) if word]
         if self.column is not None and len(words) < self.column:
             raise Unreadable(f"has no column {self.column} in line {number}")
         return words if self.column is None else [words[self.column - 1]]
