@@ -29,6 +29,7 @@ def test_an_old_estimate_opens_and_resumes(archive, name):
     assert (before.state, before.method, before.samples, data.sizes["observation"]) == ("finished", name, 64, 50)
     np.testing.assert_allclose(data.value.mean("sample"), before.gradient)
     assert data.trace_samples[-1] == 64
+    assert before.reliable is (None if archive.stem.endswith("-1") else False)
 
     after = ubdask.resume(f"{name}.zarr", samples=300)
     np.testing.assert_array_equal(run.to_xarray().value[:64], data.value)

@@ -4,6 +4,7 @@ import time
 
 import numpy as np
 from scipy import stats
+from scipy.special import logsumexp, softmax
 
 import ubdask
 from tests.support.exact import Exact, grid
@@ -61,3 +62,81 @@ def line_exact():
 
 def slow_line(seconds):
     return line(lambda u, level: time.sleep(seconds))
+
+
+def thin_ring(precision=1e5):
+    """A ridge that closes on itself, in which no unknown enters linearly. The answer is by polar quadrature."""
+    prior = [stats.norm(0.5, 1), stats.norm(0, 0.7)]
+    problem = ubdask.Problem(lambda u, level: (u**2).sum(axis=1) + 0.01 * 4.0**-level * u[:, 0], prior, [1.5])
+    spread = 10 / np.sqrt(precision)
+    polar, logs = grid((1.5 - spread, 1.5 + spread), (0, 2 * np.pi))
+    u = np.sqrt(polar[:, :1]) * np.column_stack([np.cos(polar[:, 1]), np.sin(polar[:, 1])])
+    log_prior = logs - np.log(2) + prior[0].logpdf(u[:, 0]) + prior[1].logpdf(u[:, 1])
+    return problem, Exact.with_gaussian_noise(u, log_prior, polar[:, :1], [1.5])
+
+
+def funnel(groups=13):
+    """Groups whose spread exp(u[0]) is unknown: the peak is far up the funnel from the mass."""
+    data = 0.2 * np.random.default_rng(1).normal(size=groups)
+    problem = ubdask.Problem(
+        lambda u: np.exp(u[:, :1]) * u[:, 1:], [stats.norm(0, 1.5)] + [stats.norm()] * groups, data, exact=True
+    )
+    scale, logs = grid((-8, 4), points=600)
+
+    def posterior(theta):
+        total = np.exp(2 * scale) + 1 / theta[0]
+        joint = logs + stats.norm.logpdf(scale[:, 0], 0, 1.5) + stats.norm.logpdf(data, 0, np.sqrt(total)).sum(axis=1)
+        weights, means = softmax(joint), np.hstack([scale, np.exp(scale) * data / total])
+        variances = np.hstack([0 * scale, np.tile(1 / theta[0] / total, groups)])
+        return logsumexp(joint), weights @ means, np.sqrt(weights @ (variances + means**2) - (weights @ means) ** 2)
+
+    return problem, Exact(posterior)
+
+
+def many_modes(size=5):
+    """Each unknown is seen squared, which makes 2^size modes of unequal mass."""
+    centres, data = np.linspace(-0.4, 0.5, size), np.linspace(0.8, 1.6, size)
+    problem = ubdask.Problem(lambda u: u**2, stats.norm(centres, 1), data, exact=True)
+    u, logs = grid((-2, 2), points=1200)
+    parts = [
+        Exact.with_gaussian_noise(u, logs + stats.norm.logpdf(u[:, 0], c), u**2, [y])
+        for c, y in zip(centres, data, strict=True)
+    ]
+
+    def posterior(theta):
+        evidences, means, sds = zip(*(part.posterior(theta) for part in parts), strict=True)
+        return sum(evidences), np.concatenate(means), np.concatenate(sds)
+
+    return problem, Exact(posterior)
+
+
+def needle():
+    """A second mode that no slope leads to, on a ten-thousandth of the prior."""
+
+    def forward(u):
+        return np.where(np.abs(u - 0.8) < 2e-4, 3.0 + 100 * (u - 0.8), 0.1 * u)
+
+    pieces = [grid(ends, points=200) for ends in [(-8, 0.8 - 2e-4), (0.8 - 2e-4, 0.8 + 2e-4), (0.8 + 2e-4, 8)]]
+    u, logs = (np.concatenate(arrays) for arrays in zip(*pieces, strict=True))
+    answer = Exact.with_gaussian_noise(u, logs + stats.norm.logpdf(u[:, 0]), forward(u), [3.0])
+    return ubdask.Problem(forward, stats.norm(0, 1), [3.0], exact=True), answer
+
+
+def three_decays():
+    """Rates that can change places and merge, with amplitudes that then cancel. The amplitudes integrate out."""
+    times = np.linspace(0, 3, 14)
+    data = np.exp(-0.7 * times) + 0.8 * np.exp(-4 * times) + 0.01 * np.random.default_rng(1).normal(size=14)
+    prior = [stats.norm(0, 2)] * 3 + [stats.norm(0.5, 1)] * 3
+    problem = ubdask.Problem(
+        lambda u: (u[:, :3, None] * np.exp(-np.exp(u[:, 3:, None]) * times)).sum(axis=1), prior, data, exact=True
+    )
+    rates, logs = grid(*[(-4.5, 5.5)] * 3, points=90)
+    kept = (rates[:, 0] >= rates[:, 1]) & (rates[:, 1] >= rates[:, 2])
+    ties = (np.diff(rates[kept], axis=1) == 0).sum(axis=1)
+    rates, logs = rates[kept], logs[kept] + np.log(np.array([6, 3, 1])[ties])
+    columns = 2 * np.exp(-np.exp(rates[:, :, None]) * times) / 0.01
+    precision, pull = columns @ columns.transpose(0, 2, 1) + np.eye(3), columns @ data / 0.01
+    squares = (data @ data) / 0.01**2 - (pull * np.linalg.solve(precision, pull[..., None])[..., 0]).sum(axis=1)
+    logs += stats.norm.logpdf(rates, 0.5, 1).sum(axis=1) - (squares + np.linalg.slogdet(precision)[1]) / 2
+    answer = {"log_evidence": logsumexp(logs) - 14 * np.log(0.01 * np.sqrt(2 * np.pi))}
+    return problem, answer

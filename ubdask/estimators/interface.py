@@ -21,6 +21,7 @@ class Goal:
     `tolerance` is the standard error wanted of `metric @ gradient`, or of the gradient if there is no metric.
     `solves` is how many the pilot and its samples may take together, and `cost` what the samples may cost. A `rough`
     plan is cheap to make and soon replaced. A `thorough` pilot searches harder, and a `hurried` one no further.
+    `leads` are points, one in each row, where a run found mass that its plan had missed.
     """
 
     tolerance: float | None = None
@@ -30,6 +31,7 @@ class Goal:
     rough: bool = False
     thorough: bool = False
     hurried: bool = False
+    leads: Floats | None = None
     options: Mapping[str, Any] = field(default_factory=dict)
 
     @property
@@ -138,6 +140,10 @@ class Plan(ABC):
 
     def posterior(self, target: Target, seed: int, count: int) -> tuple[Floats, Floats, int] | None:
         """Points `z`, their log weights and the level of that posterior, for pictures; None if it has none."""
+        return None
+
+    def heaviest_points(self, target: Target, seed: int, index: int) -> Floats | None:
+        """The weightiest particles of a sample, as rows."""
         return None
 
     def posterior_solves(self, target: Target) -> float:

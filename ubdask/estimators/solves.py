@@ -23,6 +23,8 @@ class OutOfBudget(Exception):
 class StandIn:
     """Solves for `target`, and is the base of whatever counts or changes its solves."""
 
+    changes_output = False
+
     def __init__(self, target: Target):
         self.inner = target
 
@@ -35,6 +37,11 @@ class StandIn:
         problem = self.inner.problem
         assert problem.vjp
         return problem.solver.linearise(problem.vjp, u, level, theta)
+
+
+def as_given(target: Target) -> Target:
+    """Without a stand-in that changes what the solver gives."""
+    return target.solve.inner if isinstance(target.solve, StandIn) and target.solve.changes_output else target
 
 
 def solving_by(target: Target, solve: Solve) -> Target:

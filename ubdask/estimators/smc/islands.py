@@ -14,6 +14,7 @@ import numpy as np
 
 from ubdask.arrays import Flags, Floats, Integers
 from ubdask.estimators.outputs import effective_share, normalise, summarise
+from ubdask.estimators.smc.conditional import Conditional
 from ubdask.estimators.smc.mixture import Mixture
 from ubdask.estimators.smc.moves import Guide, move
 from ubdask.estimators.solves import FREE, posterior_gradient
@@ -49,6 +50,7 @@ class Recipe:
     particles: int
     sweeps: int = 0
     kept: int | None = None
+    conditional: Conditional | None = None
 
     @property
     def final_particles(self) -> int:
@@ -61,6 +63,8 @@ class Recipe:
         """Of one island, if no solve fails."""
         final = target.solves_per_evaluation * sum(target.cost(level) for level in levels if level != FREE)
         cost, previous, stages = 0.0, None, self.stages_up_to(levels[0])
+        if self.conditional:
+            cost += (len(self.conditional.linear) + 1) * target.cost(self.conditional.level)
         for index, stage in enumerate(stages, start=1):
             moves = stage.moves * (1 + self.sweeps * (index == len(stages)))
             cost += (moves * stage.solves_per_move + (stage.level != previous)) * target.cost(stage.level)
@@ -153,6 +157,10 @@ def temper(meter: Meter, recipe: Recipe, levels: Sequence[int], streams: Streams
     """Particles that are properly weighted for the prior once `log_weight` is applied."""
     z, start, log_weight, log_prior_ratio = recipe.start.draw(streams.fork("start"), recipe.particles)
     stages, islands = recipe.stages_up_to(levels[0]), len(streams)
+    if recipe.conditional:
+        z, log_change = recipe.conditional.complete(meter.target, z)
+        meter.charge(recipe.conditional.level, recipe.particles * (len(recipe.conditional.linear) + 1))
+        log_weight = log_weight + log_change
     if not stages:
         return Particles(z, log_weight + log_prior_ratio)
     log_ratio: Floats = np.zeros(z.shape[1])  # log(current target / start) at each particle

@@ -53,6 +53,8 @@ def takes_any_prediction(problem: CheckedProblem) -> bool:
 
 
 class CorrectedSolves(StandIn):
+    changes_output = True
+
     def __init__(self, target: Target, corrections: Corrections):
         super().__init__(target)
         self._corrections = corrections

@@ -192,6 +192,12 @@ class UnbiasedPlan(Plan):
         z, log_weight = temper(Meter(model, 1), recipe, (level,), Streams.from_seed(seed).fork("posterior"))
         return z, log_weight + model.weigh(z, level).log_weight, level
 
+    def heaviest_points(self, target: Target, seed: int, index: int) -> Floats:
+        model, depth = self.model(target), int(self._choose(seed, np.array([index]))[1][0])
+        streams = self._streams(seed, 0, np.array([index])).split(np.arange(2**depth))
+        z, log_weight = temper(Meter(model, len(streams)), self.recipe, (self.base_level,), streams)
+        return z.T[np.argsort(-log_weight - model.weigh(z, self.base_level).log_weight)[:2]]
+
     def posterior_solves(self, target: Target) -> float:
         solves = self.recipe.cost(target.counting_solves(), (self.base_level,)) / self.recipe.final_particles
         return solves - target.solves_per_evaluation + 1
@@ -209,6 +215,7 @@ class UnbiasedPlan(Plan):
         origin = (
             f"{len(start.shapes)} {kind} component{'s' * (len(start.shapes) > 1)}" if start.informed else "the prior"
         )
+        origin += f", with {len(self.recipe.conditional.linear)} linear unknowns" if self.recipe.conditional else ""
         moves = "Hamiltonian" if stages and stages[-1].leaps else "pCN"
         free = f", {self.free_recipe.particles} on a free level" if self.free_recipe else ""
         return (

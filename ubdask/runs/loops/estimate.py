@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from ubdask.arrays import Floats, Json
+from ubdask.cluster.work import Outcome
 from ubdask.errors import SolverError, UbdaskError
 from ubdask.estimators.codec import decode, encode
 from ubdask.estimators.interface import LEAST_SAMPLES, Samples
@@ -62,11 +63,21 @@ class EstimateLoop(Loop):
         """Make this round's, unless the budget ends first."""
         if self.plan_count <= self._round.plan:
             solves = self.stop.solves and max(self.solves_left, 1)
-            thorough, cost = FOR_ALARM in self._round.reasons[-1:], self._cost_affordable() if self._earlier else None
-            self.start_plan(self.request.theta, self.stop.tolerance, solves=solves, cost=cost, thorough=thorough)
+            more: Json = {"solves": solves, "cost": self._cost_affordable() if self._earlier else None}
+            if self._earlier and FOR_ALARM in self._round.reasons[-1:]:
+                more |= {"thorough": True, "leads": self._leads(self._earlier)}
+            self.start_plan(self.request.theta, self.stop.tolerance, **more)
             while self.plan_count <= self._round.plan and not self.pilots.was_stopped:
                 self.wait()
         return self.plan_count > self._round.plan
+
+    def _leads(self, alarmed: Round) -> Floats | None:
+        found: list[Outcome] = []
+        sampler = Sampler(self.plan(alarmed.plan), tuple(self.request.theta), self.request.seed)
+        self.start(sampler.leads_call(alarmed.heaviest), found.append)
+        while not found:
+            self.wait()
+        return found[0].value
 
     def _sample(self) -> str | None:
         """Until the run is over, or there is a reason for a new plan, which is returned."""
@@ -188,6 +199,8 @@ class EstimateLoop(Loop):
 
     def _fold(self, samples: Samples) -> None:
         tally = Tally.of(samples, self.layout.parameters)
+        if self._round.tally is None or tally.island_evidences[1] > self._round.tally.island_evidences[1]:
+            self._round = replace(self._round, heaviest=self.count + int(samples.island_evidence.argmax()))
         self.tally = tally.after(self.tally)
         self._round = replace(self._round, tally=tally.after(self._round.tally) if self._round.first else self.tally)
         value = {"value": samples.values[:, self.layout.gradient]} if self.layout.parameters else {}

@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ubdask.arrays import Json
+from ubdask.arrays import Floats, Json
 from ubdask.cluster.work import Call, Workplace
 from ubdask.errors import SolverError
 from ubdask.estimators.interface import Goal, Pace, PilotState, Plan, Planned, Samples
 from ubdask.estimators.methods import METHODS
 from ubdask.estimators.picture import take_picture
+from ubdask.estimators.solves import CountedSolves, solving_by
 from ubdask.estimators.streams import Streams
 from ubdask.problem.checked import CheckedProblem
 from ubdask.problem.target import Scoring, Target
@@ -58,6 +59,9 @@ class Sampler:
         # Not named "sample": once one task of a name has inputs, Dask lets the later ones overtake its queue.
         return Call("merge", label, _join_parts, (self, index), tuple(calls))
 
+    def leads_call(self, index: int) -> Call:
+        return Call("leads", f"sample {index}", _leads, (self, index))
+
     def picture_call(self, particles: int, for_fit: bool) -> Call:
         return Call("posterior-draws", "the posterior draws", _picture, (self, particles, for_fit), spreads=True)
 
@@ -93,6 +97,10 @@ def _join_parts(workplace: Workplace, sampler: Sampler, index: int, *parts: Any)
     return _finite(sampler.plan.join_parts(sampler.target(workplace), sampler.seed, index, parts), index)
 
 
+def _leads(workplace: Workplace, sampler: Sampler, index: int) -> Floats | None:
+    return sampler.plan.heaviest_points(sampler.target(workplace), sampler.seed, index)
+
+
 def _picture(workplace: Workplace, sampler: Sampler, particles: int, for_fit: bool) -> Json | None:
     return take_picture(sampler.target(workplace), sampler.plan, sampler.seed, particles, for_fit)
 
@@ -123,7 +131,9 @@ def _plan(workplace: Workplace, task: PilotTask) -> Planned:
 
 
 def _probe(workplace: Workplace, theta: Vector, finest: int) -> Json:
-    return take_probe(Target(workplace.problem, theta, solve=workplace.solve), finest)
+    target = Target(workplace.problem, theta, solve=workplace.solve)
+    counter = CountedSolves(target)
+    return take_probe(solving_by(target, counter), finest) | {"solves": counter.solves}
 
 
 def probe_call(theta: Sequence[float], finest: int) -> Call:

@@ -82,9 +82,12 @@ class Pilots:
         self._task = task._replace(pause_after=0.0 if host.stop.budget else _PAUSE_SECONDS, stop_after=left)
         if host.stop.budget and self._seconds and not (host.request.fit or host.stop.samples or goal.cost):
             # A pilot is slower than samples are, and should not on that account give up a tolerance.
-            rate = self._cost / self._seconds * (10 if goal.tolerance else 1)
+            rate = self._cost_per_second() * (10 if goal.tolerance else 1)
             goal = replace(goal, cost=max(rate * left * max(host.backend.slots(), 1), 1e-9))
         host.start(self._task._replace(goal=goal).call(), self._arrived, self._failed)
+
+    def _cost_per_second(self) -> float:
+        return self._cost / self._seconds
 
     def _failed(self, error: UbdaskError) -> None:
         self._task, self._state = None, self._finished
@@ -110,6 +113,7 @@ class Pilots:
 
         def probed(probe: Outcome) -> None:
             self._has_fingerprint = True
+            host.pilot_solves += probe.value["solves"]
             host.journal.add_document("fingerprint", probe.value)
             host.journal.add_rows("observations", observed=host.problem.data)
             self._take(planned, stores)

@@ -15,7 +15,7 @@ _MOST_FOR_BUDGET = 3
 @dataclass(frozen=True)
 class Round:
     """Its samples begin at index `first`. `tolerance` is what its plan was made for, and `reasons` tell why this
-    round and those before it were begun.
+    round and those before it were begun. The sample at index `heaviest` found the most evidence.
     """
 
     first: int = 0
@@ -23,6 +23,7 @@ class Round:
     tolerance: float | None = None
     reasons: tuple[str, ...] = ()
     tally: Tally | None = None
+    heaviest: int = 0
 
     @property
     def count(self) -> int:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ubdask.arrays import Floats
 from ubdask.estimators.interface import Goal, PilotState
+from ubdask.estimators.smc.conditional import Conditional
 from ubdask.estimators.smc.islands import Stage
 from ubdask.estimators.smc.mixture import Mixture
 from ubdask.estimators.unbiased.audit import Audit
@@ -15,6 +16,7 @@ from ubdask.estimators.unbiased.pilot.terrain import Terrain
 from ubdask.problem.target import Target
 
 SCOUTING, SHAPING, CONFIRMING, ANNEALING, SURVEYING = "scouting", "shaping", "confirming", "annealing", "surveying"
+INTEGRATING = "integrating"
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,8 @@ class Findings(PilotState):
     cloud: Floats | None = None
     stages: tuple[Stage, ...] = ()
     alarms: tuple[str, ...] = ()
+    conditional: Conditional | None = None
+    tried_integrating: bool = False
     tiles: bool = False
     recorrected: bool = False
     is_second_try: bool = False

@@ -6,6 +6,7 @@ and may be poor but cannot be biased. It goes in steps, each of which takes its 
     scouting     Gauss-Newton climbs find the modes and ridges, and the coarsest level that resolves them
     shaping      components are fitted, bent and added until wider probes find no mass that the start lacks
     confirming   fresh scouts must find nothing new
+    integrating  only where a ridge is too twisted for that: unknowns that enter linearly are integrated out
     annealing    only where no start fits: temperatures and moves take islands the rest of the way
     surveying    corrections, rates, island sizes and the laws of L and P
 """
@@ -19,9 +20,18 @@ from ubdask.estimators.interface import Goal, Pace, PilotState, Planned
 from ubdask.estimators.solves import CountedSolves, OutOfBudget, solving_by
 from ubdask.estimators.streams import Streams
 from ubdask.estimators.unbiased.pilot.annealing import anneal_once
-from ubdask.estimators.unbiased.pilot.findings import ANNEALING, CONFIRMING, SCOUTING, SHAPING, SURVEYING, Findings
+from ubdask.estimators.unbiased.pilot.findings import (
+    ANNEALING,
+    CONFIRMING,
+    INTEGRATING,
+    SCOUTING,
+    SHAPING,
+    SURVEYING,
+    Findings,
+)
+from ubdask.estimators.unbiased.pilot.marginal import integrate_out
 from ubdask.estimators.unbiased.pilot.scouting import scout, settle
-from ubdask.estimators.unbiased.pilot.scouts import LOG_NEGLIGIBLE, Peaks, climb_again
+from ubdask.estimators.unbiased.pilot.scouts import LOG_NEGLIGIBLE, Peaks, climb_again, send_scouts
 from ubdask.estimators.unbiased.pilot.shaping import confirm, shape
 from ubdask.estimators.unbiased.pilot.survey import Survey
 from ubdask.estimators.unbiased.pilot.surveying import survey_and_plan
@@ -40,6 +50,8 @@ _MOST_BASE_COST_RATIO, _MOST_HITS_CARRIED = 2.0**30, 8
 def _carry_over(target: Target, found: Findings, goal: Goal, streams: Streams) -> Findings:
     """The peaks of another θ, climbed again at this one. A rough plan looks for no others."""
     peaks = climb_again(found.terrain(target), found.peaks.within(3 * LOG_NEGLIGIBLE)[:16])
+    if goal.leads is not None:
+        peaks = send_scouts(found.terrain(target), peaks, goal.leads, np.ones(len(goal.leads), dtype=bool))
     peaks = replace(peaks, hits=np.minimum(peaks.hits, _MOST_HITS_CARRIED))
     found = (
         settle(target, replace(found, peaks=peaks, scouts=max(1, int(peaks.hits.sum()))), streams)
@@ -50,8 +62,32 @@ def _carry_over(target: Target, found: Findings, goal: Goal, streams: Streams) -
     return found.entering(SHAPING if searched and len(peaks) and len(found.peaks) else SCOUTING)
 
 
+def _counted_on(before: Findings, after: Findings, solves: float) -> Findings:
+    if (after.stage, after.level) == (before.stage, before.level):
+        after = replace(after, rounds=before.rounds + 1, stage_solves=before.stage_solves + solves)
+    return replace(after, steps=before.steps + 1)
+
+
+def _integrate(target: Target, found: Findings, goal: Goal, streams: Streams) -> Findings:
+    def explore(smaller: Target, small: Findings) -> Findings:
+        while small.stage in (SCOUTING, SHAPING, CONFIRMING):
+            counter = CountedSolves(smaller)
+            after = _STEPS[small.stage](solving_by(smaller, counter), small, goal, streams.fork(small.steps))
+            small = _counted_on(small, after, counter.solves)
+        return small
+
+    return integrate_out(target, found, streams.fork("cloud"), explore)
+
+
 _CARRYING = "carrying over"
-_STEPS = {_CARRYING: _carry_over, SCOUTING: scout, SHAPING: shape, CONFIRMING: confirm, ANNEALING: anneal_once}
+_STEPS = {
+    _CARRYING: _carry_over,
+    SCOUTING: scout,
+    SHAPING: shape,
+    CONFIRMING: confirm,
+    INTEGRATING: _integrate,
+    ANNEALING: anneal_once,
+}
 
 
 def _first_findings(target: Target, goal: Goal, earlier: PilotState | None) -> Findings:
@@ -66,7 +102,7 @@ def _first_findings(target: Target, goal: Goal, earlier: PilotState | None) -> F
         return fresh
     if np.array_equal(earlier.theta, theta) and earlier.was_complete and not goal.thorough:
         return replace(earlier, cost=0.0, solves=0.0).entering(SURVEYING)
-    carried = ("peaks", "level", "corrections", "difference_step", "trusts_vjp")
+    carried = ("peaks", "level", "corrections", "difference_step", "trusts_vjp", "conditional")
     return replace(fresh, stage=_CARRYING, **{name: getattr(earlier, name) for name in carried})
 
 
@@ -102,9 +138,7 @@ def run_pilot(
             plan = replace(outcome[0], pilot_cost=cost, pilot_solves=solves)
             complete = not (goal.rough or goal.hurried or plan.alarms)
             return Planned(plan, replace(found, is_under_way=False, was_complete=complete)), outcome[1]
-        if (outcome.stage, outcome.level) == (found.stage, found.level):
-            outcome = replace(outcome, rounds=found.rounds + 1, stage_solves=found.stage_solves + counter.solves)
-        found = replace(outcome, cost=cost, solves=solves, steps=found.steps + 1)
+        found = replace(_counted_on(found, outcome, counter.solves), cost=cost, solves=solves)
         if pace.should_pause():
             return Planned(None, found), None
 

@@ -34,7 +34,7 @@ def _least_scouts(target: Target, goal: Goal) -> int:
     size = target.problem.unknowns
     usual = min(12 * size, 96, max(3, 400 // size - 4)) if size < 24 else max(3, 256 // size)
     affordable = scouting_allowance(target, goal) / (2 * _ITERATIONS * (size + 1))
-    return max(1, int(min(usual * (0.25 if goal.rough else 1), affordable)))
+    return max(1, int(min(usual * (4 if goal.thorough else 0.25 if goal.rough else 1), affordable)))
 
 
 def send_wave(target: Target, found: Findings, count: int, streams: Streams) -> Findings:
@@ -52,7 +52,15 @@ def send_wave(target: Target, found: Findings, count: int, streams: Streams) -> 
 def at_level(target: Target, found: Findings, level: int, settled: bool = False) -> Findings:
     """Start again at a finer level, from the best peaks of this one."""
     found = replace(
-        found, level=level, settled=settled, corrections=None, scouts=0, alarms=(), stages=(), recorrected=False
+        found,
+        level=level,
+        settled=settled,
+        corrections=None,
+        scouts=0,
+        alarms=(),
+        stages=(),
+        recorrected=False,
+        tried_integrating=False,
     )
     peaks = climb_again(found.terrain(target), found.peaks[:8])
     return replace(found, peaks=replace(peaks, hits=0 * peaks.hits), start=None, audit=None).entering(SCOUTING)

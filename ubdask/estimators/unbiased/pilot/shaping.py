@@ -22,7 +22,15 @@ from ubdask.estimators.unbiased.pilot.components import (
     informed_directions,
     make_components,
 )
-from ubdask.estimators.unbiased.pilot.findings import ANNEALING, CONFIRMING, SHAPING, SURVEYING, Findings, allowance
+from ubdask.estimators.unbiased.pilot.findings import (
+    ANNEALING,
+    CONFIRMING,
+    INTEGRATING,
+    SHAPING,
+    SURVEYING,
+    Findings,
+    allowance,
+)
 from ubdask.estimators.unbiased.pilot.probes import Probes, feel_ahead, out_of_reach, probe
 from ubdask.estimators.unbiased.pilot.refitting import assemble, refit
 from ubdask.estimators.unbiased.pilot.scouting import scouting_allowance, send_wave
@@ -34,6 +42,8 @@ _MOST_COMPONENTS, _MOST_BIRTHS = 160, 24
 # Heavy weights may make this much of the second moment in a start that is done, and in one that is trusted.
 _CLEAN_EXCESS, _ALARMING_EXCESS = 0.15, 3.0
 _MOST_TILED_AXES = 48
+# Over all components. A start that has this many, and still lacks mass, is dearer than integrating.
+_TWISTED_AXES = 280
 _MOST_SURPRISES, _LOG_LEAST_BIRTH = 3, -16.0
 
 UNCOVERED = (
@@ -98,11 +108,18 @@ def _refit(start: Mixture, probes: Probes, leaves_heavy: bool = False) -> tuple[
     return shapes, masses, max(start.reach, reach)
 
 
+def _most_components(found: Findings, goal: Goal) -> int:
+    """A component's density takes the cube of its axes in operations."""
+    assert found.start
+    return (
+        int(min(_MOST_COMPONENTS, 1000 // found.start.informed) * (1.5 if goal.thorough else 1)) if found.tiles else 8
+    )
+
+
 def _grown(terrain: Terrain, found: Findings, probes: Probes, missed: Peaks, goal: Goal) -> Mixture:
     assert found.start
     start, size = found.start, found.start.informed
-    # A component's density takes size³ operations.
-    most = min(_MOST_COMPONENTS, 1000 // size) * (1 + goal.thorough) if found.tiles else 8
+    most = _most_components(found, goal)
     room = min(
         most - len(start.shapes), _MOST_BIRTHS * (1 + goal.thorough), max(4, 200 // size), terrain.points_at_once
     )
@@ -150,6 +167,8 @@ def _is_done(found: Findings, before: Audit | None, probes: int) -> bool:
 
 def shape(target: Target, found: Findings, goal: Goal, streams: Streams) -> Findings:
     terrain, crippled = found.terrain(target), goal.options.get("exploration") == "none"
+    if found.conditional and not found.tried_integrating:  # it served at another θ or level
+        return replace(found, stage=INTEGRATING)
     if found.start is None:
         found = _afresh(terrain, found, found.peaks[:1] if crippled else found.peaks, bent=False)
     assert found.start
@@ -168,7 +187,14 @@ def shape(target: Target, found: Findings, goal: Goal, streams: Streams) -> Find
             found = replace(found, start=assemble(start.rotation, *_refit(start, probes)))
         return _finished(found, goal)
     allowed = allowance(goal, min(6000 * size**2, 120_000), 0.2)
-    if crippled or found.stage_solves + 2 * count > allowed or found.rounds > 20 + 20 * goal.thorough:
+    is_full = (
+        len(start.shapes) >= _most_components(found, goal) and found.tiles and audit.excess > 10 * _ALARMING_EXCESS
+    )
+    is_over = is_full or found.stage_solves + 2 * count > allowed or found.rounds > 20 + 6 * goal.thorough
+    is_twisted = audit.excess > _ALARMING_EXCESS and (is_over or len(start.shapes) * size > _TWISTED_AXES)
+    if is_twisted and not (found.tried_integrating or crippled or goal.hurried or goal.solves):
+        return replace(found, stage=INTEGRATING)
+    if crippled or is_over:
         return _finished(found, goal)
     may_bend = 1 < size <= MOST_BENT_AXES and found.stage_solves + size**2 < allowed
     if (

@@ -62,13 +62,14 @@ def _least_recipe(found: Findings, goal: Goal) -> Recipe:
         enough = max(enough, 32 if len(found.start.shapes) > 1 or found.start.shapes.is_bent or roomy else 5)
         enough /= 2 if is_tight(goal, enough) else 1
     particles = goal.options.get("island_size", 2 ** int(np.ceil(np.log2(enough))))
-    return Recipe(found.start, found.stages, particles, sweeps)
+    return Recipe(found.start, found.stages, particles, sweeps, conditional=found.conditional)
 
 
 def _measure_sizes(survey: Survey, goal: Goal, streams: Streams) -> Sizes:
     """Measure ever larger islands while the fewest samples of them would miss the tolerance, and fit the budget."""
     least = size = survey.term.recipe.particles
     has_free = survey.free_share < _WORTHWHILE_FREE_SHARE and "island_size" not in goal.options
+    has_free &= survey.term.recipe.conditional is None
     level, finer = FREE if has_free else survey.level, survey.least_level_size
     largest = max(least, min(_LARGEST_ISLAND, _LARGEST_ISLAND_NUMBERS // survey.target.problem.unknowns))
     survey.measure_size(level, size, streams)
@@ -171,7 +172,7 @@ def survey_and_plan(
     target = solving_by(target, RememberedSolves(target))
     basis = start.rotation.do(np.eye(start.size, start.size if start.size <= 32 else start.informed))
     regression = Regression(target, found.level, found.cloud, basis, points_each=3)
-    share = 1.0 if found.stages else 1 / max(found.audit.moment, 1.0)
+    share = 1.0 if found.stages else 1 / float(np.clip(found.audit.moment, 1, 4 if found.alarms else 32))
     survey = Survey(
         target, regression, recipe, found.level, share, seen, metric if goal.metric is None else goal.metric
     )
@@ -180,7 +181,11 @@ def survey_and_plan(
     if seen.repeats and not goal.hurried and (finer := _finer_level_needed(target, found, survey, regression)):
         return at_level(target, found, finer, settled=survey.edge_moves)
     if survey.has_left_the_start(found.corrections) and not (found.recorrected or found.stages or goal.hurried):
-        found = replace(found, corrections=survey.corrections, recorrected=True, start=None, audit=None)
+        if found.conditional and not found.settled:  # it is made of the solver as it is given
+            return at_level(target, found, found.level + 1)
+        found = replace(
+            found, conditional=None, corrections=survey.corrections, recorrected=True, start=None, audit=None
+        )
         if len(peaks := climb_again(found.terrain(target), found.peaks.within(2 * LOG_NEGLIGIBLE)[:64])):
             return replace(found, peaks=peaks).entering(SHAPING)
         return at_level(target, found, found.level + 1)

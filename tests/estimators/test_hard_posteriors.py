@@ -1,0 +1,131 @@
+"""Ridges, funnels and many modes: the default method is right on them, or says that it is not reliable."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import ubdask
+from benchmarks.problems.hard import HARD
+from tests.support import exact, problems
+from ubdask.checks.checker import check_problem
+from ubdask.estimators.interface import Goal
+from ubdask.estimators.smc.islands import Stage
+from ubdask.estimators.streams import Streams
+from ubdask.estimators.tally import Tally
+from ubdask.estimators.unbiased.pilot import shaping
+from ubdask.estimators.unbiased.pilot.planning import make_plan
+from ubdask.problem.problem import checked
+from ubdask.problem.target import Target
+
+CRIPPLED = {"exploration": "none"}
+SHAPES = {
+    "ring": (problems.thin_ring, 1e5),
+    "funnel": (problems.funnel, 2500.0),
+    "32 modes": (problems.many_modes, 400.0),
+}
+
+
+@pytest.mark.parametrize(("make", "theta"), SHAPES.values(), ids=SHAPES)
+def test_it_is_right_and_a_crippled_pilot_is_wrong_and_flagged(make, theta):
+    problem, truth = make()
+    answer = truth.at(theta)
+    result, crippled = (ubdask.estimate(problem, theta, samples=400, seed=1, options=o) for o in (None, CRIPPLED))
+    assert (result.reliable, result.warnings) == (True, [])
+    assert exact.largest_z(result, answer) < 4 < exact.largest_z(crippled, answer)
+    assert crippled.reliable is False and "could not fit a start" in crippled.warnings[0]
+
+
+def test_unknowns_that_enter_linearly_are_integrated_out_of_a_twisted_ridge():
+    problem, answer = problems.three_decays()
+    result = ubdask.estimate(problem, 1e4, samples=256, seed=1, store="run.zarr")
+    assert "with 3 linear unknowns" in ubdask.open_run("run.zarr")._snapshot()["plan"]["summary"]
+    assert result.reliable and abs(result.log_evidence - answer["log_evidence"]) < 4 * result.log_evidence_se < 0.1
+
+
+@pytest.mark.parametrize(
+    "name", ["two-decays", "enzyme", "theophylline", pytest.param("mirrored", marks=pytest.mark.long)]
+)
+def test_public_problems(name):
+    exact.reference_file("mgh17.csv")
+    problem, theta, answer = HARD[name]()
+    result = ubdask.estimate(problem, theta, samples=400, seed=1)
+    keys = ["gradient", "log_evidence", "posterior_mean"]
+    assert result.reliable and exact.largest_z(result, answer, keys) < 4
+    assert result.log_evidence_se < 0.02 and result.solves < 300_000
+
+
+def test_an_unreliable_run_does_not_meet_its_tolerance_and_check_foresees_it():
+    problem, _ = problems.many_modes()
+    result = ubdask.estimate(problem, 400, tolerance=1.0, seed=1, options=CRIPPLED)
+    assert result.gradient_se[0] < 1.0 and "tolerance of 1 is not met" in result.warnings[-1]
+    reports = [check_problem(checked(problem), 400, options=options) for options in (CRIPPLED, None)]
+    assert [(report["reliable"], report["checks"]["reliability"]["status"]) for report in reports] == [
+        (False, "failed"),
+        (True, "ok"),
+    ]
+
+
+def test_a_mode_that_only_the_samples_meet_raises_an_alarm_and_a_tolerance_run_mends_it():
+    problem, truth = problems.needle()
+    flagged = ubdask.estimate(problem, 2.0, samples=60_000, seed=1, store="run.zarr")
+    assert flagged.reliable is False and "times the usual evidence" in flagged.warnings[0]
+    assert exact.largest_z(flagged, truth.at(2.0)) > 4
+
+    mended = ubdask.resume("run.zarr", problem, tolerance=1.0)
+    assert mended.reliable and exact.largest_z(mended, truth.at(2.0)) < 4
+    assert mended.first_sample >= 60_000 and f"from {mended.first_sample:,} on" in mended.warnings[0]
+    assert ubdask.open_run("run.zarr").to_xarray().sizes["sample"] == mended.samples
+
+
+def bent_line(slope_factor):
+    """Twenty unknowns, each seen once through a mild curve, with a vjp that is right if the factor is 1."""
+    data = np.linspace(-1, 1, 20)
+
+    def vjp(u, level):
+        return np.sinh(u), lambda w: slope_factor * w * np.cosh(u)
+
+    u, logs = exact.grid((-4, 4), points=200)
+    parts = [exact.Exact.with_gaussian_noise(u, logs + stats.norm.logpdf(u[:, 0]), np.sinh(u), [y]) for y in data]
+    problem = ubdask.Problem(lambda u, level: np.sinh(u), [stats.norm()] * 20, data, vjp=vjp, exact=True)
+    return problem, {"log_evidence": sum(part.posterior([9.0])[0] for part in parts)}
+
+
+@pytest.mark.parametrize(("slope_factor", "moves"), [(1, "Hamiltonian"), (-3, "pCN")])
+def test_islands_anneal_where_no_start_will_do_and_a_wrong_vjp_is_not_used(slope_factor, moves, monkeypatch):
+    monkeypatch.setattr(shaping, "_finished", lambda found, goal: found.entering(shaping.ANNEALING))
+    problem, answer = bent_line(slope_factor)
+    target = Target(checked(problem), [9.0])
+    plan = make_plan(target, Streams.from_seed(1), Goal())
+    assert moves in plan.describe() and plan.alarms == ()
+
+    def z_score(plan):
+        tally = Tally.of(plan.run(target, 1, np.arange(256)), 1)
+        return abs(tally.mean[2] - answer["log_evidence"]) / tally.standard_error[2]
+
+    guided = replace(plan.recipe, stages=(Stage(0, 0.5, 0.3, 1, 3), Stage(0, 1.0, 0.3, 1, 3)), sweeps=2)
+    assert z_score(plan) < 4 and z_score(replace(plan, recipe=guided)) < 4
+    answer["log_evidence"] += 0.1
+    assert z_score(plan) > 4
+
+
+def test_a_solver_that_prints_six_digits():
+    problem, truth = problems.banana()
+    rounded = ubdask.Problem(
+        lambda u: np.round(u[:, 1] - u[:, 0] ** 2, 5), [stats.norm()] * 2, problem.data, exact=True
+    )
+    result = ubdask.estimate(rounded, 400, samples=400, seed=1)
+    assert result.reliable and exact.largest_z(result, truth.at(400)) < 4 < exact.largest_z(result, truth.at(300))
+
+
+def test_a_likelihood_with_no_slope():
+    def within(predicted, data, width):
+        return np.where((np.abs(predicted - data) < 0.1).all(axis=1), -2 * np.log(width), -np.inf)
+
+    boxed = ubdask.Problem(
+        lambda u: u, [stats.norm()] * 2, [0.5, -1.0], likelihood=within, parameters=["width"], exact=True
+    )
+    result = ubdask.estimate(boxed, 0.2, seed=1)
+    truth = np.log(np.diff(stats.norm.cdf([[0.4, 0.6], [-1.1, -0.9]])) / 0.2).sum()
+    assert result.reliable and abs(result.log_evidence - truth) < 4 * result.log_evidence_se < 0.1

@@ -1,0 +1,97 @@
+"""Pilots under budgets of solves and of time, pilots that are interrupted, and estimates that plan again."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import ubdask
+from tests.runs.test_estimate_runs import assert_same_answer
+from tests.support import exact, problems
+from ubdask.runs.journal import Journal
+from ubdask.runs.loops import pilots
+from ubdask.runs.loops.packing import Packer
+
+
+@pytest.mark.parametrize("store", [None, "run.zarr"])
+def test_a_budget_of_solves_is_kept_counted_and_enough_for_a_reliable_result(store):
+    asked = []
+    problem = problems.line(lambda u, level: asked.append(len(u)))
+    result = ubdask.estimate(problem, 4.0, solves=2500, seed=1, store=store)
+    assert 2000 < result.solves == sum(asked) <= 2500
+    answer = problems.line_exact()
+    assert result.reliable and exact.largest_z(result, answer.at(4.0)) < 4 < exact.largest_z(result, answer.at(4.1))
+
+
+def test_too_few_solves_for_a_pilot_give_no_number_and_resume_goes_on():
+    stopped = ubdask.estimate("heat", solves=60, seed=1, store="run.zarr")
+    assert (stopped.gradient, stopped.reliable) == (None, False) and "before the pilot" in stopped.warnings[0]
+    resumed = ubdask.resume("run.zarr", samples=300)
+    assert resumed.reliable and exact.largest_z(resumed, exact.heat().at(100, 1)) < 4
+
+
+def test_a_linear_model_of_many_unknowns_takes_few_solves():
+    generator = np.random.default_rng(1)
+    matrix = generator.normal(size=(100, 12)) / np.arange(1, 101)[:, None]
+    data = generator.normal(size=12)
+    problem = ubdask.Problem(lambda u, level: u @ matrix * (1 + 0.1 * 4.0**-level), [stats.norm()] * 100, data)
+    result = ubdask.estimate(problem, 50.0, tolerance=1e-4, seed=1)
+
+    def evidence(scale):
+        return stats.multivariate_normal(cov=scale**2 * matrix.T @ matrix + np.eye(12) / 50).logpdf(data)
+
+    assert result.reliable and result.solves < 15_000
+    assert abs(result.log_evidence - evidence(1)) < 4 * result.log_evidence_se < abs(evidence(1.1) - evidence(1)) / 4
+    assert len(result.by_mesh) > 2
+    for row in result.by_mesh[:2]:
+        assert row["log_evidence_shift"] == pytest.approx(
+            evidence(1 + 0.1 * 4.0 ** -row["level"]) - evidence(1), rel=0.5
+        )
+
+
+def test_an_interrupted_pilot_shows_its_stage_and_goes_on_from_its_last_step(monkeypatch):
+    monkeypatch.setattr(pilots, "_PAUSE_SECONDS", 0.0)
+    problem, _ = problems.many_modes(3)
+    expected = ubdask.estimate(problem, 400, samples=64, seed=1, store="whole.zarr")
+    shown, take = [], pilots.Pilots._take
+
+    def interrupt_once_shaping(self, planned, stores):
+        take(self, planned, stores)
+        shown.append(self.display()["pilot"])
+        if shown[-1]["stage"] == "shaping":
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(pilots.Pilots, "_take", interrupt_once_shaping)
+        ubdask.estimate(problem, 400, samples=64, seed=1, store="run.zarr")
+    assert shown[0]["stage"] == "scouting" and 0 < shown[0]["solves"] < shown[-1]["solves"]
+    assert ubdask.open_run("run.zarr").status().solves >= shown[-1]["solves"]
+    assert_same_answer(ubdask.resume("run.zarr", problem), expected)  # its cost too: no step ran twice
+
+
+def test_resume_with_a_much_tighter_tolerance_plans_for_it():
+    fresh = ubdask.estimate("elliptic", tolerance=3e-5, seed=1)
+    first = ubdask.estimate("elliptic", tolerance=1e-2, seed=1, store="run.zarr")
+    resumed = ubdask.resume("run.zarr", tolerance=3e-5)
+    assert resumed.first_sample == first.samples and resumed.reliable and resumed.warnings == []
+    assert resumed.cost < 4 * fresh.cost < first.cost * (first.gradient_se[0] / 3e-5) ** 2 / 10
+    assert exact.largest_z(resumed, exact.elliptic().at(0.3)) < 4
+
+
+def test_a_budget_alone_buys_about_what_a_tolerance_of_the_same_cost_does(monkeypatch):
+    """On a clock that only solves advance."""
+    spent = [0.0]
+
+    def forward(u, level):
+        spent[0] += 1e-2 * len(u) * 2**level
+        return np.column_stack([np.exp(u[:, 0]) + u[:, 1], np.sinh(u[:, 1])]) * (1 + 0.02 * 4.0**-level)
+
+    monkeypatch.setattr(Journal, "seconds", property(lambda journal: spent[0]))
+    monkeypatch.setattr(Packer, "seconds", lambda packer, cost: 1e-2 * cost)
+    monkeypatch.setattr(pilots.Pilots, "_cost_per_second", lambda self: 1.0)  # as slow as a pilot of a quick solver
+    problem = ubdask.Problem(forward, [stats.norm()] * 2, [1.5, 0.3])
+    aimed = ubdask.estimate(problem, 30.0, tolerance=3e-7, seed=1, samples_per_task=64)
+    budget, spent[0] = spent[0], 0.0
+    timed = ubdask.estimate(problem, 30.0, budget=budget, seed=1, samples_per_task=64)
+    small = ubdask.estimate(problem, 30.0, samples=256, seed=1)
+    assert timed.reliable and timed.first_sample > 0
+    assert timed.gradient_se[0] < 2.5 * aimed.gradient_se[0] < small.gradient_se[0] * np.sqrt(small.cost / timed.cost)
