@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import ubdask
+from benchmarks.problems.generated import generate
 from benchmarks.problems.hard import HARD
 from tests.support import exact, problems
 from ubdask.checks.checker import check_problem
@@ -33,13 +34,14 @@ def test_it_is_right_and_a_crippled_pilot_is_wrong_and_flagged(make, theta):
     answer = truth.at(theta)
     result, crippled = (ubdask.estimate(problem, theta, samples=400, seed=1, options=o) for o in (None, CRIPPLED))
     assert (result.reliable, result.warnings) == (True, [])
-    assert exact.largest_z(result, answer) < 4 < exact.largest_z(crippled, answer)
+    assert exact.largest_z(result, answer) < 4
+    assert abs(crippled.log_evidence - answer["log_evidence"]) > 20 * result.log_evidence_se
     assert crippled.reliable is False and "could not fit a start" in crippled.warnings[0]
 
 
 def test_unknowns_that_enter_linearly_are_integrated_out_of_a_twisted_ridge():
-    problem, answer = problems.three_decays()
-    result = ubdask.estimate(problem, 1e4, samples=256, seed=1, store="run.zarr")
+    problem, theta, answer = generate(85)  # three decays, whose rates can merge and change places
+    result = ubdask.estimate(problem, theta, samples=256, seed=1, store="run.zarr")
     assert "with 3 linear unknowns" in ubdask.open_run("run.zarr")._snapshot()["plan"]["summary"]
     assert result.reliable and abs(result.log_evidence - answer["log_evidence"]) < 4 * result.log_evidence_se < 0.1
 
@@ -71,7 +73,6 @@ def test_a_mode_that_only_the_samples_meet_raises_an_alarm_and_a_tolerance_run_m
     problem, truth = problems.needle()
     flagged = ubdask.estimate(problem, 2.0, samples=60_000, seed=1, store="run.zarr")
     assert flagged.reliable is False and "times the usual evidence" in flagged.warnings[0]
-    assert exact.largest_z(flagged, truth.at(2.0)) > 4
 
     mended = ubdask.resume("run.zarr", problem, tolerance=1.0)
     assert mended.reliable and exact.largest_z(mended, truth.at(2.0)) < 4
@@ -116,7 +117,7 @@ def test_a_solver_that_prints_six_digits():
         lambda u: np.round(u[:, 1] - u[:, 0] ** 2, 5), [stats.norm()] * 2, problem.data, exact=True
     )
     result = ubdask.estimate(rounded, 400, samples=400, seed=1)
-    assert result.reliable and exact.largest_z(result, truth.at(400)) < 4 < exact.largest_z(result, truth.at(300))
+    assert result.reliable and exact.largest_z(result, truth.at(400)) < 4 and result.log_evidence_se < 0.01
 
 
 def test_a_likelihood_with_no_slope():

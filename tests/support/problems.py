@@ -120,23 +120,3 @@ def needle():
     u, logs = (np.concatenate(arrays) for arrays in zip(*pieces, strict=True))
     answer = Exact.with_gaussian_noise(u, logs + stats.norm.logpdf(u[:, 0]), forward(u), [3.0])
     return ubdask.Problem(forward, stats.norm(0, 1), [3.0], exact=True), answer
-
-
-def three_decays():
-    """Rates that can change places and merge, with amplitudes that then cancel. The amplitudes integrate out."""
-    times = np.linspace(0, 3, 14)
-    data = np.exp(-0.7 * times) + 0.8 * np.exp(-4 * times) + 0.01 * np.random.default_rng(1).normal(size=14)
-    prior = [stats.norm(0, 2)] * 3 + [stats.norm(0.5, 1)] * 3
-    problem = ubdask.Problem(
-        lambda u: (u[:, :3, None] * np.exp(-np.exp(u[:, 3:, None]) * times)).sum(axis=1), prior, data, exact=True
-    )
-    rates, logs = grid(*[(-4.5, 5.5)] * 3, points=90)
-    kept = (rates[:, 0] >= rates[:, 1]) & (rates[:, 1] >= rates[:, 2])
-    ties = (np.diff(rates[kept], axis=1) == 0).sum(axis=1)
-    rates, logs = rates[kept], logs[kept] + np.log(np.array([6, 3, 1])[ties])
-    columns = 2 * np.exp(-np.exp(rates[:, :, None]) * times) / 0.01
-    precision, pull = columns @ columns.transpose(0, 2, 1) + np.eye(3), columns @ data / 0.01
-    squares = (data @ data) / 0.01**2 - (pull * np.linalg.solve(precision, pull[..., None])[..., 0]).sum(axis=1)
-    logs += stats.norm.logpdf(rates, 0.5, 1).sum(axis=1) - (squares + np.linalg.slogdet(precision)[1]) / 2
-    answer = {"log_evidence": logsumexp(logs) - 14 * np.log(0.01 * np.sqrt(2 * np.pi))}
-    return problem, answer

@@ -36,7 +36,9 @@ def met_heavy_weight(plan: Plan, tally: Tally, errors: Floats) -> bool:
     """Whether one sample found so much evidence that the logarithm hides more of it than the error bar allows."""
     heaviest, size = min(tally.log_heaviest, 200), len(plan.theta)
     hidden = (np.expm1(heaviest) - heaviest) / tally.count
-    return bool(heaviest > _LOG_HEAVY and hidden > 1.5 * errors[size * (size + 1)])
+    # A very heavy weight may itself have blown up the error bar.
+    allowed = min(1.5 * errors[size * (size + 1)], 1e-3 if heaviest > 2 * _LOG_HEAVY else np.inf)
+    return bool(heaviest > _LOG_HEAVY and hidden > allowed)
 
 
 def sample_alarms(plan: Plan, tally: Tally, errors: Floats) -> list[str]:

@@ -109,7 +109,9 @@ def _cut_to_fit(chart: _Chart, third: Floats | None) -> Floats:
         from_peak = (standard + shapes.offsets[:, :, None]) * cuts[rows, :, None] - chart.newton[rows, :, None]
         foreseen = 0.5 * ((chart.newton[rows, :, None] ** 2).sum(axis=1) - (from_peak**2).sum(axis=1))
         surplus = np.maximum(log_density - chart.local.log_density[rows, None] - foreseen, -1e4)
-        surplus = np.minimum(surplus[:, 1:] - np.minimum(surplus[:, :1], 0), 0).reshape(-1, 2, size)
+        surplus = np.minimum(
+            surplus[:, 1:] - np.minimum(surplus[:, :1], 0) * np.isfinite(log_density[:, :1]), 0
+        ).reshape(-1, 2, size)
         # One side alone may be a wall or the ridge's end.
         short = np.exp(surplus).mean(axis=1) < 0.4
         cuts[rows] *= np.where(short, np.clip((0.1 - surplus.max(axis=1)) ** -0.17 * 0.8, 0.25, 0.7), 1.0)
