@@ -39,7 +39,7 @@ class UnbiasedPlan(Plan):
     each later row is `expected_ratio` times the one before. `doubt` is how wrong the first of those later rows
     may be, and shrinks by `doubt_ratio`. `sliver` is the posterior mass that has weight at only one of the
     base level and the next, and `scales` how much each output would move if all the mass did. Row k of `shifts`
-    is what `mesh_biases` tells of level first_level + k.
+    is what `mesh_biases` tells of level first_level + k. `floor` is an error in each output that no samples reduce.
     """
 
     is_unbiased = True
@@ -60,6 +60,7 @@ class UnbiasedPlan(Plan):
     free_recipe: Recipe | None = None
     corrections: Corrections | None = None
     audit: Audit | None = None
+    floor: Floats | None = None
     first_level: int = 0
     shifts: Floats | None = None
     samples_foreseen: float = LEAST_SAMPLES
@@ -145,7 +146,7 @@ class UnbiasedPlan(Plan):
         nothing of a level too rare to have been drawn. Each such level's doubt counts by that chance.
 
         So does the sliver between two levels' failing regions, by the chance that no particle fell in it, and
-        so does the mass that the pilot found at heavy weights. The Hessian adds its finite differences' error.
+        so does the mass that the pilot found at heavy weights.
         """
         chances = self.level_law.probabilities[1 + len(self.expected) :]
         squares = self.doubt_ratio ** (2 * np.arange(len(chances))) * np.exp(-samples * chances / 2)
@@ -154,9 +155,9 @@ class UnbiasedPlan(Plan):
         pooling = 1 - self.depth_law.probabilities[0]
         heavy = self.audit.unseen_mass(samples, self.recipe.particles, pooling) if self.audit else 0.0
         masses = (slivers**2 * np.exp(-hits / 2)).sum() + (2 * heavy) ** 2
-        differences, measured = np.zeros_like(self.doubt), self.scoring.errors[len(self.theta) :]
-        differences[len(self.theta) : len(self.theta) + len(measured)] = measured
-        return np.sqrt(self.doubt**2 * squares.sum() + self.scales**2 * masses + differences**2)
+        return np.sqrt(
+            self.doubt**2 * squares.sum() + self.scales**2 * masses + (0 if self.floor is None else self.floor**2)
+        )
 
     def most_halvings(self, depth: int) -> int:
         return depth

@@ -24,7 +24,7 @@ from ubdask.runs.result import name_outputs
 
 # The buffer holds at most this many full tasks' worth of samples for each task in the window.
 _BUFFER_DEPTH = 4
-_ENDLESS = 2**60
+_ENDLESS, _MOST_MENDINGS = 2**60, 2
 
 
 def next_checkpoint(count: int) -> int:
@@ -125,18 +125,16 @@ class EstimateLoop(Loop):
         """A run of so many samples has one plan, and is exactly unbiased."""
         return self.stop.samples is None and self.plan().is_unbiased and not self._failures and not self.out_of_time
 
+    def _met_heavy_weight(self) -> bool:
+        now = self._round
+        return now.tally is not None and cautions.met_heavy_weight(self.plan(), now.tally, self._errors(now))
+
+    def _may_mend(self) -> bool:
+        spent = self._round.reasons.count(FOR_ALARM) >= _MOST_MENDINGS
+        return self._may_plan_again() and not (spent or self.stop.solves or self.plan().alarms)
+
     def _is_alarmed(self) -> bool:
-        if (
-            not self._at_checkpoint
-            or FOR_ALARM in self._round.reasons
-            or self.stop.solves
-            or not self._may_plan_again()
-        ):
-            return False
-        assert self._round.tally
-        return not self.plan().alarms and cautions.met_heavy_weight(
-            self.plan(), self._round.tally, self._errors(self._round)
-        )
+        return self._at_checkpoint and self._may_mend() and self._met_heavy_weight()
 
     def _cost_affordable(self) -> float | None:
         if self.stop.budget is None:
@@ -146,9 +144,13 @@ class EstimateLoop(Loop):
         )
 
     def _reason_to_plan(self) -> str | None:
+        reason = FOR_ALARM if self._is_alarmed() else self._reason_to_resize()
+        if reason and self._met_heavy_weight():  # a plan that only changed its sizes would forget the alarm
+            return FOR_ALARM if self._may_mend() else None
+        return reason
+
+    def _reason_to_resize(self) -> str | None:
         now, tolerance = self._round, self.stop.tolerance
-        if self._is_alarmed():
-            return FOR_ALARM
         if now.tally is None or not self._may_plan_again():
             return None
         wanted = float(self._wanted() or _ENDLESS) - now.first

@@ -32,7 +32,7 @@ from ubdask.problem.tuning import tune_scoring
 
 _LARGEST_ISLAND, _LARGEST_ISLAND_NUMBERS = 2**14, 2**20
 _MOST_LEVELS_SURVEYED = 12
-_LARGE_SLIVER = 0.05
+_LARGE_SLIVER, _ROUNDING = 0.05, 1e-8
 _WORTHWHILE_FREE_SHARE = 0.25
 
 RANDOM = (
@@ -155,6 +155,18 @@ def _finer_level_needed(target: Target, found: Findings, survey: Survey, regress
     return found.level + 1 if regression.agreement(plausible) < AGREEING_SHARE else None
 
 
+def _error_of_differences(target: Target, seen: Glimpse) -> Floats:
+    """For the error bar: the Hessian's, and the gradient's where that is rounding. A larger one raises an alarm."""
+    layout = Layout.of(target.problem)
+    floor, rounding = (
+        np.zeros(layout.width),
+        seen.derivative_error <= _ROUNDING * seen.all_scales(layout)[layout.gradient],
+    )
+    floor[: len(target.scoring.errors)] = target.scoring.errors
+    floor[layout.gradient] = seen.derivative_error * rounding
+    return floor
+
+
 def survey_and_plan(
     target: Target, found: Findings, goal: Goal, streams: Streams
 ) -> tuple[UnbiasedPlan, Survey] | Findings:
@@ -191,7 +203,7 @@ def survey_and_plan(
         return at_level(target, found, found.level + 1)
     chosen, tail = _allocate(survey, goal, _measure_sizes(survey, goal, streams))
 
-    base = survey.recipe(chosen.particles)
+    base, floor = survey.recipe(chosen.particles), _error_of_differences(target, seen)
     expected = [measure.mean for measure in survey.levels if measure.level > chosen.base_level]
     plan = UnbiasedPlan(
         theta=found.theta,
@@ -199,7 +211,8 @@ def survey_and_plan(
         pilot_cost=0.0,
         scoring=target.scoring,
         score_covariance=seen.score_covariance,
-        derivative_error=seen.derivative_error,
+        derivative_error=seen.derivative_error - floor[layout.gradient],
+        floor=floor,
         warnings=() if tail.alarming else tail.warnings,
         alarms=_alarms(found, seen, survey, tail),
         recipe=base,
