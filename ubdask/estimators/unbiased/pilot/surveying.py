@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ubdask.arrays import Floats
 from ubdask.errors import InputError
 from ubdask.estimators.glimpse import Glimpse, glimpse
 from ubdask.estimators.interface import LEAST_SAMPLES, Goal
