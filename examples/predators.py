@@ -2,7 +2,7 @@
 
 The data file has the columns year, hare and lynx. The one here is synthetic.
 
-    ubdask submit examples/predators.py:build --fit --tolerance 0.01
+    ubdask submit examples/predators.py:build --samples 200
 """
 
 from pathlib import Path

@@ -3,7 +3,7 @@
 Steady heat flow in a rod, −(k T')' = 1 with T(0) = T(1) = 0, where ln k is a sum of eight cosines with the weights u.
 θ is the precision of seven thermometers, whose readings are synthetic.
 
-    ubdask submit examples/with_jax.py:problem --fit --tolerance 0.01
+    ubdask submit examples/with_jax.py:problem --theta 1e5
 """
 
 from functools import cache

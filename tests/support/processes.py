@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import signal
 import socket
 import subprocess
@@ -66,6 +67,8 @@ class StockCluster(contextlib.AbstractContextManager):
     def _start(self, *arguments, **more):
         with open(self.folder / f"{len(self._started)}-{arguments[0]}.log", "w") as log:
             words = [sys.executable, "-m", "dask", *arguments, "--host", "127.0.0.1"]
+            # Killed with all its family, a worker leaves its scratch folders behind.
+            more["env"] = {**more.get("env", os.environ), "TMPDIR": str(self.folder)}
             self._started.append(subprocess.Popen(words, cwd=self.folder, stdout=log, stderr=log, **more))
         return self._started[-1]
 
