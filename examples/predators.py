@@ -2,7 +2,7 @@
 
 The data file has the columns year, hare and lynx. The one here is synthetic.
 
-    ubdask submit examples/predators.py:build --samples 200
+    ubdask submit examples/predators.py:build
 """
 
 from pathlib import Path
