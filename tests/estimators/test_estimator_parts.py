@@ -10,12 +10,13 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import ubdask
-from tests.support import problems
+from tests.support import exact, problems
 from ubdask.estimators.codec import decode, encode
 from ubdask.estimators.interface import Goal
 from ubdask.estimators.laws import Law
 from ubdask.estimators.outputs import Layout, normalise, pool, summarise
-from ubdask.estimators.smc.islands import resample
+from ubdask.estimators.smc.conditional import Conditional
+from ubdask.estimators.smc.islands import COST, Recipe, resample, run_islands
 from ubdask.estimators.smc.lattice import shifted_lattice
 from ubdask.estimators.smc.mixture import Mixture
 from ubdask.estimators.smc.moves import Guide, move
@@ -163,3 +164,19 @@ def test_the_counted_cost_is_what_the_solver_was_asked_for():
     asked = []
     problem = problems.line(lambda u, level: asked.append(len(u) * 2**level))
     assert ubdask.estimate(problem, 1.0, samples=300, seed=1).cost == sum(asked)
+
+
+@pytest.mark.parametrize(
+    "prior", [stats.norm(1, 2), stats.uniform(0, 1.5), stats.lognorm(0.5)], ids=["normal", "uniform", "log-normal"]
+)
+def test_linear_unknowns_drawn_given_the_others_are_properly_weighted(prior):
+    times = np.array([0.0, 1.0, 2.0])
+    data, model = np.array([1.3, 0.6, 0.2]), lambda u: u[:, :1] * np.exp(-u[:, 1:] * times)
+    target = Target(checked(ubdask.Problem(model, [prior, stats.uniform(0.5, 0.6)], data, exact=True)), [50.0])
+    u, logs = exact.grid((max(prior.support()[0], -1), min(prior.support()[1], 4)), (0.5, 1.1))
+    truth = exact.Exact.with_gaussian_noise(u, logs + prior.logpdf(u[:, 0]) - np.log(0.6), model(u), data)
+    recipe = Recipe(Mixture.prior(2), (), 8, conditional=Conditional((0,), 0, np.full(3, 50**0.5)))
+    islands = run_islands(target, recipe, (0,), Streams.from_seed(1).split(np.arange(2000)))
+    evidences = np.exp(islands.values[:, 0, 2] - truth.posterior([50.0])[0])
+    assert abs(evidences.mean() - 1) < 4 * stats.sem(evidences) < 0.03
+    assert islands.counts[0, COST] == recipe.cost(target, (0,)) == 24

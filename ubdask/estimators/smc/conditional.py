@@ -2,6 +2,9 @@
 
 That takes a solve for each of them, and one more. In return the start need only fit the others' marginal, however
 the ridge bends. Any mean and covariance give a valid density, so a model that is not quite linear is not biased.
+
+The model is linear in `u`, whatever the prior. So the Gaussian is for v, which is `u` shifted and scaled to be 0 and
+1 where `z` is, and it takes v's prior to be standard normal. The weights make up for that.
 """
 
 from dataclasses import dataclass
@@ -11,6 +14,22 @@ import numpy as np
 from ubdask.arrays import Floats
 from ubdask.estimators.solves import as_given
 from ubdask.problem.target import Target
+
+_KNOTS = np.linspace(-7, 7, 7 * 1024 + 1)
+_WEIGHTLESS = 37.0
+
+
+def straightened(target: Target, linear: list[int], v: Floats) -> tuple[Floats, Floats]:
+    """The `z` of each row of `v`, and the log of dz/dv, by a piecewise linear map that goes on straight at its ends."""
+    z = np.zeros((target.problem.unknowns, len(_KNOTS)))
+    z[linear] = _KNOTS
+    u = target.unknowns(z)[linear]
+    centre, unit = (u[:, [np.searchsorted(_KNOTS, at - 1e-9)]] for at in (0.0, 1.0))
+    tables = np.maximum.accumulate((u - centre) / (unit - centre + 1e-300), axis=1) + 1e-11 * _KNOTS
+    cells = np.clip([np.searchsorted(table, row) - 1 for table, row in zip(tables, v, strict=True)], 0, len(_KNOTS) - 2)
+    left, right = (np.take_along_axis(tables, cells + side, axis=1) for side in (0, 1))
+    slopes = (_KNOTS[1] - _KNOTS[0]) / (right - left)
+    return _KNOTS[cells] + slopes * (v - left), np.log(slopes)
 
 
 @dataclass(frozen=True)
@@ -48,6 +67,12 @@ class Conditional:
         """The linear rows of `z` are standard normal. Returns the points, and the log weight that the change adds."""
         mean, factor, _ = self.gaussian(target, z)
         normal, z = z[list(self.linear)].T, z.copy()
-        drawn = mean + np.linalg.solve(factor, normal[:, :, None])[:, :, 0]
-        z[list(self.linear)] = drawn.T
-        return z, 0.5 * (normal**2 - drawn**2).sum(axis=1) - np.log(np.diagonal(factor, axis1=1, axis2=2)).sum(axis=1)
+        v = mean + np.linalg.solve(factor, normal[:, :, None])[:, :, 0]
+        drawn, log_slopes = straightened(target, list(self.linear), v.T)
+        log_change = (
+            0.5 * (normal.T**2 - drawn**2) + log_slopes - np.log(np.diagonal(factor, axis1=1, axis2=2)).T
+        ).sum(axis=0)
+        # Beyond a prior's edge there is no weight, and a harmless point is solved instead.
+        outside = np.abs(drawn).max(axis=0) > _WEIGHTLESS
+        z[list(self.linear)] = np.where(outside, 0.0, drawn)
+        return z, np.where(outside, -np.inf, log_change)

@@ -11,12 +11,15 @@ from dataclasses import replace
 import numpy as np
 
 from ubdask.arrays import Floats
-from ubdask.estimators.smc.conditional import Conditional
+from ubdask.estimators.outputs import normalise
+from ubdask.estimators.smc.conditional import Conditional, straightened
+from ubdask.estimators.smc.islands import Meter, Recipe, temper
 from ubdask.estimators.smc.rotation import Rotation
-from ubdask.estimators.solves import log_likelihood
 from ubdask.estimators.streams import Streams
+from ubdask.estimators.unbiased.audit import Audit
 from ubdask.estimators.unbiased.pilot.findings import SCOUTING, SHAPING, SURVEYING, Findings
 from ubdask.estimators.unbiased.pilot.scouts import Peaks, send_scouts
+from ubdask.estimators.unbiased.pilot.shaping import cloud_of
 from ubdask.estimators.unbiased.pilot.terrain import Terrain
 from ubdask.problem.noise import GaussianNoise
 from ubdask.problem.parameters import Theta
@@ -26,6 +29,7 @@ from ubdask.problem.target import Target
 _MOST_UNKNOWNS, _MOST_OBSERVATIONS = 256, 2000
 # In the noise's standard deviations, over a step of the prior's.
 _STRAIGHT = 0.01
+_PROBES = 4096
 
 
 def _whitener(target: Target) -> Floats | None:
@@ -44,16 +48,18 @@ def _linear_unknowns(terrain: Terrain, whitener: Floats, z: Floats) -> tuple[int
     linear: list[int] = []
     way = 0.5 + 0.5 * np.cos(np.arange(z.shape[1])) ** 2
     for candidate in range(z.shape[1]):
-        step = way * np.isin(np.arange(z.shape[1]), [*linear, candidate])
-        down, here, up = np.split(terrain.look(np.vstack([z - step, z, z + step]))[1], 3)
+        moved = [*linear, candidate]
+        points = np.tile(z, (3, 1))
+        along = way[moved, None] * np.repeat([0, 0.5, 1], len(z))
+        points[:, moved] = straightened(terrain.target, moved, along)[0].T
+        down, here, up = np.split(terrain.look(points)[1], 3)
         bend = down + up - 2 * here
         if np.abs(bend * whitener if whitener.ndim == 1 else bend @ whitener).max() < _STRAIGHT:
             linear.append(candidate)
     return tuple(linear[: z.shape[1] - 1])
 
 
-def _marginal_target(target: Target, conditional: Conditional, others: list[int]) -> tuple[Target, float]:
-    """Also returns what to add to its log evidence."""
+def _marginal_target(target: Target, conditional: Conditional, others: list[int]) -> Target:
     problem = target.problem
     size = len(problem.data) + len(conditional.linear) + 1
 
@@ -68,8 +74,7 @@ def _marginal_target(target: Target, conditional: Conditional, others: list[int]
     smaller.data, smaller.noise, smaller.parameters = np.zeros(size), GaussianNoise(1.0), ()
     smaller.prior, smaller.max_level, smaller.vjp = Normal(np.zeros(len(others)), 1.0), 0, None
     smaller.unknown_names = tuple(problem.unknown_names[index] for index in others)
-    constant = float(log_likelihood(target, problem.data[None])[0]) + size / 2 * np.log(2 * np.pi) + 0.5
-    return Target(smaller, (), solve=residuals), constant
+    return Target(smaller, (), solve=residuals)
 
 
 def integrate_out(
@@ -83,7 +88,7 @@ def integrate_out(
     if not (linear := _linear_unknowns(found.terrain(target), whitener, found.peaks.z[:2])):
         return failed
     conditional, others = Conditional(linear, found.level, whitener), [k for k in range(size) if k not in linear]
-    smaller, constant = _marginal_target(target, conditional, others)
+    smaller = _marginal_target(target, conditional, others)
     known = found.peaks.z[:16, others]
     peaks = send_scouts(Terrain(smaller, 0), Peaks.none(len(others)), known, np.zeros(len(known), dtype=bool))
     small = explore(smaller, Findings(np.zeros(0), SCOUTING, peaks, settled=True, tried_integrating=True))
@@ -92,14 +97,22 @@ def integrate_out(
 
     turn = np.eye(size)[:, [*others, *linear]]
     turn[:, : len(others)] = turn[:, : len(others)] @ small.start.rotation.do(np.eye(len(others)))
-    cloud = streams.normal(size, small.cloud.shape[1])[:, 0]
-    cloud[others] = small.cloud
+    start = replace(small.start, rotation=Rotation(np.eye(size) - turn, np.eye(size)))
+    z, log_weight = temper(
+        Meter(target, 1), Recipe(start, (), _PROBES, conditional=conditional), (found.level,), streams
+    )
+    log_ratio = log_weight + target.weigh(z, found.level).log_weight
+    masses, log_evidence = normalise(log_ratio)
+    # The smaller problem's audit holds for a normal prior. Another must not move the mass much.
+    audit = Audit.of(float(log_evidence), log_ratio, masses, 1 / float(masses @ masses))
+    if audit.effective < _PROBES / 40:
+        return failed
     return replace(
         failed,
         conditional=conditional,
-        start=replace(small.start, rotation=Rotation(np.eye(size) - turn, np.eye(size))),
-        audit=replace(small.audit, log_evidence=small.audit.log_evidence + constant),
-        cloud=conditional.complete(target, cloud)[0],
+        start=start,
+        audit=replace(small.audit, log_evidence=audit.log_evidence, moment=max(audit.moment, small.audit.moment)),
+        cloud=cloud_of(z, masses, size, streams.fork("cloud")),
         alarms=small.alarms,
         is_second_try=True,
     ).entering(SURVEYING)
