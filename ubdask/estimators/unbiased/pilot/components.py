@@ -9,7 +9,7 @@ from ubdask.estimators.smc.rotation import Rotation
 from ubdask.estimators.smc.shapes import Shapes, curve_terms
 from ubdask.estimators.unbiased.pilot.terrain import Local, Terrain
 
-_ALWAYS_INFORMED, _MOST_SENSITIVE_AXES = 3, 80
+_ALWAYS_INFORMED = 3
 # A bend of this many axes takes 4,700 solves to measure.
 MOST_BENT_AXES = 96
 # With more axes than this, one component for each mode is tried before many that tile a ridge.
@@ -24,7 +24,9 @@ def informed_directions(local: Local) -> tuple[Rotation, int]:
     """
     size = local.z.shape[1]
     felt = np.einsum("np,npd->nd", local.stiffness, local.axes**2).max(axis=0)
-    sensitive = np.argsort(-felt, kind="stable")[: min(int((felt > 0.01).sum()), _MOST_SENSITIVE_AXES)]
+    sensitive = np.argsort(-felt, kind="stable")[: int((felt > 0.01).sum())]
+    if len(sensitive) > MOST_BENT_AXES:  # as many as leave room for the stiff directions in a start that may bend
+        sensitive = sensitive[: max(MOST_BENT_AXES - int((local.stiffness[0] > 1e-3).sum()) - len(local.z), 16)]
     if size <= _ALWAYS_INFORMED or len(sensitive) >= 0.8 * size:
         return Rotation.identity(size), size
     rest = np.vstack([(local.axes * np.sqrt(local.stiffness)[:, :, None]).reshape(-1, size), local.z])

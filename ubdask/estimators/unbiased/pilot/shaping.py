@@ -191,7 +191,9 @@ def shape(target: Target, found: Findings, goal: Goal, streams: Streams) -> Find
         len(start.shapes) >= _most_components(found, goal) and found.tiles and audit.excess > 10 * _ALARMING_EXCESS
     )
     is_over = is_full or found.stage_solves + 2 * count > allowed or found.rounds > 20 + 6 * goal.thorough
-    is_twisted = audit.excess > _ALARMING_EXCESS and (is_over or len(start.shapes) * size > _TWISTED_AXES)
+    is_twisted = (
+        found.tiles and audit.excess > _ALARMING_EXCESS and (is_over or len(start.shapes) * size > _TWISTED_AXES)
+    )
     if is_twisted and not (found.tried_integrating or crippled or goal.hurried or goal.solves):
         return replace(found, stage=INTEGRATING)
     if crippled or is_over:
@@ -205,7 +207,7 @@ def shape(target: Target, found: Findings, goal: Goal, streams: Streams) -> Find
         if before or audit.moment > 3 or audit.effective < count / 20:
             return _afresh(terrain, found, found.peaks, bent=True)
         return replace(found, start=assemble(start.rotation, *_refit(start, probes)))
-    if not found.tiles and not len(missed) and before and (audit.moment > 0.7 * before.moment or found.rounds > 5):
+    if not found.tiles and before and (found.rounds > 3 or (not len(missed) and audit.moment > 0.7 * before.moment)):
         if audit.excess > _ALARMING_EXCESS / 3 and start.shapes.is_bent and size <= _MOST_TILED_AXES:
             return _afresh(terrain, found, found.peaks, bent=True, tiles=True)
         return _finished(found, goal)
