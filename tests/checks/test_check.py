@@ -71,6 +71,14 @@ def test_a_solver_that_does_not_converge(error):
     assert "does not converge" in report["checks"]["convergence"]["message"]
 
 
+def test_a_solver_that_does_not_converge_is_not_chased_to_fine_levels():
+    levels = set()
+    result = ubdask.estimate(
+        problem_of(lambda u, level: levels.add(level) or decay(u) + 0.1 * (-1) ** level), samples=2, seed=1
+    )
+    assert max(levels) < 9 and result.reliable is False and "does not converge" in result.warnings[0]
+
+
 @pytest.mark.parametrize(("noise", "status"), [(1e-2, "failed"), (1e-4, "failed"), (1e-10, "warning")])
 def test_a_random_solver(noise, status):
     generator = np.random.default_rng(1)
@@ -178,6 +186,6 @@ def test_the_command_prints_only_its_report_and_writes_no_store(tmp_path):
     report = json.loads(good.stdout)
     assert (good.returncode, report["theta"], report["projection"]["tolerance"]) == (0, [4], 1e-3)
     bad = ubdask_cli("check", "run.toml", "--set", "drift=0.1")
-    assert bad.returncode == 1 and bad.stdout.startswith("run at precision = 9\n") and "solving" in bad.stderr
+    assert bad.returncode == 1 and bad.stdout.startswith("Failed: convergence") and "solving" in bad.stderr
     assert all(words in bad.stdout for words in ("does not converge", "change in gradient", "Plan:", "Not ready"))
     assert sorted(path.name for path in tmp_path.iterdir()) == ["data.csv", "model.py", "run.toml"]

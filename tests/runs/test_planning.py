@@ -29,6 +29,13 @@ def test_too_few_solves_for_a_pilot_give_no_number_and_resume_goes_on():
     assert resumed.reliable and exact.largest_z(resumed, exact.heat().at(100, 1)) < 4
 
 
+def test_solves_that_the_pilot_nearly_uses_up_are_kept_to_and_explained():
+    for solves in (200, 260, 320):
+        result = ubdask.estimate("toy", solves=solves, seed=1, store=f"{solves}.zarr")
+        assert result.solves <= solves and result.reliable is False
+        assert any(words in result.warnings[0] for words in ("ran out", "a few samples"))
+
+
 def test_a_linear_model_of_many_unknowns_takes_few_solves():
     generator = np.random.default_rng(1)
     matrix = generator.normal(size=(100, 12)) / np.arange(1, 101)[:, None]
@@ -43,9 +50,8 @@ def test_a_linear_model_of_many_unknowns_takes_few_solves():
     assert abs(result.log_evidence - evidence(1)) < 4 * result.log_evidence_se < abs(evidence(1.1) - evidence(1)) / 4
     assert len(result.by_mesh) > 2
     for row in result.by_mesh[:2]:
-        assert row["log_evidence_shift"] == pytest.approx(
-            evidence(1 + 0.1 * 4.0 ** -row["level"]) - evidence(1), rel=0.5
-        )
+        shift = evidence(1 + 0.1 * 4.0 ** -row["level"]) - evidence(1)
+        assert abs(row["log_evidence_shift"] - shift) < 4 * row["log_evidence_shift_se"] < 2 * abs(shift)
 
 
 def test_an_interrupted_pilot_shows_its_stage_and_goes_on_from_its_last_step(monkeypatch):

@@ -159,6 +159,7 @@ class _Checker:
                     "cost": target.cost(level),
                     "seconds_per_solve": call_seconds[-1] / z.shape[1],
                     "gradient_change": measure and plain(measure.change[gradient]),
+                    "gradient_change_se": measure and plain(measure.change_error[gradient]),
                     "difference": measure and plain(np.sqrt(measure.size)),
                 }
             )

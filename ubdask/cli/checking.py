@@ -10,8 +10,8 @@ import click
 
 from ubdask.cli import options, run_files
 from ubdask.cli.chatter import output_to_stderr
-from ubdask.cli.printing import print_table, printable
-from ubdask.wording import duration
+from ubdask.cli.printing import print_table
+from ubdask.wording import duration, printable
 
 _VERDICTS = {"ok": "Ready to run.", "warning": "Ready to run, with warnings.", "failed": "Not ready to run."}
 
@@ -73,10 +73,11 @@ def _print_levels(report: dict[str, Any]) -> None:
             f"{row['seconds_per_solve']:.1e}",
             _figures([row["difference"]], ".2e"),
             _figures(row["gradient_change"], "+.2e"),
+            _figures(row["gradient_change_se"], ".0e"),
         ]
         for row in report["levels"]
     ]
-    print_table([["", "level", "cost", "s/solve", "difference", "change in gradient"], *rows])
+    print_table([["", "level", "cost", "s/solve", "difference", "change in gradient", "its error"], *rows])
     rates = {"β =": report["beta"], "γ =": report["gamma"], "by the clock γ =": report["timed_gamma"]}
     if known := [f"{name} {rate:.1f}" for name, rate in rates.items() if rate is not None]:
         click.echo(f"  {', '.join(known)}")

@@ -5,7 +5,7 @@ import json
 import click
 
 from ubdask.cli import options
-from ubdask.cli.printing import printable
+from ubdask.wording import printable
 
 
 @click.command()

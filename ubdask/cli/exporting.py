@@ -2,7 +2,7 @@
 
 import click
 
-from ubdask.cli.printing import printable
+from ubdask.wording import printable
 
 
 @click.command()

@@ -3,25 +3,18 @@
 import json
 import shutil
 import sys
-import textwrap
 import time
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from ubdask.wording import columns, duration, sentence, with_error
+from ubdask.wording import columns, duration, printable, with_error
 
 if TYPE_CHECKING:
     from ubdask.runs.result import Result
 
-_MOST_UNKNOWNS_SHOWN, _LARGEST_HESSIAN_SHOWN = 8, 4
 _LOG_SECONDS = 5.0
-
-
-def printable(text: str) -> str:
-    """Names come from stores, and must not steer the terminal."""
-    return "".join(letter if letter.isprintable() or letter == "\n" else repr(letter)[1:-1] for letter in text)
 
 
 def print_table(rows: Sequence[Sequence[str]]) -> None:
@@ -33,36 +26,7 @@ def _each(values: Sequence[Any] | None, errors: Sequence[Any] | None) -> list[st
 
 
 def print_result(result: "Result", as_json: bool) -> None:
-    from ubdask.runs.summary import quotes
-    from ubdask.runs.summary.verdict import judge
-
-    status = result.to_dict()
-    if as_json:
-        click.echo(json.dumps(status, allow_nan=False))
-        return
-    verdict = judge(status)
-    steps = "" if result.steps is None else f"{result.steps:,} steps, "
-    solves = f"{result.solves:,} solves, " if result.solves else ""
-    left = "" if result.seconds_left is None else f", about {duration(result.seconds_left)} left"
-    samples = f"{result.samples:,} sample{'s' * (result.samples != 1)}"
-    if counted := quotes.samples_counted(status):
-        samples += f" with {counted} in the answer"
-    details = f"{result.method}, {steps}{samples}, {solves}{duration(result.seconds)}{left}"
-    lines = [sentence(verdict.headline) + (f" {sentence(verdict.reason)}" if verdict.reason else "")]
-    lines += [f"Misfit: {finding}" for finding in verdict.misfit]
-    lines += [f"{result.problem}: {result.state} ({details})"]
-    about_run = [["cost", f"{result.cost:.3g}"], ["seed", str(result.seed)], ["store", result.store or "none"]]
-    for head, rows in (
-        quotes.theta_table(status),
-        quotes.posterior_table(status, _MOST_UNKNOWNS_SHOWN),
-        quotes.hessian_table(status) if len(result.parameters) <= _LARGEST_HESSIAN_SHOWN else ([], []),
-        ([], quotes.model_rows(status) + about_run),
-    ):
-        lines += ["", *(f"  {line}" for line in columns([head, *rows] if head else rows))] if rows else []
-    lines += ["", *textwrap.wrap(" ".join(quotes.notes(status)), 100)]
-    lines += [f"Warning: {warning}" for warning in verdict.warnings]
-    lines += [f"Error: {result.error}"] if result.error else []
-    click.echo(printable("\n".join(lines).rstrip()))
+    click.echo(json.dumps(result.to_dict(), allow_nan=False) if as_json else str(result))
 
 
 class Progress:
@@ -107,7 +71,8 @@ class Progress:
         if not status["samples"]:
             return f"{'first samples' if status.get('pilot_cost') else 'pilot'} | {elapsed}"
         if "steps" in status:
-            estimate = f"θ {', '.join(_each(status['theta'], status['theta_mc_se']))} | step {status['steps']:,}"
+            theta = ", ".join(_each(status["theta"], status["theta_mc_se"])).replace(" ± unknown", "")
+            estimate = f"θ {theta} | step {status['steps']:,}"
         elif not status["parameters"]:
             estimate = f"log evidence {with_error(status['log_evidence'], status['log_evidence_se'])}"
         else:

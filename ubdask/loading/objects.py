@@ -59,7 +59,7 @@ def find_object(name: str, modules: dict[str, ModuleType]) -> Any:
     """What `file.py:name` or `package.module:name` points to. A file that is in `modules` is not run again."""
     place, _, attribute = name.rpartition(":")
     if not place:
-        raise InputError(f"{name!r} must be written as file.py:name or package.module:name")
+        raise InputError(f"{name!r} must be written as file.py:name or package.module:name, such as model.py:problem")
     with _loading(name):
         if place not in modules:
             modules[place] = _run_file(Path(place)) if place.endswith(".py") else _import(place)

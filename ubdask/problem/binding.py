@@ -55,7 +55,8 @@ def _further_arguments(
     try:
         taken = signature.bind_partial(*leading).arguments
     except TypeError:
-        raise InputError(f"{role} must take the arguments ({', '.join(leading)})") from None
+        hint = "; for a formula with no level, pass exact=True" * (role == "forward")
+        raise InputError(f"{role} must take the arguments ({', '.join(leading)}){hint}") from None
     # These are passed by position, so `likelihood(data, predicted)` would quietly compute something else.
     for name, meant in zip(taken, leading, strict=False):
         if name != meant and name in (*leading, *names, "predicted"):

@@ -9,6 +9,7 @@ from ubdask.arrays import Floats, Json, plain
 from ubdask.estimators.outputs import Layout
 from ubdask.runs.card import run_card
 from ubdask.runs.summary.quotes import unknown_names
+from ubdask.runs.summary.text import as_text
 
 Numbers = list[float | None]
 _FIT_ONLY = ("theta_mc_se", "theta_se", "steps", "converged", "at_bound")
@@ -77,6 +78,10 @@ class Result:
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
         return {key: value for key, value in asdict(self).items() if self.steps is not None or key not in _FIT_ONLY}
+
+    def __str__(self) -> str:
+        """The summary that the command prints."""
+        return as_text(self.to_dict())
 
     def _repr_html_(self) -> str:
         return run_card({"status": self.to_dict()}, in_full=True)

@@ -123,5 +123,5 @@ def test_a_fit_says_how_much_thetas_doubt_widens_each_sd():
 
 def test_a_fixed_meshs_gradient_becomes_a_shift_of_theta():
     outputs = {"converged": True, "theta": [16.0], "theta_se": [2.0], "hessian": [[-0.25]]}
-    outputs["by_mesh"] = [{"level": 0, "gradient_shift": [0.5], "log_evidence_shift": -1.0}]
+    outputs["by_mesh"] = [{"level": 0, "gradient_shift": [0.5], "gradient_shift_se": [0.1], "log_evidence_shift": -1.0}]
     assert posterior_fields(checked(line()), None, outputs, [1.0])["by_mesh"][0]["theta_shift"] == [2.0]

@@ -46,6 +46,7 @@ def posterior_fields(problem: CheckedProblem, picture: Json | None, outputs: Jso
     if outputs.get("by_mesh") and covariance is not None:
         fields["by_mesh"] = [
             {**mesh, "theta_shift": plain(covariance @ np.array(mesh["gradient_shift"], dtype=float))}
+            | {"theta_shift_se": plain(np.abs(covariance) @ np.array(mesh["gradient_shift_se"], dtype=float))}
             for mesh in outputs["by_mesh"]
         ]
     if picture is None or not is_current(picture):

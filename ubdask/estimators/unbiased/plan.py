@@ -206,8 +206,9 @@ class UnbiasedPlan(Plan):
     def mesh_biases(self) -> list[Json]:
         rows = [] if self.shifts is None or len(self.shifts) < 2 else self.shifts.tolist()
         return [
-            {"level": level, "gradient_shift": row[:-1], "log_evidence_shift": row[-1]}
-            for level, row in enumerate(rows, start=self.first_level)
+            {"level": level, "gradient_shift": shift[:-1], "log_evidence_shift": shift[-1]}
+            | {"gradient_shift_se": error[:-1], "log_evidence_shift_se": error[-1]}
+            for level, (shift, error) in enumerate(rows, start=self.first_level)
         ]
 
     def describe(self) -> str:

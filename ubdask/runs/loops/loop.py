@@ -21,7 +21,7 @@ from ubdask.runs.journal import Journal
 from ubdask.runs.loops.interrupts import Interrupts
 from ubdask.runs.loops.jobs import Sampler
 from ubdask.runs.loops.packing import Pack, Packer
-from ubdask.runs.loops.pilots import PILOT_STOPPED, Pilots
+from ubdask.runs.loops.pilots import NO_SAMPLES, PILOT_STOPPED, Pilots
 from ubdask.runs.request import Request, Stop
 from ubdask.runs.result import plain
 
@@ -145,12 +145,15 @@ class Loop(ABC):
 
     def start_picture(self, sampler: Sampler) -> None:
         """Its solves and cost count with the pilots'."""
-        solves = self.packer.typical_solves(
-            sampler
-        )  # a picture takes those of 32 to 64 samples, whatever the clock says
-        each = sampler.plan.posterior_solves(self.packer.target(sampler))
-        particles = min(solves * max(32, min(2 * solves, 64)), (self.stop.solves or np.inf) / 40) / each
-        particles = 2 ** int(np.log2(np.clip(particles, 64, 8192)))
+        each, typical = sampler.plan.posterior_solves(self.packer.target(sampler)), self.packer.typical_solves(sampler)
+        # Those of 32 to 64 samples; a few unknowns get enough points for their pair plots.
+        solves = max(typical * max(32, min(2 * typical, 64)), 1024 * (1 < self.problem.unknowns <= 32))
+        if self.stop.budget:
+            seconds_each = self.packer.seconds(self.problem.level_cost(sampler.plan.base_level))
+            solves = min(solves, self.stop.budget / 10 / max(seconds_each, 1e-12))
+        particles = 2 ** int(np.log2(np.clip(min(solves, (self.stop.solves or np.inf) / 40) / each, 64, 8192)))
+        if particles * each > self.solves_left:
+            return
 
         def taken(outcome: Outcome) -> None:
             self.pictures_in_flight, self._solves_promised = self.pictures_in_flight - 1, 0
@@ -240,8 +243,8 @@ class Loop(ABC):
             outputs |= {"by_mesh": self.plan().mesh_biases(), **self.outputs()}
             display |= {"by_level": plain(self.tally.by_level), "by_depth": plain(self.tally.by_depth)}
             display["samples_per_second"] = self.throughput
-        elif self.pilots.was_stopped:
-            outputs["warnings"] = [PILOT_STOPPED]
+        elif self.pilots.was_stopped or (self.has_ended and self.plan_count and changes.get("state") == "finished"):
+            outputs["warnings"] = [NO_SAMPLES if self.plan_count else PILOT_STOPPED]
         display |= self.pilots.display()
         display["workers"] = self._slots_seen
         state = {"tally": encode(self.tally), "pilot_cost": self.pilot_cost, "plan_count": self.plan_count}

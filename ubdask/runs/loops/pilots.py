@@ -19,8 +19,9 @@ from ubdask.runs.journal import Journal
 from ubdask.runs.loops.jobs import PilotTask, probe_call
 from ubdask.runs.request import Request, Stop
 
-_PAUSE_SECONDS = 1.0
+_PAUSE_SECONDS, _FINGERPRINT_SOLVES = 1.0, 32
 PILOT_STOPPED = "the budget ran out before the pilot had made a plan, so there is no result; `ubdask resume` goes on"
+NO_SAMPLES = "the budget ran out with the pilot, so there are no samples and no result; `ubdask resume` goes on"
 
 
 class Host(Protocol):
@@ -70,6 +71,8 @@ class Pilots:
         host, earlier = self._host, self._finished
         if self._state is not None and self._state.is_under_way and np.array_equal(self._state.theta, theta):
             earlier, goal = self._state, replace(goal, solves=goal.solves and goal.solves + self._state.solves)
+        if goal.solves and not self._has_fingerprint:
+            goal = replace(goal, solves=max(goal.solves - _FINGERPRINT_SOLVES, 1))
         self._seconds, self._cost, self.was_stopped = 0.0, 0.0, False
         self._hurry_at = (host.journal.seconds + (host.stop.budget or math.inf)) / 2
         self._go_on(PilotTask(host.request.method, tuple(theta), host.request.seed, host.plan_count, goal, earlier))

@@ -7,7 +7,7 @@ from ubdask.runs.summary.verdict import is_unbiased
 from ubdask.wording import to_spread, with_error, with_spread
 
 _ROUGH_DRAWS, _FEW_UNKNOWNS = 200, 8
-_STRONG_CORRELATION = 0.7
+_STRONG_CORRELATION, _CLEAR_SHIFT = 0.7, 3.0
 
 
 class Table(NamedTuple):
@@ -79,7 +79,7 @@ def posterior_table(status: Json, most_unknowns: int) -> Table:
     names = unknown_names(status)
     columns = [status.get(f"posterior{key}") or [None] * len(names) for key in ("_mean", "_mean_se", *keys[2:])]
     found += list(zip(names, *columns, strict=True))[:most_unknowns]
-    head = ["posterior", "mean ± sd", "95% interval", "sd if θ is unsure", "Monte Carlo error", "of the interval"]
+    head = ["posterior", "mean ± sd", "95% interval", "sd if θ is unsure", "Monte Carlo error: mean", "interval"]
     rows = [
         [
             with_unit(status, name),
@@ -121,14 +121,21 @@ def mesh_table(status: Json) -> Table:
     meshes, names = status.get("by_mesh") or [], status["parameters"]
     key = "theta_shift" if "steps" in status else "gradient_shift"
     head = [f"{name} off by" if "steps" in status else f"gradient in {name} off by" for name in names]
-    rows = [
-        [str(mesh["level"]), *map(_signed, [*mesh[key], mesh["log_evidence_shift"]])] for mesh in meshes if key in mesh
-    ]
+    rows = [[str(mesh["level"]), *_shifts(mesh, key)] for mesh in meshes if key in mesh]
     return Table(["on fixed level", *head, "log evidence off by"], rows)
 
 
-def _signed(value: float | None) -> str:
-    return "unknown" if value is None else f"{value:+.2g}"
+def _shifts(mesh: Json, key: str) -> list[str]:
+    """Of each component, and then of the log evidence. One that is within its noise is only bounded."""
+    values, errors = ([*mesh[key + end], mesh["log_evidence_shift" + end]] for end in ("", "_se"))
+    return [
+        "unknown"
+        if value is None or error is None
+        else f"about {value:+.2g}"
+        if abs(value) > _CLEAR_SHIFT * error
+        else f"under {abs(value) + _CLEAR_SHIFT * error:.2g}"
+        for value, error in zip(values, errors, strict=True)
+    ]
 
 
 def notes(status: Json) -> list[str]:
@@ -173,7 +180,7 @@ def _about_meshes(status: Json) -> str | None:
     meshes = [mesh for mesh in status.get("by_mesh") or [] if key in mesh and None not in mesh[key]][:3]
     if not meshes:
         return None
-    what, shifts = "the log evidence", [mesh["log_evidence_shift"] for mesh in meshes]
+    what, at = "the log evidence", -1
     if names := status["parameters"]:
         sizes = [
             abs(shift) / error if error else 0
@@ -181,9 +188,8 @@ def _about_meshes(status: Json) -> str | None:
         ]
         at = sizes.index(max(sizes))
         what = names[at] if is_fit else "the gradient" + f" in {names[at]}" * (len(names) > 1)
-        shifts = [mesh[key][at] for mesh in meshes]
-    listed = ", ".join(f"{_signed(shift)} on level {mesh['level']}" for mesh, shift in zip(meshes, shifts, strict=True))
-    return f"On a fixed mesh, {what} would have been off by roughly {listed}."
+    listed = ", ".join(f"{_shifts(mesh, key)[at]} on level {mesh['level']}" for mesh in meshes)
+    return f"On a fixed mesh, {what} would have been off by {listed}."
 
 
 def samples_counted(status: Json) -> str | None:

@@ -12,8 +12,8 @@ from ubdask.estimators.smc.tempering import anneal, rejuvenate
 from ubdask.estimators.streams import Streams
 from ubdask.estimators.unbiased.audit import Audit
 from ubdask.estimators.unbiased.pilot.findings import SURVEYING, Findings, allowance
-from ubdask.estimators.unbiased.pilot.levels import Regression
-from ubdask.estimators.unbiased.pilot.refitting import assemble, refit
+from ubdask.estimators.unbiased.pilot.geometry.levels import Regression
+from ubdask.estimators.unbiased.pilot.geometry.refitting import assemble, refit
 from ubdask.problem.target import Target
 
 _PARTICLES, _KEPT_SHARE = 256, 0.6

@@ -11,8 +11,8 @@ from ubdask.estimators.smc.islands import Stage
 from ubdask.estimators.smc.mixture import Mixture
 from ubdask.estimators.unbiased.audit import Audit
 from ubdask.estimators.unbiased.corrections import Corrections, corrected
-from ubdask.estimators.unbiased.pilot.scouts import Peaks
-from ubdask.estimators.unbiased.pilot.terrain import Terrain
+from ubdask.estimators.unbiased.pilot.geometry.scouts import Peaks
+from ubdask.estimators.unbiased.pilot.geometry.terrain import Terrain
 from ubdask.problem.target import Target
 
 SCOUTING, SHAPING, CONFIRMING, ANNEALING, SURVEYING = "scouting", "shaping", "confirming", "annealing", "surveying"

@@ -18,9 +18,9 @@ from ubdask.estimators.smc.rotation import Rotation
 from ubdask.estimators.streams import Streams
 from ubdask.estimators.unbiased.audit import Audit
 from ubdask.estimators.unbiased.pilot.findings import SCOUTING, SHAPING, SURVEYING, Findings
-from ubdask.estimators.unbiased.pilot.scouts import Peaks, send_scouts
+from ubdask.estimators.unbiased.pilot.geometry.scouts import Peaks, send_scouts
+from ubdask.estimators.unbiased.pilot.geometry.terrain import Terrain
 from ubdask.estimators.unbiased.pilot.shaping import cloud_of
-from ubdask.estimators.unbiased.pilot.terrain import Terrain
 from ubdask.problem.noise import GaussianNoise
 from ubdask.problem.parameters import Theta
 from ubdask.problem.priors import Normal

@@ -17,6 +17,7 @@ import numpy as np
 
 from ubdask.errors import InputError
 from ubdask.estimators.interface import Goal, Pace, PilotState, Planned
+from ubdask.estimators.smc.mixture import Mixture
 from ubdask.estimators.solves import CountedSolves, OutOfBudget, solving_by
 from ubdask.estimators.streams import Streams
 from ubdask.estimators.unbiased.pilot.annealing import anneal_once
@@ -29,9 +30,9 @@ from ubdask.estimators.unbiased.pilot.findings import (
     SURVEYING,
     Findings,
 )
+from ubdask.estimators.unbiased.pilot.geometry.scouts import LOG_NEGLIGIBLE, Peaks, climb_again, send_scouts
 from ubdask.estimators.unbiased.pilot.marginal import integrate_out
 from ubdask.estimators.unbiased.pilot.scouting import scout, settle
-from ubdask.estimators.unbiased.pilot.scouts import LOG_NEGLIGIBLE, Peaks, climb_again, send_scouts
 from ubdask.estimators.unbiased.pilot.shaping import confirm, shape
 from ubdask.estimators.unbiased.pilot.survey import Survey
 from ubdask.estimators.unbiased.pilot.surveying import survey_and_plan
@@ -45,6 +46,8 @@ OPTIONS = {
     "exploration": ("full", "none"),
 }
 _MOST_BASE_COST_RATIO, _MOST_HITS_CARRIED = 2.0**30, 8
+# In numbers. Beyond this, islands anneal from the prior, which needs no Jacobian.
+_LARGEST_JACOBIAN = 2**26
 
 
 def _carry_over(target: Target, found: Findings, goal: Goal, streams: Streams) -> Findings:
@@ -98,6 +101,8 @@ def _first_findings(target: Target, goal: Goal, earlier: PilotState | None) -> F
     if base is not None and (ratio := target.cost(base) / target.cost(0)) > _MOST_BASE_COST_RATIO:
         raise InputError(f"base_level {base} is out of reach: one solve there costs {ratio:.0e} times one at level 0")
     fresh = Findings(theta, SCOUTING, Peaks.none(target.problem.unknowns), base or 0, settled=base is not None)
+    if target.problem.unknowns * len(target.problem.data) > _LARGEST_JACOBIAN:
+        return replace(fresh, start=Mixture.prior(target.problem.unknowns), settled=True).entering(ANNEALING)
     if not isinstance(earlier, Findings) or not len(earlier.peaks):
         return fresh
     if np.array_equal(earlier.theta, theta) and earlier.was_complete and not goal.thorough:

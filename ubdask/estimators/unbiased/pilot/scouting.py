@@ -8,9 +8,15 @@ from ubdask.errors import SolverError
 from ubdask.estimators.interface import Goal
 from ubdask.estimators.streams import Streams
 from ubdask.estimators.unbiased.pilot.findings import SCOUTING, SHAPING, Findings, allowance
-from ubdask.estimators.unbiased.pilot.levels import CLOSE, Gaps, finest_affordable, try_correcting
-from ubdask.estimators.unbiased.pilot.scouts import LOG_NEGLIGIBLE, Peaks, choose_starts, climb_again, send_scouts
-from ubdask.estimators.unbiased.pilot.terrain import calibrated
+from ubdask.estimators.unbiased.pilot.geometry.levels import CLOSE, Gaps, finest_affordable, try_correcting
+from ubdask.estimators.unbiased.pilot.geometry.scouts import (
+    LOG_NEGLIGIBLE,
+    Peaks,
+    choose_starts,
+    climb_again,
+    send_scouts,
+)
+from ubdask.estimators.unbiased.pilot.geometry.terrain import calibrated
 from ubdask.problem.target import Target
 
 _MOST_PRIOR_DRAWS = 2048

@@ -16,12 +16,6 @@ from ubdask.estimators.smc.shapes import Shapes
 from ubdask.estimators.smc.tempering import share_of
 from ubdask.estimators.streams import Streams
 from ubdask.estimators.unbiased.audit import Audit
-from ubdask.estimators.unbiased.pilot.components import (
-    FEW_AXES,
-    MOST_BENT_AXES,
-    informed_directions,
-    make_components,
-)
 from ubdask.estimators.unbiased.pilot.findings import (
     ANNEALING,
     CONFIRMING,
@@ -31,11 +25,17 @@ from ubdask.estimators.unbiased.pilot.findings import (
     Findings,
     allowance,
 )
-from ubdask.estimators.unbiased.pilot.probes import Probes, feel_ahead, out_of_reach, probe
-from ubdask.estimators.unbiased.pilot.refitting import assemble, refit
+from ubdask.estimators.unbiased.pilot.geometry.components import (
+    FEW_AXES,
+    MOST_BENT_AXES,
+    informed_directions,
+    make_components,
+)
+from ubdask.estimators.unbiased.pilot.geometry.probes import Probes, feel_ahead, out_of_reach, probe
+from ubdask.estimators.unbiased.pilot.geometry.refitting import assemble, refit
+from ubdask.estimators.unbiased.pilot.geometry.scouts import LOG_NEGLIGIBLE, Peaks
+from ubdask.estimators.unbiased.pilot.geometry.terrain import Terrain
 from ubdask.estimators.unbiased.pilot.scouting import scouting_allowance, send_wave
-from ubdask.estimators.unbiased.pilot.scouts import LOG_NEGLIGIBLE, Peaks
-from ubdask.estimators.unbiased.pilot.terrain import Terrain
 from ubdask.problem.target import Target
 
 _MOST_COMPONENTS, _MOST_BIRTHS = 160, 24

@@ -12,7 +12,7 @@ from ubdask.estimators.solves import FREE
 from ubdask.estimators.streams import Streams
 from ubdask.estimators.unbiased.corrections import Corrections, corrected
 from ubdask.estimators.unbiased.debias import Term
-from ubdask.estimators.unbiased.pilot.levels import Regression
+from ubdask.estimators.unbiased.pilot.geometry.levels import Regression
 from ubdask.problem.target import Target
 
 ISLANDS = 8
@@ -36,6 +36,7 @@ class LevelMeasure:
     variance: float
     effective_particles: float
     change: Floats
+    change_error: Floats
     size: float
     step: float
     sliver: float
@@ -121,7 +122,7 @@ class Survey:
         self.corrections = self._regression.with_free_level(self._regression.corrections(top))
         levels = range(self.level, top + 1)
         raw, views = ({at: self._view(at, given) for at in levels} for given in (None, self.corrections))
-        self._raw, self._limit, self.levels = raw, self._pooled(views[top]), []
+        self._raw, self._limit, self.levels = raw, views[top], []
         for at in levels[1:]:
             values, mean = self._difference(views[at - 1], views[at])
             changes, change = self._difference(raw[at - 1], raw[at])
@@ -137,6 +138,7 @@ class Survey:
                 variance=self._variance(values),
                 effective_particles=float(effective),
                 change=change,
+                change_error=changes.std(axis=0, ddof=1) / np.sqrt(ISLANDS),
                 size=float(((changes / self._seen.scales) ** 2).sum(axis=1).mean()),
                 step=float(np.median(steps[np.isfinite(steps)])) if np.isfinite(steps).any() else 0.0,
                 sliver=float(sliver) * (sliver > _LEAST_SLIVER),
@@ -173,10 +175,11 @@ class Survey:
         return bool(effective[1] < share * effective[0] or scattered)
 
     def shifts(self) -> Floats:
-        """Each output on each measured level as it is given, less the best guess at its limit."""
+        """Each output on each measured level as it is given, less the best guess at its limit; then the errors."""
         ratio = self.corrections.ratio * (self.top != self.target.problem.max_level)
-        limit = self._limit + (self.levels[-1].mean * ratio / (1 - ratio) if self.levels else 0.0)
-        return np.array([self._pooled(view) - limit for view in self._raw.values()])
+        beyond = self.levels[-1].mean * ratio / (1 - ratio) if self.levels else 0.0
+        gaps = [self._difference(self._limit, view) for view in self._raw.values()]
+        return np.array([[mean - beyond, each.std(axis=0, ddof=1) / np.sqrt(ISLANDS)] for each, mean in gaps])
 
     def _try_islands(self, level: int, particles: int, widenings: int, streams: Streams) -> SizeMeasure:
         start = self._fitted.widened((1 + 0.8 / max(self._fitted.informed, 2)) ** widenings)

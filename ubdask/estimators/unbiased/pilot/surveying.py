@@ -23,9 +23,9 @@ from ubdask.estimators.unbiased.pilot.allocation import (
 )
 from ubdask.estimators.unbiased.pilot.annealing import UNSETTLED
 from ubdask.estimators.unbiased.pilot.findings import SHAPING, Findings
-from ubdask.estimators.unbiased.pilot.levels import AGREEING_SHARE, Regression, finest_affordable
+from ubdask.estimators.unbiased.pilot.geometry.levels import AGREEING_SHARE, Regression, finest_affordable
+from ubdask.estimators.unbiased.pilot.geometry.scouts import LOG_NEGLIGIBLE, climb_again
 from ubdask.estimators.unbiased.pilot.scouting import at_level
-from ubdask.estimators.unbiased.pilot.scouts import LOG_NEGLIGIBLE, climb_again
 from ubdask.estimators.unbiased.pilot.survey import ISLANDS, Survey
 from ubdask.estimators.unbiased.plan import UnbiasedPlan
 from ubdask.problem.target import Target
@@ -125,7 +125,12 @@ def _allocate(survey: Survey, goal: Goal, sizes: Sizes) -> tuple[Allocation, Tai
             saved = 1 - finer.effort / chosen.effort if goal.cost else 1 - finer.run_cost / chosen.run_cost
         doubted = survey.aim_square(survey.doubt) * tail.doubt_ratio**2 > 0.02 * chosen.variance / chosen.samples
         spare = max(saved, 0.3 * float(doubted)) * chosen.run_cost / points / target.cost(survey.level)
-        stinted = goal.rough or goal.hurried or (goal.solves or np.inf) < 20 * points * (len(survey.levels) + 1)
+        stinted = (
+            goal.rough
+            or goal.hurried
+            or tail.alarming
+            or (goal.solves or np.inf) < 20 * points * (len(survey.levels) + 1)
+        )
         if stinted or not _may_measure(survey, spare):
             return chosen, tail
         survey.measure_up_to(survey.top + 1)
@@ -233,7 +238,7 @@ def survey_and_plan(
         sliver=survey.sliver(chosen.base_level),
         audit=found.audit,
         first_level=found.level,
-        shifts=survey.shifts()[:, [*range(layout.parameters), layout.log_evidence]],
+        shifts=survey.shifts()[..., [*range(layout.parameters), layout.log_evidence]],
         samples_foreseen=chosen.samples,
     )
     return plan, survey

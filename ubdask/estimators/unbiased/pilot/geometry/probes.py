@@ -11,9 +11,9 @@ from ubdask.estimators.smc.mixture import Mixture
 from ubdask.estimators.smc.shapes import Shapes, curve_terms
 from ubdask.estimators.streams import Streams
 from ubdask.estimators.unbiased.audit import Audit
-from ubdask.estimators.unbiased.pilot.components import FEW_AXES
-from ubdask.estimators.unbiased.pilot.scouts import LOG_NEGLIGIBLE, Peaks
-from ubdask.estimators.unbiased.pilot.terrain import Terrain
+from ubdask.estimators.unbiased.pilot.geometry.components import FEW_AXES
+from ubdask.estimators.unbiased.pilot.geometry.scouts import LOG_NEGLIGIBLE, Peaks
+from ubdask.estimators.unbiased.pilot.geometry.terrain import Terrain
 
 _FEELER_LENGTH, _NEWEST_FELT = 3.0, 24
 

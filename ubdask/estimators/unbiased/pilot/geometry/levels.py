@@ -10,9 +10,9 @@ from ubdask.estimators.smc.tempering import share_of
 from ubdask.estimators.solves import PriorSlopes, log_likelihood
 from ubdask.estimators.streams import Streams
 from ubdask.estimators.unbiased.corrections import Corrections, corrected, takes_any_prediction
-from ubdask.estimators.unbiased.pilot.components import informed_directions
-from ubdask.estimators.unbiased.pilot.scouts import LOG_NEGLIGIBLE, Peaks, climb_again
-from ubdask.estimators.unbiased.pilot.terrain import Local, Terrain
+from ubdask.estimators.unbiased.pilot.geometry.components import informed_directions
+from ubdask.estimators.unbiased.pilot.geometry.scouts import LOG_NEGLIGIBLE, Peaks, climb_again
+from ubdask.estimators.unbiased.pilot.geometry.terrain import Local, Terrain
 from ubdask.problem.target import Target
 
 # Gaps between two levels' posteriors, in their standard deviations.
@@ -61,7 +61,7 @@ class Gaps:
         finest = max(finest_affordable(target), first)
         for level in range(first, finest):
             gaps.append(self.after(level))
-            if gaps[-1] <= (_CORRECTABLE if may_correct and level > first else CLOSE):
+            if gaps[-1] <= (_CORRECTABLE if may_correct and gaps[-1] < 0.7 * gaps[0] else CLOSE):
                 return level
             if len(gaps) >= 4 and gaps[-1] > 0.5 * max(gaps[:-1]):
                 return None
@@ -90,6 +90,7 @@ class Regression:
 
     def __init__(self, target: Target, first: int, cloud: Floats, basis: Floats, points_each: int):
         self._target, self._first = target, first
+        self._fits = len(target.problem.data) <= _MOST_FITTED_NUMBERS // 4  # every task carries the fits
         u = target.unknowns(cloud).T
         centre = u.mean(axis=0)
         if basis.shape[1] * len(target.problem.data) > _MOST_FITTED_NUMBERS or len(u) < 2 * basis.shape[1] + 4:
@@ -119,7 +120,7 @@ class Regression:
         usable = np.abs(values).max(axis=1) < 1e100
         best = np.zeros((self._features.shape[1], values.shape[1]))
         errors = values = values[usable]
-        for terms in (1, len(best)):
+        for terms in (1, len(best)) if self._fits else ():
             if len(values) > terms + 2:
                 features = self._features[usable, :terms]
                 inverse = np.linalg.pinv(features)
@@ -167,7 +168,7 @@ class Regression:
         return float(np.linalg.norm(missed[usable]) / (np.linalg.norm(step[usable]) + 1e-300))
 
     def corrections(self, top: int, ratio: float | None = None) -> Corrections:
-        steps = [self._fit(self._step(level))[0] for level in range(self._first + 1, top + 1)]
+        steps = [self._fit(self._step(level))[0] for level in range(self._first + 1, top + 1) if self._fits]
         ratio = self.ratio(top) if ratio is None else ratio
         return replace(self._frame, steps=np.array(steps) if steps else self._frame.steps, ratio=ratio)
 

@@ -7,7 +7,7 @@ import numpy as np
 from ubdask.arrays import Floats
 from ubdask.estimators.smc.rotation import Rotation
 from ubdask.estimators.smc.shapes import Shapes, curve_terms
-from ubdask.estimators.unbiased.pilot.terrain import Local, Terrain
+from ubdask.estimators.unbiased.pilot.geometry.terrain import Local, Terrain
 
 _ALWAYS_INFORMED = 3
 # A bend of this many axes takes 4,700 solves to measure.

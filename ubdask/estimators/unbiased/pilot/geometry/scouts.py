@@ -8,7 +8,7 @@ from scipy.special import ndtri
 from ubdask.arrays import Flags, Floats, Integers
 from ubdask.estimators.smc.lattice import shifted_lattice
 from ubdask.estimators.streams import Streams
-from ubdask.estimators.unbiased.pilot.terrain import Local, Terrain
+from ubdask.estimators.unbiased.pilot.geometry.terrain import Local, Terrain
 
 _MOST_ITERATIONS = 60
 # A peak with less of the mass than this cannot matter at any tolerance.

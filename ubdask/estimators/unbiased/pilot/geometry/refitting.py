@@ -9,7 +9,7 @@ from ubdask.estimators.outputs import normalise
 from ubdask.estimators.smc.mixture import Mixture
 from ubdask.estimators.smc.rotation import Rotation
 from ubdask.estimators.smc.shapes import Shapes, to_normal
-from ubdask.estimators.unbiased.pilot.components import FEW_AXES
+from ubdask.estimators.unbiased.pilot.geometry.components import FEW_AXES
 
 _PRIOR_SHARE, _EVEN_SHARE = 1 / 32, 0.2
 _NEGLIGIBLE_MASS = 1e-10

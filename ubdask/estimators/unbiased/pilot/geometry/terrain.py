@@ -59,7 +59,7 @@ class Terrain:
     def points_at_once(self) -> int:
         """How many Jacobians fit in memory."""
         problem = self.target.problem
-        return max(1, _NUMBERS_AT_ONCE // (problem.unknowns * len(problem.data)))
+        return max(1, _NUMBERS_AT_ONCE // (problem.unknowns * max(problem.unknowns, len(problem.data))))
 
     @property
     def jacobian_solves(self) -> int:
