@@ -34,7 +34,7 @@ def by_dynesty(seed: int, sample: str) -> tuple[float, float, int]:
 
 
 def by_nautilus(seed: int) -> tuple[float, float, int]:
-    """Leaving out the exploration's points is what its manual asks for an unbiased evidence."""
+    """The exploration's points are left out, since the bounds were fitted to them. An effective 2,500 gives 0.02."""
     sampler = nautilus.Sampler(from_cube, log_likelihood, n_dim=5, vectorized=True, seed=seed)
     sampler.run(discard_exploration=True, n_eff=2500)
     return sampler.log_z, sampler.n_eff**-0.5, sampler.n_like
