@@ -144,7 +144,9 @@ def darcy() -> list[list[str]]:
     rows = [["vjp", "reliable", "precision", "amplitude", "cost", "seconds"]]
     with local_cluster(2) as cluster, Client(cluster) as client:
         for adjoint in (True, False):
-            result = ubdask.fit(hard.darcy(adjoint).problem, (2500, 1), tolerance=0.02, seed=1, client=client)
+            result = ubdask.fit(
+                ubdask.load_problem("darcy", adjoint=adjoint), (2500, 1), tolerance=0.02, seed=1, client=client
+            )
             theta = map(with_error, result.theta, result.theta_mc_se)
             rows.append([str(adjoint), str(result.reliable), *theta, f"{result.cost:.2g}", f"{result.seconds:.0f}"])
     return rows
@@ -153,7 +155,7 @@ def darcy() -> list[list[str]]:
 def budget() -> list[list[str]]:
     """Each budget is the time that the run with a tolerance took."""
     rows = [["", "tolerance", "seconds", "its error", "the budget's", "ratio"]]
-    for name, tolerance in (("toy", 1e-6), ("elliptic", 1e-5), ("heat", 1e-4), ("pumping", 1e-5)):
+    for name, tolerance in (("toy", 3e-8), ("elliptic", 1e-8), ("heat", 1e-4), ("pumping", 3e-7)):
         aimed = ubdask.fit(name, tolerance=tolerance, seed=1)
         timed = ubdask.fit(name, budget=aimed.seconds, seed=2)
         errors = [np.max(np.array(each.theta_mc_se, dtype=float) / each.theta) for each in (aimed, timed)]

@@ -1,10 +1,13 @@
 """Fits that are given solves or time, and fits that are resumed."""
 
+from unittest.mock import patch
+
 import pytest
 
 import ubdask
 from tests.support import decay, problems
 from ubdask.runs.journal import Journal
+from ubdask.runs.loops.fit import FitLoop
 from ubdask.runs.loops.packing import Packer
 
 BEST = problems.line_exact().best(5.0)["theta"][0]
@@ -62,3 +65,12 @@ def test_a_budget_buys_as_much_as_a_tolerance(monkeypatch):
     result = ubdask.fit(decay.problem(forward=charged), 40, budget=rate * direct.cost, samples_per_task=32, seed=1)
     assert result.reliable and result.theta_mc_se[0] < 2 * direct.theta_mc_se[0]
     assert result.cost < 1.3 * direct.cost
+
+
+def test_a_fit_that_ends_soon_after_a_new_plan_keeps_its_earlier_answer():
+    problem = decay.problem()
+    first = ubdask.fit(problem, 40, tolerance=1e-2, seed=1, store="a.zarr")
+    with patch.object(FitLoop, "_must_stop", lambda loop: loop.steps.opened > first.steps):
+        second = ubdask.resume("a.zarr", problem=problem, tolerance=1e-5)
+    assert ubdask.open_run("a.zarr").to_xarray().step_plan.diff("step")[-1] == 1
+    assert second.reliable and (second.theta, second.theta_mc_se) == (first.theta, first.theta_mc_se)

@@ -12,6 +12,7 @@ import ubdask
 from tests.support import problems
 from tests.support.mixed_model import MixedModel
 from ubdask.errors import SolverError
+from ubdask.runs.loops import cautions
 from ubdask.runs.loops.fit import FitLoop
 from ubdask.store.reader import StoreReader
 
@@ -113,6 +114,21 @@ def test_a_fit_mends_a_plan_that_raised_an_alarm(monkeypatch):
     asked = with_alarms(monkeypatch, until_thorough=True)
     result = ubdask.fit(problems.line(), 4.0, seed=1)
     assert (asked[-2:], result.reliable, result.warnings) == ([False, True], True, [])
+
+
+def test_an_alarm_from_the_samples_leads_the_next_pilot_to_the_heaviest(monkeypatch):
+    goals, start = [], FitLoop.start_plan
+
+    def start_plan(loop, theta, tolerance, **goal):
+        goals.append(goal)
+        start(loop, theta, tolerance, **goal)
+
+    monkeypatch.setattr(FitLoop, "start_plan", start_plan)
+    monkeypatch.setattr(cautions, "met_heavy_weight", lambda *seen: "leads" not in goals[-1])
+    result = ubdask.fit(problems.line(), 4.0, seed=1)
+    assert result.reliable and result.first_sample >= 256
+    assert goals[-1]["thorough"] and goals[-1]["leads"].shape[1] == 1
+    assert "planned again" in result.warnings[0]
 
 
 def test_a_fit_whose_alarm_stays_is_not_converged(monkeypatch):

@@ -118,13 +118,19 @@ def absorb(state: Ascent, step: Pool, epoch: int) -> Ascent:
     return replace(state, pool=step.plus(state.pool)) if epoch == state.pool_epoch else state
 
 
+def _back_at(state: Ascent, pool: Pool | None, foothold: Foothold | None) -> Ascent:
+    """The pool gets an epoch of its own, which no late step belongs to."""
+    state = replace(state, pool_epoch=state.epoch + 1, epoch=state.epoch + 2)
+    return replace(state, pool=pool, here=foothold, base=None, below=None)
+
+
+def back_at_base(state: Ascent) -> Ascent:
+    return _back_at(state, state.base, state.below)
+
+
 def _retreat(state: Ascent, pool: Pool, foothold: Foothold | None, tried: Floats, precisions: Flags) -> Ascent | None:
     gone = length(tried - pool.means.point, precisions)
-    if gone < _SHORTEST_MOVE:
-        return None
-    # The pool gets an epoch of its own, which no late step belongs to.
-    epochs = {"pool_epoch": state.epoch + 1, "epoch": state.epoch + 2}
-    return replace(state, pool=pool, here=foothold, base=None, below=None, radius=gone / 3, **epochs)  # type: ignore[arg-type]
+    return None if gone < _SHORTEST_MOVE else replace(_back_at(state, pool, foothold), radius=gone / 3)
 
 
 def after_fall(state: Ascent, height: Height, precisions: Flags) -> Ascent | None:

@@ -14,9 +14,10 @@ from ubdask.estimators.interface import LEAST_SAMPLES, Plan, Samples
 from ubdask.estimators.picture import is_current
 from ubdask.estimators.tally import Tally
 from ubdask.runs.loops import cautions
-from ubdask.runs.loops.fit_plans import USABLE_DISTANCE, Planner, Stretch
-from ubdask.runs.loops.fit_steps import Step, Steps
-from ubdask.runs.loops.fit_verdict import Verdict, judge, result_fields
+from ubdask.runs.loops.fitting.plans import USABLE_DISTANCE, Planner, Stretch
+from ubdask.runs.loops.fitting.result import ENDED_ROUGH, MENDED, about_failures, result_fields
+from ubdask.runs.loops.fitting.steps import Step, Steps
+from ubdask.runs.loops.fitting.verdict import Verdict, judge
 from ubdask.runs.loops.jobs import Sampler
 from ubdask.runs.loops.loop import Loop
 from ubdask.runs.request import Stop
@@ -34,7 +35,7 @@ class FitLoop(Loop):
         # The samples of the optimiser's pool, which the error bar rests on, and those of its base.
         self.stretch: Stretch = Stretch.restored(saved)
         self._stretch_before: Stretch | None = decode(Stretch, saved.get("stretch_before"))
-        self._failures: list[str] = saved.get("failures", [])
+        self.failures: list[str] = saved.get("failures", [])
         self.verdict: Verdict | None = None
         if self.climber.state.pool:
             self.climber.survey(self.plan(self.stretch.plan))
@@ -42,7 +43,7 @@ class FitLoop(Loop):
 
     def save(self) -> Json:
         stretches = {"stretch": encode(self.stretch), "stretch_before": encode(self._stretch_before)}
-        optimiser = {"ascent": encode(self.climber.state), "failures": self._failures}
+        optimiser = {"ascent": encode(self.climber.state), "failures": self.failures}
         return optimiser | stretches | self.steps.save() | self.planner.save()
 
     def run(self) -> None:
@@ -51,12 +52,24 @@ class FitLoop(Loop):
             if not self.in_flight:
                 break
             self.wait()
+        self._keep_the_better_stretch()
         verdict, plan = self.verdict, self.stretch.plan
         affordable = self.solves_left >= self.planner.picture_solves
         if verdict and affordable and self.climber.distance(self.plan(plan), verdict.free) <= USABLE_DISTANCE:
             self.start_picture(self._sampler(verdict.free, plan))
         while self.in_flight:
             self.wait()
+
+    def _keep_the_better_stretch(self) -> None:
+        """If a run ends before a new plan has had enough samples for an error bar, those of the last one stand."""
+        before, now = self._stretch_before, self.stretch
+        if self._is_plain or before is None or not before.is_enough or now.is_enough:
+            return
+        if self.planner.is_thorough or self.assessment().alarms:  # the last one may have missed something
+            return
+        self.climber.state, self.stretch, self._stretch_before = ascent.back_at_base(self.climber.state), before, None
+        self.climber.try_again(self.plan(before.plan))
+        self._judge()
 
     @property
     def _is_plain(self) -> bool:
@@ -176,6 +189,8 @@ class FitLoop(Loop):
             so_far = pooled + self.steps.coming(state.epoch)
             least = _FIRST_THRIFTY_STEP if self.stop.solves else _FIRST_STEP
             size = max(least, pooled // 2 if self.planner.is_rough else min(so_far, 32), so_far // 8)
+            if self.stop.budget and not self.stop.tolerance:  # long tasks show the true speed
+                size = max(size, min(pooled, LEAST_SAMPLES))
             size = min(size, 8 * self.packer.most_samples)
             if pooled and (in_time := self.planner.samples_in_time()) is not None:
                 size = int(min(size, max(least, in_time / 2)))
@@ -209,7 +224,7 @@ class FitLoop(Loop):
             raise error
         self.pilot_solves += sum(step.solves for step in self.steps.abandon(state.epoch))  # at most
         where = ", ".join(f"{value:.4g}" for value in self.climber.theta(state.site))
-        self._failures = [*self._failures, f"θ = ({where}): {error!s:.300}"]
+        self.failures = [*self.failures, f"θ = ({where}): {error!s:.300}"]
         self.climber.try_again(self.plan(self.stretch.plan))
         self._judge()
 
@@ -221,9 +236,10 @@ class FitLoop(Loop):
         tally, climber = Tally.of(samples, self.layout.parameters), self.climber
         self.tally = tally.after(self.tally)
         if step.epoch > climber.state.pool_epoch:
-            self.stretch, self._stretch_before = Stretch(step.first, step.plan, tally), self.stretch
-        elif step.epoch == climber.state.pool_epoch:
-            self.stretch = Stretch(min(step.first, self.stretch.first), step.plan, tally.after(self.stretch.tally))
+            is_rough = step.plan < self.plan_count - 1 or self.planner.is_rough
+            self.stretch, self._stretch_before = Stretch(step.first, step.plan, None, is_rough), self.stretch
+        if step.epoch >= climber.state.pool_epoch:
+            self.stretch = self.stretch.joined(step.first, samples, tally)
         sums = climber.add(np.array(step.free), step.epoch, step.first, samples.values)
         climber.survey(self.plan(self.stretch.plan))
         if self.settings.step_size is not None:
@@ -260,20 +276,19 @@ class FitLoop(Loop):
             cost=samples.cost,
         )
 
-    def _warnings(self, verdict: Verdict, alarms: list[str]) -> list[str]:
-        assert self.tally
-        plan, tolerance = self.plan(self.stretch.plan), self.stop.tolerance
-        warnings = alarms + (verdict.warnings if self.has_ended else [])
+    def _warnings(self, alarms: list[str]) -> list[str]:
+        """The reasons not to trust the result come first."""
+        verdict, plan, tolerance = self.verdict, self.plan(self.stretch.plan), self.stop.tolerance
+        assert verdict and self.tally
+        warnings = list(alarms)
         if verdict.converged and self.stretch.tally:
-            doubts = cautions.about_samples(self.stretch.tally, plan, self.climber.errors[self.layout.gradient])
-            warnings = alarms + doubts + warnings[len(alarms) :]
+            warnings += cautions.about_samples(self.stretch.tally, plan, self.climber.errors[self.layout.gradient])
+            warnings += [ENDED_ROUGH] * (self.stretch.is_rough and self.has_ended)
+        warnings += verdict.warnings * self.has_ended + [MENDED] * (self.planner.set_samples_aside and not alarms)
         warnings += cautions.about_problem(self.problem, plan) + cautions.about_solves(self.problem, self.tally)
-        if self._failures:
-            moves = "one move" if len(self._failures) == 1 else f"{len(self._failures)} moves"
-            warnings.append(f"the fit took back {moves} to where the model fails, the last to {self._failures[-1]}")
         if self.has_ended and tolerance and verdict.converged and (alarms or verdict.relative_error > tolerance):
             warnings.append((cautions.doubtful_tolerance if alarms else cautions.short_of_tolerance)(tolerance))
-        return warnings
+        return warnings + about_failures(self.failures)
 
     def outputs(self) -> Json:
         assert self.verdict
@@ -284,9 +299,9 @@ class FitLoop(Loop):
         totals += [self.count * self.stop.steps / self.steps.applied] if self.stop.steps else []
         return {
             **result_fields(self.climber, verdict, self.plan(self.stretch.plan)),
-            "reliable": verdict.converged and reliable,
+            "reliable": verdict.converged and not self.stretch.is_rough and reliable,
             "steps": self.steps.applied,
             "first_sample": self.stretch.first,
             "seconds_left": self.seconds_left(min(totals, default=None)),
-            "warnings": self._warnings(self.verdict, alarms),
+            "warnings": self._warnings(alarms),
         }

@@ -1,0 +1,80 @@
+"""The fields of a fit's result."""
+
+import numpy as np
+
+from ubdask.arrays import Floats, Json
+from ubdask.estimators.fitting.climber import Climber
+from ubdask.estimators.interface import Plan
+from ubdask.estimators.outputs import hyperprior_outputs
+from ubdask.problem.checked import CheckedProblem
+from ubdask.problem.target import Target
+from ubdask.runs.loops.fitting.verdict import Verdict
+from ubdask.runs.result import name_outputs, plain
+
+MENDED = "a sample showed that a plan had missed part of the posterior, so the fit planned again and began afresh"
+ENDED_ROUGH = "the fit ended before its pilot had searched the posterior in full at this θ; `ubdask resume` goes on"
+
+
+def about_failures(failures: list[str]) -> list[str]:
+    moves = "one move" if len(failures) == 1 else f"{len(failures)} moves"
+    return [f"the fit took back {moves} to where the model fails, the last to {last}" for last in failures[-1:]]
+
+
+def _carried(climber: Climber, verdict: Verdict, plan: Plan) -> tuple[Floats, Floats]:
+    """The pooled outputs belong to the mean point sampled. They are carried to θ where their slope is known, and
+    their errors widened for the rest of the gap and for θ's own Monte Carlo error.
+    """
+    pool, problem, layout = climber.state.pool, climber.problem, climber.layout
+    assert pool
+    theta, sampled_at, mean = climber.theta(verdict.free), climber.theta(pool.means.point), pool.means.outputs.copy()
+    gap, mc_error = theta - sampled_at, np.nan_to_num(verdict.mc_error)
+    hessian = mean[layout.hessian].reshape(len(gap), -1)
+    slope = mean[layout.gradient].copy()
+    if problem.hyperprior:
+        slope -= hyperprior_outputs(Target(problem, sampled_at))[layout.gradient]
+    spread, variance, extra = np.hypot(gap, mc_error), np.abs(mean[layout.variance]), np.zeros(layout.width)
+    # By Cauchy-Schwarz no posterior mean moves faster than its sd times the score's; where u follows θ, it moves too.
+    follows = np.array([name in plan.scoring.follows for name in problem.names])
+    steepness = np.sqrt(np.abs(np.diag(hessian)))
+    moved = spread @ np.sqrt(np.diag(plan.score_covariance))
+    scales = np.array([p.scale(value) for p, value in zip(problem.parameters, theta, strict=True)])
+    extra[layout.hessian] = 2 * np.outer(steepness, steepness).ravel() * (spread / scales).sum()
+    curved = pool.spreads(pool.means.point) @ np.abs(pool.means.hessian).sum(axis=1) + spread @ np.abs(hessian) @ spread
+    extra[layout.log_evidence] = np.abs(slope) @ mc_error + curved
+    if follows.any():
+        moved = moved + _shift_of_prior(problem, theta, spread * follows)
+    extra[layout.mean], extra[layout.variance] = moved * np.sqrt(variance), 1.5 * moved * variance
+    extra[layout.quantities] = np.max(moved) * getattr(plan, "scales", 0 * mean)[layout.quantities]
+    mean[layout.log_evidence] += (slope + hessian @ gap / 2) @ gap
+    mean[layout.gradient] += hessian @ gap
+    return mean, np.hypot(climber.errors, extra)
+
+
+def _shift_of_prior(problem: CheckedProblem, theta: Floats, changes: Floats) -> Floats:
+    """For each unknown, how many of its prior's standard deviations these changes of θ may move it by."""
+    z = np.tile([-1.0, 1.0], (problem.unknowns, 1))
+    before, shift = problem.prior_at(problem.named(theta)).transform(z), np.zeros(problem.unknowns)
+    for index in np.flatnonzero(changes):
+        step = 1e-6 * problem.parameters[index].scale(theta[index])
+        after = problem.prior_at(problem.named(theta + step * (np.arange(len(theta)) == index))).transform(z)
+        shift += np.abs(after - before).max(axis=1) * changes[index] / step
+    return 2 * shift / (np.abs(before[:, 1] - before[:, 0]) + 1e-300)
+
+
+def result_fields(climber: Climber, verdict: Verdict, plan: Plan) -> Json:
+    pool, problem = climber.state.pool, climber.problem
+    assert pool
+    if verdict.converged:
+        mean, error = _carried(climber, verdict, plan)
+    elif pool.spreads(verdict.free).sum() < (1e-4 if verdict.hopeless else 1e-12):
+        mean, error = pool.means.outputs, climber.errors
+    else:  # the samples were taken at other θ than the one reported
+        mean = error = np.full(climber.layout.width, np.nan)
+    return {
+        **name_outputs(climber.layout, list(problem.quantities), mean, error),
+        "theta": plain(climber.theta(verdict.free)),
+        "theta_mc_se": plain(verdict.mc_error),
+        "theta_se": plain(verdict.statistical_error),
+        "converged": verdict.converged,
+        "at_bound": [problem.names[index] for index in np.flatnonzero(verdict.at_bound)],
+    }
