@@ -29,7 +29,7 @@ from ubdask.runs.request import Request, Stop
 USABLE_DISTANCE, _ROUGH_DISTANCE = 0.6, 0.8
 _MOST_RESIZINGS = 6
 # A new plan needs this many times the last pilot's time, and leaves this share of the time to its samples.
-_PILOTS_WORTH, _SAMPLING_SHARE = 6, 0.7
+_PILOTS_WORTH, _SAMPLING_SHARE = 6, 0.6
 # A picture takes this many particles at least, and this share of a budget of solves at most.
 _LEAST_PICTURE, _PICTURE_SHARE = 64, 1 / 40
 
@@ -93,6 +93,7 @@ class Planner:
         self.is_thorough: bool = saved.get("plan_is_thorough", False)
         self._resizings: int = saved.get("resizings", 0) if saved.get("planned_for") == asdict(host.stop) else 0
         self.set_samples_aside: bool = saved.get("set_samples_aside", False)
+        self._planned_cost: float | None = None
         self._under_way: Json | None = None
         self._is_sparing, self.gave_up, self._began, self._pilot_seconds = True, False, 0.0, 0.0
 
@@ -146,9 +147,7 @@ class Planner:
         if host.plan_count and host.plan().portable:
             return True
         near = bool(host.plan_count) and climber.is_near(host.plan(host.stretch.plan), bool(host.stop.solves))
-        if not self.is_planning and (
-            not self._is_in_reach() or (near and self.is_rough and not self._is_still_timing())
-        ):
+        if not self.is_planning and (not self._is_in_reach() or (near and self.is_rough)):
             self._begin(rough=not near)
         return self._is_in_reach()
 
@@ -193,24 +192,30 @@ class Planner:
     def _is_too_slow(self) -> bool:
         """Whether the time left allows too few of the plan's samples for an error bar, and is enough to mend that."""
         in_time = self.samples_in_time()
-        if in_time is None or self._seconds_left < self._pilot_seconds / 2:
+        if in_time is None or self._count > LEAST_SAMPLES / 8 or self._seconds_left < self._pilot_seconds / 2:
             return False
-        return 2 * self._count < in_time < 1.3 * LEAST_SAMPLES - self._count
+        return 2 * self._count < in_time < 1.3 * LEAST_SAMPLES
 
     @property
     def _foreseen(self) -> float:
         return getattr(self._host.plan(), "samples_foreseen", np.inf)
 
     def _cost_to_plan_for(self) -> float | None:
-        """Samples that have proved far faster than foreseen are mostly overhead, so larger ones will be faster too."""
-        host = self._host
-        is_swift = not self.is_rough and (self.samples_in_time() or 0) > 8 * self._foreseen
-        return None if host.stop.samples or host.stop.steps else self._cost_in_time(_SAMPLING_SHARE * (1 + is_swift))
-
-    def _is_still_timing(self) -> bool:
-        """With time to spare, a rough plan gets enough samples to show how fast they are, and to fall back on."""
+        """Time is not in proportion to counted cost, so a plan's own miss is the best guide to the next one."""
         host, in_time = self._host, self.samples_in_time()
-        return not host.stop.tolerance and self._count < LEAST_SAMPLES and (in_time or 0) > 10 * LEAST_SAMPLES
+        # With time to spare a small plan comes first. It shows how fast samples are, and gives an answer to keep.
+        is_early = self.is_rough and not host.stop.tolerance and (in_time or 0) > 20 * LEAST_SAMPLES
+        if host.stop.samples or host.stop.steps or is_early:
+            return None
+        if (
+            self._planned_cost is None
+            or in_time is None
+            or not self.is_final
+            or host.stop.tolerance
+            or host.stop.solves
+        ):
+            return self._cost_in_time(_SAMPLING_SHARE)
+        return self._planned_cost * _SAMPLING_SHARE * in_time / self._foreseen
 
     def _begin(self, rough: bool, thorough: bool = False, resizes: bool = False) -> None:
         host = self._host
@@ -218,7 +223,7 @@ class Planner:
         if not rough:
             host.climber.move(anyway=True)
             goal = {"metric": host.verdict and host.verdict.metric, "thorough": thorough or self.is_thorough}
-            goal["cost"] = self._cost_to_plan_for()
+            goal["cost"] = self._planned_cost = self._cost_to_plan_for()
         if host.stop.solves:
             goal["solves"] = max(self.solves_to_spend / (3 if rough and self._is_sparing else 1), 1)
         self._began = host.journal.seconds
