@@ -12,7 +12,8 @@ import ubdask
 from tests.support import problems
 from tests.support.mixed_model import MixedModel
 from ubdask.errors import SolverError
-from ubdask.runs.loops import cautions
+from ubdask.problem import tuning
+from ubdask.runs.loops import cautions, fit
 from ubdask.runs.loops.fit import FitLoop
 from ubdask.store.reader import StoreReader
 
@@ -53,6 +54,15 @@ def test_twenty_components_and_the_size_of_their_state():
     model = MixedModel(4, [1, 0.5, 0.3, 0.7, 1, 2, 0.4, 0.6, 0], groups=15, observations=20, precisions=2)
     assert_matches_closed_form(ubdask.fit(model.problem(), model.guess, tolerance=3e-3, seed=1, store="a.zarr"), model)
     assert len(json.dumps(StoreReader("a.zarr").record["progress"]["loop"])) < 1e6
+
+
+def test_a_fit_ends_where_a_vanishing_sd_drowns_its_score(monkeypatch):
+    """As it would with `derivatives=`, which are at fixed u."""
+    monkeypatch.setattr(tuning, "_worth_following", lambda *seen: ())
+    monkeypatch.setattr(fit, "_MOST_SAMPLES_ADRIFT", 500)
+    model = MixedModel(2, [1, 0], groups=6)
+    result = ubdask.fit(model.problem(), [1, 2, 1, 0.01, 4], seed=1)
+    assert not result.converged and "too noisy" in result.warnings[0]
 
 
 def test_a_fit_that_stops_early_is_no_worse_than_its_start():

@@ -15,7 +15,7 @@ from ubdask.estimators.picture import is_current
 from ubdask.estimators.tally import Tally
 from ubdask.runs.loops import cautions
 from ubdask.runs.loops.fitting.plans import USABLE_DISTANCE, Planner, Stretch
-from ubdask.runs.loops.fitting.result import ENDED_ROUGH, MENDED, about_failures, result_fields
+from ubdask.runs.loops.fitting.result import ADRIFT, ENDED_ROUGH, MENDED, about_failures, result_fields
 from ubdask.runs.loops.fitting.steps import Step, Steps
 from ubdask.runs.loops.fitting.verdict import Verdict, judge
 from ubdask.runs.loops.jobs import Sampler
@@ -284,6 +284,7 @@ class FitLoop(Loop):
         if verdict.converged and self.stretch.tally:
             warnings += cautions.about_samples(self.stretch.tally, plan, self.climber.errors[self.layout.gradient])
             warnings += [ENDED_ROUGH] * (self.stretch.is_rough and self.has_ended)
+        warnings += [ADRIFT] * self._is_lost_in_noise
         warnings += verdict.warnings * self.has_ended + [MENDED] * (self.planner.set_samples_aside and not alarms)
         warnings += cautions.about_problem(self.problem, plan) + cautions.about_solves(self.problem, self.tally)
         if self.has_ended and tolerance and verdict.converged and (alarms or verdict.relative_error > tolerance):

@@ -11,6 +11,10 @@ from ubdask.problem.target import Target
 from ubdask.runs.loops.fitting.verdict import Verdict
 from ubdask.runs.result import name_outputs, plain
 
+ADRIFT = (
+    "the fit has not converged: the samples are too noisy to show which way the maximum lies. If a prior's sd has "
+    "come near 0, hold it at a small value and fit the rest"
+)
 MENDED = "a sample showed that a plan had missed part of the posterior, so the fit planned again and began afresh"
 ENDED_ROUGH = "the fit ended before its pilot had searched the posterior in full at this θ; `ubdask resume` goes on"
 
