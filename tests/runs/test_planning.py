@@ -8,7 +8,7 @@ import ubdask
 from tests.runs.test_estimate_runs import assert_same_answer
 from tests.support import exact, problems
 from ubdask.runs.journal import Journal
-from ubdask.runs.loops import pilots
+from ubdask.runs.loops import jobs, pilots
 from ubdask.runs.loops.packing import Packer
 
 
@@ -93,11 +93,14 @@ def test_a_budget_alone_buys_about_what_a_tolerance_of_the_same_cost_does(monkey
 
     monkeypatch.setattr(Journal, "seconds", property(lambda journal: spent[0]))
     monkeypatch.setattr(Packer, "seconds", lambda packer, cost: 1e-2 * cost)
-    monkeypatch.setattr(pilots.Pilots, "_cost_per_second", lambda self: 1.0)  # as slow as a pilot of a quick solver
-    problem = ubdask.Problem(forward, [stats.norm()] * 2, [1.5, 0.3])
+    monkeypatch.setattr(jobs, "work_seconds", lambda workplace: spent[0])
+    # A quantity of the predictions rules out the free level, whose time this clock would not see.
+    problem = ubdask.Problem(
+        forward, [stats.norm()] * 2, [1.5, 0.3], quantities={"first": lambda u, predicted: predicted[:, 0]}
+    )
     aimed = ubdask.estimate(problem, 30.0, tolerance=3e-7, seed=1, samples_per_task=64)
     budget, spent[0] = spent[0], 0.0
     timed = ubdask.estimate(problem, 30.0, budget=budget, seed=1, samples_per_task=64)
     small = ubdask.estimate(problem, 30.0, samples=256, seed=1)
-    assert timed.reliable and timed.first_sample > 0
+    assert timed.reliable and spent[0] < 2 * budget
     assert timed.gradient_se[0] < 2.5 * aimed.gradient_se[0] < small.gradient_se[0] * np.sqrt(small.cost / timed.cost)

@@ -19,7 +19,8 @@ class Goal:
     """What a plan is for.
 
     `tolerance` is the standard error wanted of `metric @ gradient`, or of the gradient if there is no metric.
-    `solves` is how many the pilot and its samples may take together, and `cost` what the samples may cost. A `rough`
+    `solves` is how many the pilot and its samples may take together, `cost` what the samples may cost, and `seconds`
+    how long they may take on one worker, by the pilot's `clock`. A `rough`
     plan is cheap to make and soon replaced. A `thorough` pilot searches harder, and a `hurried` one no further.
     `leads` are points, one in each row, where a run found mass that its plan had missed.
     """
@@ -28,6 +29,8 @@ class Goal:
     metric: Floats | None = None
     solves: float | None = None
     cost: float | None = None
+    seconds: float | None = None
+    clock: Callable[[], float] | None = None
     rough: bool = False
     thorough: bool = False
     hurried: bool = False
@@ -36,7 +39,7 @@ class Goal:
 
     @property
     def has_limit(self) -> bool:
-        return bool(self.tolerance or self.solves or self.cost)
+        return bool(self.tolerance or self.solves or self.cost or self.seconds)
 
 
 class Draws(NamedTuple):

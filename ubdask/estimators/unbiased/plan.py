@@ -66,6 +66,11 @@ class UnbiasedPlan(Plan):
     samples_foreseen: float = LEAST_SAMPLES
 
     @property
+    def may_shrink(self) -> bool:
+        """Whether a plan of much smaller islands is likely to exist."""
+        return (self.free_recipe or self.recipe).particles > 64 and not self.recipe.stages
+
+    @property
     def last_fitted_level(self) -> int:
         return self.corrections.first + len(self.corrections.steps) if self.corrections else self.base_level
 

@@ -63,10 +63,11 @@ class EstimateLoop(Loop):
         """Make this round's, unless the budget ends first."""
         if self.plan_count <= self._round.plan:
             solves = self.stop.solves and max(self.solves_left, 1)
-            more: Json = {"solves": solves, "cost": self._cost_affordable() if self._earlier else None}
+            more: Json = {"solves": solves}
             if self._earlier and FOR_ALARM in self._round.reasons[-1:]:
                 more |= {"thorough": True, "leads": self._leads(self._earlier)}
-            self.start_plan(self.request.theta, self.stop.tolerance, **more)
+            is_out_of_reach = FOR_BUDGET in self._round.reasons[-1:]
+            self.start_plan(self.request.theta, None if is_out_of_reach else self.stop.tolerance, **more)
             while self.plan_count <= self._round.plan and not self.pilots.was_stopped:
                 self.wait()
         return self.plan_count > self._round.plan
@@ -136,12 +137,12 @@ class EstimateLoop(Loop):
     def _is_alarmed(self) -> bool:
         return self._at_checkpoint and self._may_mend() and self._met_heavy_weight()
 
-    def _cost_affordable(self) -> float | None:
-        if self.stop.budget is None:
+    def _samples_in_time(self, stretch: Round) -> float | None:
+        """How many more like this round's the budget allows."""
+        if self.stop.budget is None or stretch.tally is None or not self.packer.has_timed_samples:
             return None
-        return (
-            max(self.stop.budget - self.journal.seconds, 1e-9) * max(self.backend.slots(), 1) / self.packer.seconds(1.0)
-        )
+        seconds = max(self.stop.budget - self.journal.seconds, 1e-9) * max(self.backend.slots(), 1)
+        return seconds / self.packer.seconds(stretch.tally.cost / stretch.count)
 
     def _reason_to_plan(self) -> str | None:
         reason = FOR_ALARM if self._is_alarmed() else self._reason_to_resize()
@@ -156,8 +157,8 @@ class EstimateLoop(Loop):
         wanted = float(self._wanted() or _ENDLESS) - now.first
         if tolerance and tolerance < (now.tolerance or np.inf) / 2 and now.outgrows(self.plan(), wanted):
             return FOR_TOLERANCE
-        if self.packer.has_timed_samples and (cost := self._cost_affordable()):
-            in_time = now.count + cost / (now.tally.cost / now.count)
+        if more := self._samples_in_time(now):
+            in_time = now.count + more
             return FOR_BUDGET if in_time < wanted and now.misfits_budget(self.plan(), in_time) else None
         return None
 

@@ -3,8 +3,8 @@
 import math
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -121,13 +121,19 @@ class PilotTask(NamedTuple):
         return Call("pilot", "the pilot", _plan, (self,), spreads=True)
 
 
+def work_seconds(workplace: Workplace) -> float:
+    """A clock that also counts the time that other workers spent on this task's solves."""
+    return time.perf_counter() + getattr(workplace.solve, "extra_seconds", 0.0)
+
+
 def _plan(workplace: Workplace, task: PilotTask) -> Planned:
     began = time.monotonic()
     pace = Pace(
         lambda: time.monotonic() - began >= task.pause_after, lambda: time.monotonic() - began > task.stop_after
     )
+    goal = replace(task.goal, clock=partial(work_seconds, workplace))
     target, streams = Target(workplace.problem, task.theta, solve=workplace.solve), Streams.from_seed(task.seed)
-    return METHODS[task.method].pilot(target, streams.fork("pilot", task.number), task.goal, task.earlier, pace)
+    return METHODS[task.method].pilot(target, streams.fork("pilot", task.number), goal, task.earlier, pace)
 
 
 def _probe(workplace: Workplace, theta: Vector, finest: int) -> Json:

@@ -55,7 +55,7 @@ class Pilots:
         self._documents: int = saved.get("pilot_documents", 0)
         self._has_fingerprint = bool(host.plan_count or self._document or not host.journal.writer)
         self._task: PilotTask | None = None
-        self._seconds, self._cost, self._hurry_at, self._stored_at = 0.0, 0.0, math.inf, time.monotonic()
+        self._seconds, self._hurry_at, self._stored_at = 0.0, math.inf, time.monotonic()
         self.was_stopped = False
 
     def save(self) -> Json:
@@ -73,7 +73,7 @@ class Pilots:
             earlier, goal = self._state, replace(goal, solves=goal.solves and goal.solves + self._state.solves)
         if goal.solves and not self._has_fingerprint:
             goal = replace(goal, solves=max(goal.solves - _FINGERPRINT_SOLVES, 1))
-        self._seconds, self._cost, self.was_stopped = 0.0, 0.0, False
+        self._seconds, self.was_stopped = 0.0, False
         self._hurry_at = (host.journal.seconds + (host.stop.budget or math.inf)) / 2
         self._go_on(PilotTask(host.request.method, tuple(theta), host.request.seed, host.plan_count, goal, earlier))
 
@@ -83,14 +83,9 @@ class Pilots:
         goal = replace(task.goal, hurried=host.journal.seconds > self._hurry_at)
         # With a budget every step comes back, so that the plan is made for the time that is then left.
         self._task = task._replace(pause_after=0.0 if host.stop.budget else _PAUSE_SECONDS, stop_after=left)
-        if host.stop.budget and self._seconds and not (host.request.fit or host.stop.samples or goal.cost):
-            # A pilot is slower than samples are, and should not on that account give up a tolerance.
-            rate = self._cost_per_second() * (10 if goal.tolerance else 1)
-            goal = replace(goal, cost=max(rate * left * max(host.backend.slots(), 1), 1e-9))
+        if host.stop.budget and not (host.request.fit or host.stop.samples):
+            goal = replace(goal, seconds=max(left, 1e-3) * max(host.backend.slots(), 1))
         host.start(self._task._replace(goal=goal).call(), self._arrived, self._failed)
-
-    def _cost_per_second(self) -> float:
-        return self._cost / self._seconds
 
     def _failed(self, error: UbdaskError) -> None:
         self._task, self._state = None, self._finished
@@ -105,7 +100,7 @@ class Pilots:
             (planned.plan.pilot_cost, planned.plan.pilot_solves) if planned.plan else (after.cost, after.solves)
         )
         host.pilot_cost, host.pilot_solves = host.pilot_cost + cost - spent[0], host.pilot_solves + solves - spent[1]
-        self._seconds, self._cost = self._seconds + outcome.seconds, self._cost + cost - spent[0]
+        self._seconds += outcome.seconds
         stores = bool(planned.plan or planned.stopped) or time.monotonic() > self._stored_at + _PAUSE_SECONDS
         if self._has_fingerprint or not stores:
             self._take(planned, stores)

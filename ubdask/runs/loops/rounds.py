@@ -9,7 +9,7 @@ from ubdask.estimators.interface import LEAST_SAMPLES, Plan
 from ubdask.estimators.tally import Tally
 
 FOR_BUDGET, FOR_TOLERANCE, FOR_ALARM = "for its budget", "for its new tolerance", "after an alarm"
-_MOST_FOR_BUDGET = 3
+_MOST_FOR_BUDGET = 2
 
 
 @dataclass(frozen=True)
@@ -31,11 +31,11 @@ class Round:
 
     def outgrows(self, plan: Plan, samples: float) -> bool:
         """Whether a round of this many samples is better made of fewer and larger ones, at the loss of these."""
-        return samples > max(3 * getattr(plan, "samples_foreseen", float("inf")), 4 * self.count)
+        return samples > max(6 * getattr(plan, "samples_foreseen", float("inf")), 4 * self.count)
 
     def misfits_budget(self, plan: Plan, samples: float) -> bool:
         """`samples` is how many the time allows."""
-        too_few = samples < LEAST_SAMPLES and self.tolerance is not None and not self.reasons
+        too_few = 4 * self.count < samples < LEAST_SAMPLES and getattr(plan, "may_shrink", False) and not self.reasons
         return self.reasons.count(FOR_BUDGET) < _MOST_FOR_BUDGET and (too_few or self.outgrows(plan, samples))
 
 

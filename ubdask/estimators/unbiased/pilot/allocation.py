@@ -149,7 +149,7 @@ def _level_terms(survey: Survey, tail: Tail, base: int) -> _LevelTerms:
         misjudged += shrink * measure.variance / ISLANDS / chance
         if level > survey.top:
             misjudged += shrink * float(survey.aim_square(survey.doubt)) / chance
-        cost += chance * recipe.cost(survey.target, (level - 1, level))
+        cost += chance * recipe.cost(survey.priced, (level - 1, level))
     return _LevelTerms(law, noise, misjudged, cost, recipe.cost(survey.target.counting_solves(), (base, base + 1)))
 
 
@@ -182,12 +182,10 @@ def allocate(survey: Survey, tail: Tail, bases: range, sizes: Sizes, goal: Goal)
     depths = {pair: _depth_chance(survey, *pair) for pair in product(sizes.free, sizes.base)}
     if is_tight(goal, one_particle.cost(counting, (survey.level,)) * sizes.base[0]):  # an error bar needs its samples
         depths, chances = dict.fromkeys(depths, _LEAST_DEPTH_CHANCE), (_LEVEL_CHANCES[0] / 2, *_LEVEL_CHANCES)
-    # The free level takes a little time, and less beside a solver with more unknowns.
-    free_price = survey.target.cost(survey.level) / (12 + survey.target.problem.unknowns)
     best: tuple[tuple[int, float], Allocation] | None = None
     deeper = Law.geometric(_DEPTH_RATE)
     for base in bases:
-        base_cost, base_solves = one_particle.cost(survey.target, (base,)), one_particle.cost(counting, (base,))
+        base_cost, base_solves = one_particle.cost(survey.priced, (base,)), one_particle.cost(counting, (base,))
         terms = _level_terms(survey, tail, base)
         for free, size, level_size, chance in product(sizes.free, sizes.base, sizes.finer, chances):
             if level_size > size or 0 < free < 2 * size:
@@ -196,7 +194,7 @@ def allocate(survey: Survey, tail: Tail, bases: range, sizes: Sizes, goal: Goal)
             variance = variances[free] + survey.free_share * variances[size] if free else variances[size]
             variance += (terms.noise * gain + terms.misjudged) / chance
             finer, pooling = chance * level_size / least, 1 + _EXTRA_ISLANDS * depths[free, size]
-            cost = pooling * (size * base_cost + free * free_price + finer * terms.cost)
+            cost = pooling * (size * base_cost + (free and free * survey.free_price()) + finer * terms.cost)
             rank, samples = _worth(goal, variance, cost, pooling * (size * base_solves + finer * terms.solves))
             if best is None or rank < best[0]:
                 law = terms.law.after_zero(chance) if terms.cost else ALWAYS_ZERO

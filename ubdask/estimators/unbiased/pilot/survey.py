@@ -1,5 +1,6 @@
 """The pilot's measurements: how variance and cost depend on the level and on the island size."""
 
+import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from ubdask.estimators.streams import Streams
 from ubdask.estimators.unbiased.corrections import Corrections, corrected
 from ubdask.estimators.unbiased.debias import Term
 from ubdask.estimators.unbiased.pilot.geometry.levels import Regression
+from ubdask.estimators.unbiased.pilot.prices import TimedPrices
 from ubdask.problem.target import Target
 
 ISLANDS = 8
@@ -84,11 +86,23 @@ class Survey:
         self.sizes: dict[int, SizeMeasure] = {}
         self.corrections = regression.corrections(level)
         self.saw_failures, self.free_share, self.doubt = False, np.inf, np.zeros_like(seen.typical)
+        self.prices: TimedPrices | None = None
         self._regression, self._fitted = regression, recipe.start
 
     @property
     def top(self) -> int:
         return self.level + len(self.levels)
+
+    @property
+    def priced(self) -> Target:
+        """The target with the cost that the plan is to go by."""
+        twin = copy.copy(self.target)
+        twin.problem = replace(twin.problem, cost=self.prices or twin.problem.cost)
+        return twin
+
+    def free_price(self) -> float:
+        """Untimed, a particle of the free level counts for a little, and less beside a solver with more unknowns."""
+        return self.prices(FREE) if self.prices else self.target.cost(self.level) / (12 + self.target.problem.unknowns)
 
     def aim_square(self, values: Floats) -> Floats:
         return ((values[..., self.term.layout.aim] @ self.metric.T) ** 2).sum(axis=-1)
@@ -160,7 +174,7 @@ class Survey:
         misses, scales = np.hypot(mean - guess, values.std(axis=0) / np.sqrt(ISLANDS)), self._seen.scales
         # The outputs' misses can be small by chance, which that of all the predictions together cannot.
         share = self._regression.share_missed(self.top, ratio)
-        usual = share * np.sqrt(self.levels[-1].size / np.isfinite(scales).sum())
+        usual = 2 * share * np.sqrt(self.levels[-1].size / np.isfinite(scales).sum())
         return np.maximum(misses, usual * self._seen.all_scales(self.term.layout))
 
     def has_left_the_start(self, shaped_for: Corrections | None, share: float = 0.6) -> bool:

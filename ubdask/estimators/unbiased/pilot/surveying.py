@@ -12,6 +12,7 @@ from ubdask.estimators.outputs import Layout, normalise
 from ubdask.estimators.smc.islands import Recipe
 from ubdask.estimators.solves import FREE, RememberedSolves, solving_by
 from ubdask.estimators.streams import Streams
+from ubdask.estimators.unbiased.corrections import corrected
 from ubdask.estimators.unbiased.pilot.allocation import (
     Allocation,
     Sizes,
@@ -25,6 +26,7 @@ from ubdask.estimators.unbiased.pilot.annealing import UNSETTLED
 from ubdask.estimators.unbiased.pilot.findings import SHAPING, Findings
 from ubdask.estimators.unbiased.pilot.geometry.levels import AGREEING_SHARE, Regression, finest_affordable
 from ubdask.estimators.unbiased.pilot.geometry.scouts import LOG_NEGLIGIBLE, climb_again
+from ubdask.estimators.unbiased.pilot.prices import TimedPrices
 from ubdask.estimators.unbiased.pilot.scouting import at_level
 from ubdask.estimators.unbiased.pilot.survey import ISLANDS, Survey
 from ubdask.estimators.unbiased.plan import UnbiasedPlan
@@ -35,6 +37,8 @@ _LARGEST_ISLAND, _LARGEST_ISLAND_NUMBERS = 2**14, 2**20
 _MOST_LEVELS_SURVEYED = 12
 _LARGE_SLIVER, _ROUNDING = 0.05, 1e-8
 _WORTHWHILE_FREE_SHARE = 0.25
+# The rest is for the survey, for tasks' overhead, and against a wrong timing.
+_SHARE_OF_TIME = 0.6
 
 RANDOM = (
     "the solver is random: two calls with the same u and level gave different outputs. Its noise biases this "
@@ -77,11 +81,13 @@ def _measure_sizes(survey: Survey, goal: Goal, streams: Streams) -> Sizes:
     if "island_size" in goal.options or goal.rough or not goal.has_limit:
         return Sizes([min(8 * least, largest) * has_free], [least], [finer])
     one = survey.recipe(1)
-    affordable = min(
-        (goal.cost or np.inf) / one.cost(survey.target, (survey.level,)),
-        (goal.solves or np.inf) / one.cost(survey.target.counting_solves(), (survey.level,)),
-    ) * (64 if has_free else 1)
-    while 4 * size <= min(largest, 2 * affordable / LEAST_SAMPLES):
+    affordable = (goal.cost or np.inf) / (survey.free_price() if has_free else one.cost(survey.priced, (survey.level,)))
+    if goal.solves:
+        affordable = min(
+            affordable,
+            goal.solves / one.cost(survey.target.counting_solves(), (survey.level,)) * (64 if has_free else 1),
+        )
+    while 4 * size <= min(largest, affordable / LEAST_SAMPLES):
         if goal.tolerance and survey.variance(2 * size) <= LEAST_SAMPLES * goal.tolerance**2 / 2:
             break
         size *= 4
@@ -108,12 +114,26 @@ def _measure_rates(survey: Survey, goal: Goal) -> None:
         survey.measure_up_to(survey.top + 1)
 
 
+def _in_cost(survey: Survey, goal: Goal) -> Goal:
+    """With its seconds turned into cost. A tolerance keeps to the stated cost, and so to its plan if time allows."""
+    if not (goal.seconds and goal.clock):
+        return goal
+    assert isinstance(survey.target.solve, RememberedSolves)
+    model = corrected(survey.target.solve.inner, survey.corrections)
+    prices = TimedPrices(model, survey.term, survey.top, goal.clock)
+    if goal.tolerance:
+        return replace(goal, cost=goal.seconds * max(model.cost(at) / prices(at) for at in (survey.level, survey.top)))
+    survey.prices = prices
+    return replace(goal, cost=_SHARE_OF_TIME * goal.seconds)
+
+
 def _allocate(survey: Survey, goal: Goal, sizes: Sizes) -> tuple[Allocation, Tail]:
     """A base needs two measured levels above it. One more is measured where that costs less than a finer base
     would save, or where it is cheap and the levels beyond would otherwise widen the error bar.
     """
     target, finest = survey.target, survey.target.problem.max_level
     points = ISLANDS * survey.least_level_size * target.solves_per_evaluation + 3 * survey.term.recipe.start.informed
+    clock, took = goal.clock or (lambda: 0.0), 0.0
     while True:
         tail = choose_tail(survey)
         fixed = "base_level" in goal.options or bool(tail.warnings and not tail.heavy) or survey.thins
@@ -123,17 +143,28 @@ def _allocate(survey: Survey, goal: Goal, sizes: Sizes) -> tuple[Allocation, Tai
         if not fixed and last + 1 < survey.top:
             finer = allocate(survey, tail, range(last + 1, last + 2), sizes, goal)
             saved = 1 - finer.effort / chosen.effort if goal.cost else 1 - finer.run_cost / chosen.run_cost
-        doubted = survey.aim_square(survey.doubt) * tail.doubt_ratio**2 > 0.02 * chosen.variance / chosen.samples
-        spare = max(saved, 0.3 * float(doubted)) * chosen.run_cost / points / target.cost(survey.level)
+        doubt = float(survey.aim_square(survey.doubt)) * tail.doubt_ratio**2
+        worth = max(saved, 0.3 * (doubt > 0.02 * chosen.variance / chosen.samples)) * chosen.run_cost
+        beyond = chosen.level_law.probabilities[survey.top + 1 - chosen.base_level :][:1].sum()
+        if beyond and goal.tolerance and doubt > 0.2 * goal.tolerance**2:  # the run would go on until it had drawn them
+            worth = max(worth, min(4 / beyond * chosen.cost, (goal.cost or np.inf) / 2))
+        spare = worth / points / target.cost(survey.level)
         stinted = (
             goal.rough
             or goal.hurried
             or tail.alarming
             or (goal.solves or np.inf) < 20 * points * (len(survey.levels) + 1)
         )
-        if stinted or not _may_measure(survey, spare):
+        growth = target.cost(survey.top + 1) / target.cost(survey.top) if survey.top != finest else 1.0
+        if survey.prices:  # the last level's time has the solver's set-up in it, which its price has not
+            spare = np.inf if max(took * growth, points * survey.prices(survey.top + 1)) < worth / 3 else 0.0
+        if stinted or took * growth > (goal.seconds or np.inf) / 4 or not _may_measure(survey, spare):
             return chosen, tail
+        began = clock()
         survey.measure_up_to(survey.top + 1)
+        took = clock() - began
+        if survey.prices:
+            survey.prices.top = survey.top
 
 
 def _alarms(found: Findings, seen: Glimpse, survey: Survey, tail: Tail) -> tuple[str, ...]:
@@ -207,6 +238,7 @@ def survey_and_plan(
         if len(peaks := climb_again(found.terrain(target), found.peaks.within(2 * LOG_NEGLIGIBLE)[:64])):
             return replace(found, peaks=peaks).entering(SHAPING)
         return at_level(target, found, found.level + 1)
+    goal = _in_cost(survey, goal)
     chosen, tail = _allocate(survey, goal, _measure_sizes(survey, goal, streams))
 
     base, floor = survey.recipe(chosen.particles), _error_of_differences(target, seen)
