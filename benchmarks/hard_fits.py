@@ -155,7 +155,7 @@ def darcy() -> list[list[str]]:
 def budget() -> list[list[str]]:
     """Each budget is the time that the run with a tolerance took."""
     rows = [["", "tolerance", "seconds", "its error", "the budget's", "ratio"]]
-    for name, tolerance in (("toy", 3e-8), ("elliptic", 1e-8), ("heat", 1e-4), ("pumping", 3e-7)):
+    for name, tolerance in (("toy", 3e-8), ("elliptic", 1e-8), ("heat", 1e-4), ("pumping", 1e-6)):
         aimed = ubdask.fit(name, tolerance=tolerance, seed=1)
         timed = ubdask.fit(name, budget=aimed.seconds, seed=2)
         errors = [np.max(np.array(each.theta_mc_se, dtype=float) / each.theta) for each in (aimed, timed)]
