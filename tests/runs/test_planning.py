@@ -36,6 +36,11 @@ def test_solves_that_the_pilot_nearly_uses_up_are_kept_to_and_explained():
         assert any(words in result.warnings[0] for words in ("ran out", "a few samples"))
 
 
+def test_a_budget_too_small_to_find_every_mode_is_not_reliable():
+    result = ubdask.estimate(problems.many_modes()[0], 400, solves=12_000, seed=1)
+    assert result.reliable is False and any("search for modes" in warning for warning in result.warnings)
+
+
 def test_a_linear_model_of_many_unknowns_takes_few_solves():
     generator = np.random.default_rng(1)
     matrix = generator.normal(size=(100, 12)) / np.arange(1, 101)[:, None]

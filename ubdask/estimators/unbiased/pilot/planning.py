@@ -61,7 +61,7 @@ def _carry_over(target: Target, found: Findings, goal: Goal, streams: Streams) -
         if len(peaks)
         else found
     )
-    searched = goal.rough or (goal.solves and found.scouts >= _MOST_HITS_CARRIED / 2)
+    searched = goal.rough or (goal.solves and found.scouts >= _MOST_HITS_CARRIED / 2 and len(found.peaks) == 1)
     return found.entering(SHAPING if searched and len(peaks) and len(found.peaks) else SCOUTING)
 
 

@@ -28,6 +28,10 @@ FEW_HITS = (
     "the posterior has many local peaks, and the pilot found the highest so seldom that it may have missed a "
     "higher one. Narrow the prior of the unknowns that cause them, such as periods or positions"
 )
+CUT_SHORT = (
+    "the budget ended the pilot's search for modes before it was sure to have found them all. Run again with a "
+    "larger budget"
+)
 
 
 def scouting_allowance(target: Target, goal: Goal) -> float:
@@ -40,7 +44,9 @@ def _least_scouts(target: Target, goal: Goal) -> int:
     size = target.problem.unknowns
     usual = min(12 * size, 96, max(3, 400 // size - 4)) if size < 24 else max(3, 256 // size)
     affordable = scouting_allowance(target, goal) / (2 * _ITERATIONS * (size + 1))
-    return max(1, int(min(usual * (4 if goal.thorough else 0.25 if goal.rough else 1), affordable)))
+    return max(
+        1 if goal.rough else 3, int(min(usual * (4 if goal.thorough else 0.25 if goal.rough else 1), affordable))
+    )
 
 
 def send_wave(target: Target, found: Findings, count: int, streams: Streams) -> Findings:
@@ -114,9 +120,14 @@ def scout(target: Target, found: Findings, goal: Goal, streams: Streams) -> Find
     found = settle(target, found, streams.fork("settle"))
     if not found.scouts:
         return found
-    if found.scouts >= least and _is_saturated(found.peaks, least):
-        return found.entering(SHAPING)
-    if found.stage_solves + count * each < 0.9 * allowed:
+    is_saturated = found.scouts >= least and _is_saturated(found.peaks, least)
+    if not is_saturated and found.stage_solves + count * each < 0.9 * allowed:
         return found
-    doubtful = len(found.peaks) > 3 and found.peaks.within(-7).hits.sum() < 3
+    unstinted = replace(goal, solves=None, hurried=False)
+    if not goal.rough and allowed < scouting_allowance(target, unstinted):
+        # One peak that every scout reached needs few of them; several call for the usual search.
+        several = len(found.peaks.within(LOG_NEGLIGIBLE)) > 1
+        if found.peaks.hits[0] < 2 or (several and not _is_saturated(found.peaks, _least_scouts(target, unstinted))):
+            return found.alarmed(CUT_SHORT).entering(SHAPING)
+    doubtful = not is_saturated and len(found.peaks) > 3 and found.peaks.within(-7).hits.sum() < 3
     return (found.alarmed(FEW_HITS) if doubtful else found).entering(SHAPING)

@@ -5,6 +5,7 @@ wherever a probe or a peak has much more posterior than start. So the start cree
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,7 +39,7 @@ from ubdask.estimators.unbiased.pilot.geometry.terrain import Terrain
 from ubdask.estimators.unbiased.pilot.scouting import scouting_allowance, send_wave
 from ubdask.problem.target import Target
 
-_MOST_COMPONENTS, _MOST_BIRTHS = 160, 24
+_MOST_COMPONENTS, _MOST_BIRTHS, _MOST_ROUNDS = 160, 24, 20
 # Heavy weights may make this much of the second moment in a start that is done, and in one that is trusted.
 _CLEAN_EXCESS, _ALARMING_EXCESS = 0.15, 3.0
 _MOST_TILED_AXES = 48
@@ -55,6 +56,15 @@ MORE_MODES = (
     "the posterior has more modes than the pilot could find: each new search found more. Narrow the priors, or "
     "order unknowns that can change places"
 )
+
+
+class _Round(NamedTuple):
+    """The audit `before` this round's, and the peaks and the feelers that the start does not reach."""
+
+    before: Audit | None
+    probes: Probes
+    missed: Peaks
+    ahead: Peaks
 
 
 def _reach(z: Floats) -> float:
@@ -187,34 +197,35 @@ def shape(target: Target, found: Findings, goal: Goal, streams: Streams) -> Find
             found = replace(found, start=assemble(start.rotation, *_refit(start, probes)))
         return _finished(found, goal)
     allowed = allowance(goal, min(6000 * size**2, 120_000), 0.2)
-    is_full = (
-        len(start.shapes) >= _most_components(found, goal) and found.tiles and audit.excess > 10 * _ALARMING_EXCESS
-    )
-    is_over = is_full or found.stage_solves + 2 * count > allowed or found.rounds > 20 + 6 * goal.thorough
-    is_twisted = (
-        found.tiles and audit.excess > _ALARMING_EXCESS and (is_over or len(start.shapes) * size > _TWISTED_AXES)
-    )
-    if is_twisted and not (found.tried_integrating or crippled or goal.hurried or goal.solves):
+    is_hopeless = len(start.shapes) >= _most_components(found, goal) and audit.excess > 10 * _ALARMING_EXCESS
+    is_over = (found.tiles and is_hopeless) or found.stage_solves + 2 * count > allowed
+    is_over |= found.rounds > _MOST_ROUNDS + 6 * goal.thorough
+    is_twisted = audit.excess > _ALARMING_EXCESS and (is_over or len(start.shapes) * size > _TWISTED_AXES)
+    if found.tiles and is_twisted and not (found.tried_integrating or crippled or goal.hurried or goal.solves):
         return replace(found, stage=INTEGRATING)
     if crippled or is_over:
         return _finished(found, goal)
     may_bend = 1 < size <= MOST_BENT_AXES and found.stage_solves + size**2 < allowed
-    if (
-        may_bend
-        and not start.shapes.is_bent
-        and not (len(missed) and audit.moment - audit.excess < 2 < audit.effective / 20)
-    ):
-        if before or audit.moment > 3 or audit.effective < count / 20:
+    return _mended(terrain, found, _Round(before, probes, missed, ahead), goal, may_bend)
+
+
+def _mended(terrain: Terrain, found: Findings, seen: _Round, goal: Goal, may_bend: bool) -> Findings:
+    """The least that may help: a refit, then bends, then more components."""
+    assert found.start and found.audit
+    start, audit, (before, probes, missed, ahead) = found.start, found.audit, seen
+    is_well_seen = audit.effective > len(probes.masses) / 20
+    lacks_only_peaks = len(missed) and audit.moment - audit.excess < 2 and audit.effective > 40
+    if may_bend and not start.shapes.is_bent and not lacks_only_peaks:
+        if before or audit.moment > 3 or not is_well_seen:
             return _afresh(terrain, found, found.peaks, bent=True)
         return replace(found, start=assemble(start.rotation, *_refit(start, probes)))
     if not found.tiles and before and (found.rounds > 3 or (not len(missed) and audit.moment > 0.7 * before.moment)):
-        if audit.excess > _ALARMING_EXCESS / 3 and start.shapes.is_bent and size <= _MOST_TILED_AXES:
+        if audit.excess > _ALARMING_EXCESS / 3 and start.shapes.is_bent and start.informed <= _MOST_TILED_AXES:
             return _afresh(terrain, found, found.peaks, bent=True, tiles=True)
         return _finished(found, goal)
-    ahead = ahead[ahead.log_mass > probes.log_evidence + _LOG_LEAST_BIRTH][: len(ahead) * found.tiles]
-    return replace(
-        found, start=_grown(terrain, found, probes, missed.plus(ahead[_one_each_side(start, ahead.z.T)]), goal)
-    )
+    ahead = ahead[found.tiles & (ahead.log_mass > probes.log_evidence + _LOG_LEAST_BIRTH)]
+    births = missed.plus(ahead[_one_each_side(start, ahead.z.T)])
+    return replace(found, start=_grown(terrain, found, probes, births, goal))
 
 
 def _finished(found: Findings, goal: Goal) -> Findings:
