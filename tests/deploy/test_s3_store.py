@@ -61,15 +61,15 @@ def versions(bucket, url):
     return {name: details["ETag"] for name, details in bucket.find(url, detail=True).items()}
 
 
-def assert_same_as_on_disk(url, samples):
-    expected = ubdask.estimate("toy", samples=samples, seed=3, store="local.zarr")
+def assert_same_as_on_disk(url, samples, local="local.zarr"):
+    expected = ubdask.estimate("toy", samples=samples, seed=3, store=local)
     run = ubdask.open_run(url)
     assert_same_answer(run.status().to_dict(), expected.to_dict())
-    rows = ubdask.open_run("local.zarr").to_xarray()["value"]
+    rows = ubdask.open_run(local).to_xarray()["value"]
     np.testing.assert_allclose(run.to_xarray()["value"], rows, rtol=1e-10, atol=1e-12)
 
 
-def test_a_store_is_extended_and_never_overwritten_and_a_lost_chunk_is_damage(bucket, url):
+def test_a_store_is_extended_and_never_overwritten_and_a_lost_chunk_is_recomputed(bucket, url):
     ubdask.estimate("toy", samples=300, seed=3, store=url)
     before = versions(bucket, url)
     with pytest.raises(InputError, match="never overwritten"):
@@ -80,9 +80,10 @@ def test_a_store_is_extended_and_never_overwritten_and_a_lost_chunk_is_damage(bu
     assert_same_as_on_disk(url, 500)
 
     bucket.rm_file(f"{url}/segments/0/samples/value/c/0/0")
-    for read in (ubdask.open_run, ubdask.resume):
-        with pytest.raises(StoreError, match=r"is damaged.*samples/value/c/0"):
-            read(url)
+    with pytest.raises(StoreError, match=r"is damaged.*samples/value/c/0"):
+        ubdask.open_run(url)
+    ubdask.resume(url)
+    assert_same_as_on_disk(url, 500, "again.zarr")
 
 
 def test_a_missing_bucket_is_named(bucket):
