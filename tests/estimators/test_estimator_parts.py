@@ -26,7 +26,7 @@ from ubdask.estimators.streams import Streams
 from ubdask.estimators.tally import Tally
 from ubdask.estimators.unbiased.pilot.planning import make_plan
 from ubdask.problem.problem import checked
-from ubdask.problem.target import Target
+from ubdask.problem.target.weights import Target
 
 seeds = st.integers(0, 2**63 - 1)
 

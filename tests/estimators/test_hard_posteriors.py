@@ -18,7 +18,7 @@ from ubdask.estimators.tally import Tally
 from ubdask.estimators.unbiased.pilot import shaping
 from ubdask.estimators.unbiased.pilot.planning import make_plan
 from ubdask.problem.problem import checked
-from ubdask.problem.target import Target
+from ubdask.problem.target.weights import Target
 
 CRIPPLED = {"exploration": "none"}
 SHAPES = {

@@ -14,7 +14,7 @@ from ubdask.estimators.streams import Streams
 from ubdask.estimators.tally import Tally
 from ubdask.estimators.unbiased.pilot.planning import make_plan
 from ubdask.problem.problem import checked
-from ubdask.problem.target import Target
+from ubdask.problem.target.weights import Target
 from ubdask.runs.loops import cautions
 
 POOR = {"island_size": 4, "base_level": 0, "start": "prior"}

@@ -11,7 +11,7 @@ import ubdask
 from tests.support import decay, exact
 from tests.support.decay import DATA, TIMES, assert_matches, assert_unbiased, problem
 from ubdask.problem.problem import checked
-from ubdask.problem.target import Target
+from ubdask.problem.target.weights import Target
 
 WITH_DRIFT = {"precision": (0, None), "drift": (None, None)}
 

@@ -12,7 +12,7 @@ import ubdask
 from tests.support import problems
 from tests.support.mixed_model import MixedModel
 from ubdask.errors import SolverError
-from ubdask.problem import tuning
+from ubdask.problem.target import tuning
 from ubdask.runs.loops import cautions, fit
 from ubdask.runs.loops.fit import FitLoop
 from ubdask.store.reader import StoreReader

@@ -8,7 +8,7 @@ from scipy import stats
 import ubdask
 from ubdask.estimators.picture import take_picture
 from ubdask.problem.problem import checked
-from ubdask.problem.target import Target
+from ubdask.problem.target.weights import Target
 
 X = np.linspace(0, 2, 12)
 DESIGN = np.column_stack([np.ones(12), X])

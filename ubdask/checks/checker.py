@@ -19,7 +19,7 @@ from ubdask.estimators.unbiased.pilot.planning import run_pilot
 from ubdask.estimators.unbiased.pilot.survey import Survey
 from ubdask.estimators.unbiased.pilot.surveying import RANDOM
 from ubdask.problem.checked import CheckedProblem
-from ubdask.problem.target import Target
+from ubdask.problem.target.weights import Target
 from ubdask.runs.loops import cautions
 from ubdask.runs.request import DEFAULT_SAMPLES, positive, whole
 from ubdask.runs.result import plain

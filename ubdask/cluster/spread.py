@@ -11,7 +11,7 @@ from ubdask.cluster.work import Outcome, Workplace
 
 if TYPE_CHECKING:
     from ubdask.problem.parameters import Theta
-    from ubdask.problem.target import Solve
+    from ubdask.problem.target.weights import Solve
 
 _WORTH_SHARING_SECONDS = 0.1
 _SHORTEST_TASK_SECONDS = 0.02

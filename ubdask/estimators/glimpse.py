@@ -6,7 +6,7 @@ import numpy as np
 
 from ubdask.arrays import Floats
 from ubdask.estimators.outputs import Layout, summarise
-from ubdask.problem.target import Target
+from ubdask.problem.target.weights import Target
 
 
 class Glimpse(NamedTuple):

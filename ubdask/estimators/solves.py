@@ -8,7 +8,7 @@ import numpy as np
 
 from ubdask.arrays import Floats
 from ubdask.problem.parameters import Theta
-from ubdask.problem.target import Solve, Target
+from ubdask.problem.target.weights import Solve, Target
 
 # The level below the coarsest: an affine fit of the solver, which takes no solve.
 FREE = -1

@@ -11,9 +11,9 @@ from types import ModuleType
 from typing import Any
 
 from ubdask.errors import InputError, SolverError
+from ubdask.problem.calls.signatures import as_declared
+from ubdask.problem.calls.solver import users_code
 from ubdask.problem.problem import Problem, checked
-from ubdask.problem.signatures import as_declared
-from ubdask.problem.solver import users_code
 from ubdask.wording import suggestion
 
 # Each is a module of `ubdask.models` with a function `build(data=None, **options)`.

@@ -10,6 +10,7 @@ from ubdask.arrays import Floats, Json
 from ubdask.errors import InputError
 from ubdask.loading.run_file import HOMES, NUMBER_OR_NAME
 from ubdask.loading.toml_tables import TEXT, WHOLE, checked_table, plain_key
+from ubdask.problem.calls.signatures import signature_of
 from ubdask.problem.noise import (
     CensoredNoise,
     CorrelatedNoise,
@@ -21,7 +22,6 @@ from ubdask.problem.noise import (
     StudentNoise,
 )
 from ubdask.problem.problem import MAX_UNKNOWNS
-from ubdask.problem.signatures import signature_of
 from ubdask.wording import suggestion
 
 _NOISES: dict[str, tuple[Any, tuple[str, ...]]] = {

@@ -16,9 +16,9 @@ from ubdask.loading.run_file import HOMES, RunFile, blaming, misplaced
 from ubdask.loading.run_file_parts import make_noise, make_prior, unknowns_named
 from ubdask.loading.toml_tables import plain_key
 from ubdask.models.datasets import require
+from ubdask.problem.calls.signatures import as_declared
 from ubdask.problem.observations import Observations
 from ubdask.problem.problem import Problem, checked
-from ubdask.problem.signatures import as_declared
 from ubdask.solvers.executable import Executable
 from ubdask.solvers.umbridge import UMBridgeModel
 from ubdask.tables.columns import read_columns

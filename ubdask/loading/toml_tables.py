@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from ubdask.arrays import Json
 from ubdask.errors import InputError
-from ubdask.problem.signatures import unquoted
+from ubdask.problem.calls.signatures import unquoted
 from ubdask.tables.text_files import read_bytes, read_text
 from ubdask.wording import suggestion
 

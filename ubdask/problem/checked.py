@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 
 from ubdask.arrays import Floats, Json
 from ubdask.errors import InputError
-from ubdask.problem.binding import BoundFunction
+from ubdask.problem.calls.binding import BoundFunction
+from ubdask.problem.calls.solver import Solver, users_code
 from ubdask.problem.noise import Noise
 from ubdask.problem.observations import Observations
 from ubdask.problem.parameters import Parameter, Theta, check_theta, middle
 from ubdask.problem.priors import Prior, as_prior
-from ubdask.problem.solver import Solver, users_code
 from ubdask.problem.unknowns import FieldMap, unnamed
 
 

@@ -7,15 +7,15 @@ import numpy as np
 
 from ubdask.arrays import Floats
 from ubdask.errors import InputError
-from ubdask.problem.binding import BoundFunction
+from ubdask.problem.calls.binding import BoundFunction
+from ubdask.problem.calls.shapes import AtLevel, Forward, OfPrediction, Vjp
+from ubdask.problem.calls.solver import Solver, users_code
 from ubdask.problem.card import problem_card
 from ubdask.problem.checked import CheckedProblem
 from ubdask.problem.noise import GaussianNoise, Noise, UserNoise
 from ubdask.problem.observations import Observations
 from ubdask.problem.parameters import Bounds, check_theta, declare, middle
 from ubdask.problem.priors import MAX_UNKNOWNS, Prior, PriorFamily, as_prior, check_size, names_read
-from ubdask.problem.shapes import AtLevel, Forward, OfPrediction, Vjp
-from ubdask.problem.solver import Solver, users_code
 from ubdask.problem.unknowns import fields_given, fields_in, name_unknowns, settled, unnamed
 
 __all__ = ["MAX_UNKNOWNS", "Problem", "checked"]

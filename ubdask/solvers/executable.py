@@ -19,8 +19,8 @@ from ubdask.arrays import Floats
 from ubdask.errors import InputError, SolverError, UbdaskError
 from ubdask.problem.calls.clock import Overdue, oversight, seconds_left
 from ubdask.problem.calls.doubt import Doubtful
-from ubdask.problem.signatures import signature_of
-from ubdask.problem.solver import name_point
+from ubdask.problem.calls.signatures import signature_of
+from ubdask.problem.calls.solver import name_point
 from ubdask.processes import how_it_ended, kill_family
 from ubdask.solvers.executable_files import Output, Template, Unreadable, inside_folder
 from ubdask.solvers.levels import listed_levels

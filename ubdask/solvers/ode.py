@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ubdask.arrays import Floats
 from ubdask.errors import InputError, SolverError
-from ubdask.problem.solver import name_point
+from ubdask.problem.calls.solver import name_point
 from ubdask.solvers import ode_steps
 
 # Each level doubles the steps, until rounding leaves nothing to gain.

@@ -17,8 +17,8 @@ from numpy.typing import ArrayLike
 from ubdask.arrays import Floats, Json
 from ubdask.errors import InputError, UbdaskError
 from ubdask.problem.calls.doubt import Doubtful
-from ubdask.problem.signatures import signature_of
-from ubdask.problem.solver import name_point, users_code
+from ubdask.problem.calls.signatures import signature_of
+from ubdask.problem.calls.solver import name_point, users_code
 from ubdask.solvers.levels import listed_levels
 from ubdask.solvers.umbridge_link import Link, Reply
 from ubdask.wording import suggestion

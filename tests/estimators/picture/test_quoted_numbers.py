@@ -12,7 +12,7 @@ from tests.support.linear import DATA, DESIGN, PRECISION, ExactDraws, Normal, li
 from ubdask.estimators.picture import posterior_fields, take_picture
 from ubdask.estimators.picture.marginals import effective_count
 from ubdask.problem.problem import checked
-from ubdask.problem.target import Target
+from ubdask.problem.target.weights import Target
 
 TRUTH = linear.posterior()
 

@@ -13,7 +13,7 @@ from ubdask.estimators.interface import Plan
 from ubdask.estimators.outputs import Layout
 from ubdask.problem.checked import CheckedProblem
 from ubdask.problem.noise import GaussianNoise
-from ubdask.problem.target import log_hyperprior
+from ubdask.problem.target.weights import log_hyperprior
 
 _MOST_TRAVEL = 200.0
 # Stands in for the tolerance of a fit that has none.

@@ -16,7 +16,7 @@ from ubdask.estimators.smc.mixture import Mixture
 from ubdask.estimators.smc.tempering import anneal
 from ubdask.estimators.solves import CountedSolves
 from ubdask.estimators.streams import Streams
-from ubdask.problem.target import Target
+from ubdask.problem.target.weights import Target
 
 _PRIOR_DRAWS = 1024
 _LEAST_ACCEPTANCE = 1 / 256

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ubdask.arrays import Floats, Json
-from ubdask.problem.target import Target
+from ubdask.problem.target.weights import Target
 
 TAILS = np.array([0.025, 0.975])
 MOST_MARGINALS = 16

@@ -7,7 +7,7 @@ import numpy as np
 from ubdask.arrays import Floats
 from ubdask.estimators.solves import Pullback, StandIn
 from ubdask.problem.parameters import Theta
-from ubdask.problem.target import Target
+from ubdask.problem.target.weights import Target
 
 _MOST_NUMBERS = 2**24
 

@@ -15,8 +15,8 @@ from scipy.special import bdtr, betainc, betaln, chdtr, chdtrc, gammaln, ndtr
 from ubdask.arrays import Floats
 from ubdask.errors import SolverError
 from ubdask.estimators.picture.series import Series
-from ubdask.problem.solver import users_code
-from ubdask.problem.target import Target
+from ubdask.problem.calls.solver import users_code
+from ubdask.problem.target.weights import Target
 
 _ALARM = 0.004
 _MOST_NAMED = 3

@@ -7,8 +7,8 @@ from ubdask.arrays import Floats, Integers, Json, plain
 from ubdask.errors import InputError
 from ubdask.estimators.picture.marginals import TAILS, standardised
 from ubdask.estimators.streams import Streams
-from ubdask.problem.solver import users_code
-from ubdask.problem.target import Target
+from ubdask.problem.calls.solver import users_code
+from ubdask.problem.target.weights import Target
 from ubdask.problem.unknowns import FieldMap
 
 _NOISY_ROWS, _NUMBERS_AT_ONCE, _MOST_NOISY_NUMBERS = 2048, 2**20, 2**22

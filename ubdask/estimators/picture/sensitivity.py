@@ -7,9 +7,9 @@ import numpy as np
 
 from ubdask.arrays import Floats, Integers, Json
 from ubdask.estimators.picture.marginals import effective_count, standardised
+from ubdask.problem.calls.solver import users_code
 from ubdask.problem.parameters import Theta
-from ubdask.problem.solver import users_code
-from ubdask.problem.target import Target
+from ubdask.problem.target.weights import Target
 
 _STEP = 1e-3
 # A squared slope with more Monte Carlo noise in it than this says too little.

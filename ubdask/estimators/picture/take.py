@@ -14,8 +14,8 @@ from ubdask.estimators.picture.sensitivity import against_theta
 from ubdask.estimators.picture.series import describe_layout, find_series
 from ubdask.estimators.solves import CountedSolves, solving_by
 from ubdask.estimators.streams import Streams
-from ubdask.problem.solver import users_code
-from ubdask.problem.target import Target
+from ubdask.problem.calls.solver import users_code
+from ubdask.problem.target.weights import Target
 
 LEAST_PARTICLES = 64
 _MOST_DRAWS, _MOST_DRAWN_NUMBERS, _MOST_NUMBERS = 2000, 400_000, 2**22

@@ -13,7 +13,7 @@ from ubdask.estimators.solves import FREE, Pullback, StandIn, log_likelihood, so
 from ubdask.problem.checked import CheckedProblem
 from ubdask.problem.noise import GaussianNoise, StudentNoise
 from ubdask.problem.parameters import Theta
-from ubdask.problem.target import Target
+from ubdask.problem.target.weights import Target
 
 # In posterior standard deviations: a fit is held constant beyond, so that it cannot invent a distant mode.
 _TRUSTED = 8.0

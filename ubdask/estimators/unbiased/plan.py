@@ -26,7 +26,7 @@ from ubdask.estimators.streams import Streams
 from ubdask.estimators.unbiased.audit import Audit
 from ubdask.estimators.unbiased.corrections import Corrections, corrected
 from ubdask.estimators.unbiased.debias import Debiased, Nodes, Term, coupled_sum
-from ubdask.problem.target import Target
+from ubdask.problem.target.weights import Target
 
 # Between a first-order solver's 1/2 and a second-order one's 1/4.
 _SLIVER_RATIO = 0.35

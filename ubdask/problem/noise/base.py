@@ -9,7 +9,7 @@ import numpy as np
 
 from ubdask.arrays import Floats
 from ubdask.errors import InputError
-from ubdask.problem.binding import BoundFunction
+from ubdask.problem.calls.binding import BoundFunction
 from ubdask.problem.observations import Observations
 from ubdask.problem.parameters import Bounds, Theta, is_positive
 

@@ -18,7 +18,7 @@ from ubdask.estimators.picture import take_picture
 from ubdask.estimators.solves import CountedSolves, solving_by
 from ubdask.estimators.streams import Streams
 from ubdask.problem.checked import CheckedProblem
-from ubdask.problem.target import Scoring, Target
+from ubdask.problem.target.weights import Scoring, Target
 from ubdask.runs.fingerprint import take_probe
 
 Vector = tuple[float, ...]

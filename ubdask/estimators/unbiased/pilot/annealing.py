@@ -14,7 +14,7 @@ from ubdask.estimators.unbiased.audit import Audit
 from ubdask.estimators.unbiased.pilot.findings import SURVEYING, Findings, allowance
 from ubdask.estimators.unbiased.pilot.geometry.levels import Regression
 from ubdask.estimators.unbiased.pilot.geometry.refitting import assemble, refit
-from ubdask.problem.target import Target
+from ubdask.problem.target.weights import Target
 
 _PARTICLES, _KEPT_SHARE = 256, 0.6
 _MOST_ROUNDS, _SETTLED_EVIDENCE = 10, 0.5

@@ -13,7 +13,7 @@ from ubdask.estimators.unbiased.audit import Audit
 from ubdask.estimators.unbiased.corrections import Corrections, corrected
 from ubdask.estimators.unbiased.pilot.geometry.scouts import Peaks
 from ubdask.estimators.unbiased.pilot.geometry.terrain import Terrain
-from ubdask.problem.target import Target
+from ubdask.problem.target.weights import Target
 
 SCOUTING, SHAPING, CONFIRMING, ANNEALING, SURVEYING = "scouting", "shaping", "confirming", "annealing", "surveying"
 INTEGRATING = "integrating"

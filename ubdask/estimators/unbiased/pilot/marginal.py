@@ -24,7 +24,7 @@ from ubdask.estimators.unbiased.pilot.shaping import cloud_of
 from ubdask.problem.noise import GaussianNoise
 from ubdask.problem.parameters import Theta
 from ubdask.problem.priors import Normal
-from ubdask.problem.target import Target
+from ubdask.problem.target.weights import Target
 
 _MOST_UNKNOWNS, _MOST_OBSERVATIONS = 256, 2000
 # In the noise's standard deviations, over a step of the prior's.

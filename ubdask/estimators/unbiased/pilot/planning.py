@@ -37,7 +37,7 @@ from ubdask.estimators.unbiased.pilot.shaping import confirm, shape
 from ubdask.estimators.unbiased.pilot.survey import Survey
 from ubdask.estimators.unbiased.pilot.surveying import survey_and_plan
 from ubdask.estimators.unbiased.plan import UnbiasedPlan
-from ubdask.problem.target import Target
+from ubdask.problem.target.weights import Target
 
 OPTIONS = {
     "island_size": range(2, 2**20),

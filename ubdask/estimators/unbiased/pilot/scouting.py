@@ -17,7 +17,7 @@ from ubdask.estimators.unbiased.pilot.geometry.scouts import (
     send_scouts,
 )
 from ubdask.estimators.unbiased.pilot.geometry.terrain import calibrated
-from ubdask.problem.target import Target
+from ubdask.problem.target.weights import Target
 
 _MOST_PRIOR_DRAWS = 2048
 _ENOUGH_HITS = 6

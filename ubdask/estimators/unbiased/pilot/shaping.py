@@ -37,7 +37,7 @@ from ubdask.estimators.unbiased.pilot.geometry.refitting import assemble, refit
 from ubdask.estimators.unbiased.pilot.geometry.scouts import LOG_NEGLIGIBLE, Peaks
 from ubdask.estimators.unbiased.pilot.geometry.terrain import Terrain
 from ubdask.estimators.unbiased.pilot.scouting import scouting_allowance, send_wave
-from ubdask.problem.target import Target
+from ubdask.problem.target.weights import Target
 
 _MOST_COMPONENTS, _MOST_BIRTHS, _MOST_ROUNDS = 160, 24, 20
 # Heavy weights may make this much of the second moment in a start that is done, and in one that is trusted.

@@ -15,7 +15,7 @@ from ubdask.estimators.unbiased.corrections import Corrections, corrected
 from ubdask.estimators.unbiased.debias import Term
 from ubdask.estimators.unbiased.pilot.geometry.levels import Regression
 from ubdask.estimators.unbiased.pilot.prices import TimedPrices
-from ubdask.problem.target import Target
+from ubdask.problem.target.weights import Target
 
 ISLANDS = 8
 _MOST_WIDENINGS, _MOST_AXES_WIDENED = 2, 8

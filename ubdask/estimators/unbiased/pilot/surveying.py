@@ -30,8 +30,8 @@ from ubdask.estimators.unbiased.pilot.prices import TimedPrices
 from ubdask.estimators.unbiased.pilot.scouting import at_level
 from ubdask.estimators.unbiased.pilot.survey import ISLANDS, Survey
 from ubdask.estimators.unbiased.plan import UnbiasedPlan
-from ubdask.problem.target import Target
-from ubdask.problem.tuning import tune_scoring
+from ubdask.problem.target.tuning import tune_scoring
+from ubdask.problem.target.weights import Target
 
 _LARGEST_ISLAND, _LARGEST_ISLAND_NUMBERS = 2**14, 2**20
 _MOST_LEVELS_SURVEYED = 12
@@ -146,7 +146,7 @@ def _allocate(survey: Survey, goal: Goal, sizes: Sizes) -> tuple[Allocation, Tai
         doubt = float(survey.aim_square(survey.doubt)) * tail.doubt_ratio**2
         worth = max(saved, 0.3 * (doubt > 0.02 * chosen.variance / chosen.samples)) * chosen.run_cost
         beyond = chosen.level_law.probabilities[survey.top + 1 - chosen.base_level :][:1].sum()
-        if beyond and goal.tolerance and doubt > 0.2 * goal.tolerance**2:  # the run would go on until it had drawn them
+        if beyond and goal.tolerance and doubt > 0.5 * goal.tolerance**2:  # the run would go on until it had drawn them
             worth = max(worth, min(4 / beyond * chosen.cost, (goal.cost or np.inf) / 2))
         spare = worth / points / target.cost(survey.level)
         stinted = (

@@ -7,7 +7,7 @@ from ubdask.estimators.fitting.climber import Climber
 from ubdask.estimators.interface import Plan
 from ubdask.estimators.outputs import hyperprior_outputs
 from ubdask.problem.checked import CheckedProblem
-from ubdask.problem.target import Target
+from ubdask.problem.target.weights import Target
 from ubdask.runs.loops.fitting.verdict import Verdict
 from ubdask.runs.result import name_outputs, plain
 

@@ -13,7 +13,7 @@ from ubdask.estimators.unbiased.corrections import Corrections, corrected, takes
 from ubdask.estimators.unbiased.pilot.geometry.components import informed_directions
 from ubdask.estimators.unbiased.pilot.geometry.scouts import LOG_NEGLIGIBLE, Peaks, climb_again
 from ubdask.estimators.unbiased.pilot.geometry.terrain import Local, Terrain
-from ubdask.problem.target import Target
+from ubdask.problem.target.weights import Target
 
 # Gaps between two levels' posteriors, in their standard deviations.
 CLOSE, _CORRECTABLE, _CLOSE_WHEN_CORRECTED = 0.3, 30.0, 0.5

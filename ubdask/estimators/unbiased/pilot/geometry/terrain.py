@@ -7,7 +7,7 @@ import numpy as np
 from ubdask.arrays import Flags, Floats, Integers
 from ubdask.estimators.solves import PriorSlopes, StandIn, slopes_along
 from ubdask.estimators.streams import Streams
-from ubdask.problem.target import Target
+from ubdask.problem.target.weights import Target
 
 _STEPS = 10.0 ** np.arange(-6, 0)
 _NUMBERS_AT_ONCE = 2**24

@@ -11,9 +11,9 @@ import numpy as np
 
 from ubdask.arrays import Floats
 from ubdask.errors import InputError
-from ubdask.problem import differences
 from ubdask.problem.parameters import Theta
 from ubdask.problem.priors import Blocks, Normal, Prior
+from ubdask.problem.target import differences
 
 PriorAt = Callable[[Theta], Prior]
 

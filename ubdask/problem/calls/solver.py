@@ -7,8 +7,8 @@ import numpy as np
 
 from ubdask.arrays import Floats
 from ubdask.errors import InputError, SolverError, UbdaskError
-from ubdask.problem.binding import BoundFunction
 from ubdask.problem.calls.batches import Batch
+from ubdask.problem.calls.binding import BoundFunction
 from ubdask.problem.calls.blame import users_code, users_traceback
 from ubdask.problem.calls.caller import Caller, Timeout, checked_seconds
 from ubdask.problem.calls.doubt import Doubtful, Witnesses

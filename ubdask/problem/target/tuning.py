@@ -6,7 +6,7 @@ import numpy as np
 
 from ubdask.arrays import Flags, Floats
 from ubdask.errors import InputError, SolverError
-from ubdask.problem.target import Scoring, Target
+from ubdask.problem.target.weights import Scoring, Target
 
 _DRAWS, _FEW_DRAWS = 32, 8
 # Following is tried where the score's variance is at least this share of the information in `u`.

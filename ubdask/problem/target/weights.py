@@ -17,12 +17,12 @@ from numpy.typing import ArrayLike
 
 from ubdask.arrays import Flags, Floats
 from ubdask.errors import InputError, SolverError
-from ubdask.problem import differences
+from ubdask.problem.calls.solver import REJECT_HINT, name_point, users_code
 from ubdask.problem.checked import CheckedProblem
 from ubdask.problem.parameters import Theta
-from ubdask.problem.prior_score import PriorScore
 from ubdask.problem.priors import Prior
-from ubdask.problem.solver import REJECT_HINT, name_point, users_code
+from ubdask.problem.target import differences
+from ubdask.problem.target.prior_score import PriorScore
 
 Solve = Callable[[Floats, int, Theta], Floats]
 
@@ -288,7 +288,7 @@ class Target:
             if found.shape != (alive.sum(),):
                 raise InputError(
                     f"quantity {name} returned shape {found.shape} for {alive.sum()} points; "
-                    "it must return one number for each row of u"
+                    "it must return one number for each row of u, even with vectorized=False"
                 )
             values[row, alive] = found
         return values
