@@ -120,7 +120,7 @@ def test_a_likelihood_that_imports_a_sibling_when_it_runs(client, monkeypatch, t
 def test_a_slow_pilot_is_shared_by_every_worker_and_gives_the_same_plan(client, tmp_path):
     def forward(u, level):
         if os.getpid() != home:
-            time.sleep(2e-4 * len(u))
+            time.sleep(2e-3 * len(u))
             if any(frame.name == "solve_piece" for frame in traceback.extract_stack()):
                 (tmp_path / f"solved-by-{os.getppid()}").touch()
         return u * np.ones(3) + 0.1 * 4.0**-level

@@ -199,7 +199,7 @@ def test_a_compiled_program_is_fitted_from_a_run_file_on_two_workers(example):
 
     there = ubdask_json("submit", example, "--staleness", 0, "--solves", 2000)
     twin = ubdask.Problem(in_numpy, [stats.uniform(0.01, 0.04), stats.norm(85, 5)], measured, max_level=5)
-    here = ubdask.fit(twin, 2, tolerance=0.02, solves=2000, seed=1, staleness=0)
+    here = ubdask.fit(twin, 2, tolerance=0.02, solves=2000, seed=1, staleness=0, store="here.zarr")
     assert there["converged"] and there["samples"] == here.samples
     assert there["theta"] == pytest.approx(here.theta, rel=1e-6)
 

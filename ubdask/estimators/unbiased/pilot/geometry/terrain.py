@@ -9,7 +9,7 @@ from ubdask.estimators.solves import PriorSlopes, StandIn, slopes_along
 from ubdask.estimators.streams import Streams
 from ubdask.problem.target.weights import Target
 
-_STEPS = 10.0 ** np.arange(-6, 0)
+_STEPS, _GOOD_ENOUGH = 10.0 ** np.arange(-6, 0), 1e-5
 _NUMBERS_AT_ONCE = 2**24
 _FEWEST_OBSERVATIONS_SOLVED = 2**20
 
@@ -145,7 +145,8 @@ def calibrated(terrain: Terrain, z: Floats, streams: Streams) -> Terrain:
     slopes = np.nan_to_num((predicted[1:] - predicted[0]) / _STEPS[:, None])
     lengths = np.linalg.norm(slopes, axis=1)
     gaps = np.where(lengths[:-1] > 0, np.linalg.norm(np.diff(slopes, axis=0), axis=1) / (lengths[1:] + 1e-300), np.inf)
-    best = int(np.argmin(gaps)) if np.isfinite(gaps).any() else 3
+    # Among steps that all serve, rounding must not choose.
+    best = int(np.argmin(np.maximum(gaps, _GOOD_ENOUGH))) if np.isfinite(gaps).any() else 3
     trusted = False
     if target.problem.vjp and lengths[best] > 0:
         _, pullback = StandIn(target).with_pullback(target.unknowns(z[:, None]).T, terrain.level, target.theta)
