@@ -20,13 +20,15 @@ class Banded:
     def __init__(self, a: Floats):
         inner = a.shape[1] - 1
         beside, below = a[:, :-1] + a[:, 1:], a[:, 1:-1]
-        band = np.zeros((len(a), inner, inner, inner + 2))
+        # LAPACK works in blocks only on a band wider than 64, which is worth two empty diagonals.
+        width = inner + 2 + 2 * (inner == 63)
+        band = np.zeros((len(a), inner, inner, width))
         np.multiply(beside[..., :-1] + beside[..., 1:], 2 / 3, out=band[..., 0])
         np.multiply(beside[..., 1:-1], -1 / 6, out=band[:, :, :-1, 1])
         np.multiply(below[..., 1:-1], -1 / 3, out=band[:, :-1, 1:, inner - 1])
         np.multiply(below[..., :-1] + below[..., 1:], -1 / 6, out=band[:, :-1, :, inner])
         band[:, :-1, :-1, inner + 1] = band[:, :-1, 1:, inner - 1]
-        self.factor, status = dpbtrf(band.reshape(-1, inner + 2).T, lower=1, overwrite_ab=1)
+        self.factor, status = dpbtrf(band.reshape(-1, width).T, lower=1, overwrite_ab=1)
         if status:
             raise np.linalg.LinAlgError("the coefficient's contrast is too high for double precision")
 
