@@ -69,17 +69,20 @@ def coverage(problem, theta, truth, seeds=200, **settings):
     return np.mean([exact.largest_z(result, answer, ["gradient"]) < 1.96 for result in results])
 
 
-@pytest.mark.parametrize("tolerance", [1e-3, pytest.param(1e-4, marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("tolerance", [1e-3, 1e-4])
 def test_intervals_cover_on_a_built_in(tolerance):
     assert 0.90 <= coverage(ubdask.load_problem("elliptic"), 0.3, exact.elliptic(), tolerance=tolerance) <= 0.99
 
 
-@pytest.mark.parametrize("tolerance", [1e-3, pytest.param(1e-6, marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("tolerance", [1e-3, 1e-6])
 def test_intervals_cover_on_four_modes(tolerance):
     problem, truth = problems.four_modes()
     assert 0.90 <= coverage(problem, 100, truth, tolerance=tolerance) <= 0.99
 
 
+@pytest.mark.long
 def test_intervals_do_not_cover_without_the_level_correction():
     problem = ubdask.load_problem("elliptic")
     problem.max_level = 2
