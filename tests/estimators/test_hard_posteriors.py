@@ -15,7 +15,7 @@ from ubdask.estimators.interface import Goal
 from ubdask.estimators.smc.islands import Stage
 from ubdask.estimators.streams import Streams
 from ubdask.estimators.tally import Tally
-from ubdask.estimators.unbiased.pilot import shaping
+from ubdask.estimators.unbiased.pilot import shaping, surveying
 from ubdask.estimators.unbiased.pilot.planning import make_plan
 from ubdask.problem.problem import checked
 from ubdask.problem.target.weights import Target
@@ -39,6 +39,7 @@ def test_it_is_right_and_a_crippled_pilot_is_wrong_and_flagged(make, theta):
     assert crippled.reliable is False and "could not fit a start" in crippled.warnings[0]
 
 
+@pytest.mark.long
 def test_unknowns_that_enter_linearly_are_integrated_out_of_a_twisted_ridge():
     problem, theta, answer = generate(85)  # three decays, whose rates can merge and change places
     result = ubdask.estimate(problem, theta, samples=256, seed=1, store="run.zarr")
@@ -130,3 +131,42 @@ def test_a_likelihood_with_no_slope():
     result = ubdask.estimate(boxed, 0.2, seed=1)
     truth = np.log(np.diff(stats.norm.cdf([[0.4, 0.6], [-1.1, -0.9]])) / 0.2).sum()
     assert result.reliable and abs(result.log_evidence - truth) < 4 * result.log_evidence_se < 0.1
+
+
+def plateau():
+    """Three unknowns whose effect levels off, so that 1e-5 of the posterior makes 1% of the mean of `a`."""
+    u = np.linspace(-6, 22, 200_001)
+    weights = stats.norm(4, 2).pdf(u) * stats.norm(np.exp(-u), 1 / 5.5).pdf(1)
+    quantities = {"a": lambda u: np.exp(u[:, 0]), "1/a": lambda u: np.exp(-u[:, 0])}
+    problem = ubdask.Problem(lambda u: np.exp(-u), [stats.norm(4, 2)] * 3, [1.0] * 3, quantities=quantities, exact=True)
+    return problem, weights @ np.exp(u) / weights.sum()
+
+
+def test_a_mean_that_rests_on_rare_excursions_is_named_and_its_error_allows_for_them(monkeypatch):
+    problem, mean = plateau()
+    result = ubdask.estimate(problem, 5.5**2, samples=256, seed=1)
+    assert abs(result.quantities["a"] - mean) < 4 * result.quantities_se["a"]
+    assert "the means of a are uncertain" in result.warnings[0] and result.quantities_se["1/a"] < 0.002
+
+    monkeypatch.setattr(surveying, "with_excursions", lambda target, found, goal: found)
+    blind = ubdask.estimate(problem, 5.5**2, samples=256, seed=1)
+    assert abs(blind.quantities["a"] - mean) > 4 * blind.quantities_se["a"]
+
+
+def test_islands_that_anneal_move_on_a_coarse_level_and_end_on_a_fine_one(monkeypatch):
+    monkeypatch.setattr(shaping, "_finished", lambda found, goal: found.entering(shaping.ANNEALING))
+    exactly, answer = bent_line(1)
+    problem = ubdask.Problem(
+        lambda u, level: np.sinh(u) + 0.01 * (1 - level) * u**2, [stats.norm()] * 20, exactly.data, max_level=1
+    )
+    target = Target(checked(problem), [9.0])
+    plan = make_plan(target, Streams.from_seed(1), Goal())
+    assert (plan.recipe.stages[-1].level, plan.base_level) == (0, 1)
+
+    def z_score(plan):
+        tally = Tally.of(plan.run(target, 1, np.arange(256)), 1)
+        return abs(tally.mean[2] - answer["log_evidence"]) / tally.standard_error[2]
+
+    assert z_score(plan) < 4
+    answer["log_evidence"] += 0.1
+    assert z_score(plan) > 4

@@ -87,6 +87,7 @@ class Plan(ABC):
     `theta` is where it was made, and `pilot_cost` what that cost. `score_covariance` says how fast the
     posterior changes with θ. `derivative_error` estimates the gradient's bias from finite differences.
     `alarms` are the reasons not to trust its samples; None in a plan from before pilots looked for any.
+    `uncertain` names the quantities and unknowns whose means rest on excursions that the samples seldom make.
     """
 
     # A portable plan serves every θ equally well, so a fit never replaces it.
@@ -100,6 +101,7 @@ class Plan(ABC):
     derivative_error: Floats
     warnings: tuple[str, ...]
     alarms: tuple[str, ...] | None = field(default=None, kw_only=True)
+    uncertain: tuple[str, ...] = field(default=(), kw_only=True)
     scoring: Scoring = field(default=Scoring(), kw_only=True)
     pilot_solves: float = field(default=0.0, kw_only=True)
 

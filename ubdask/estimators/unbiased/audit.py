@@ -39,3 +39,15 @@ class Audit:
         """A weight counts in full only when it is drawn into a pool of islands with about that many particles."""
         pooled = np.where(self.weights <= particles, 1.0, 2 * depth_chance * np.sqrt(particles / self.weights))
         return float(self.masses @ np.exp(-samples * particles * np.minimum(pooled, 1) / (2 * self.weights)))
+
+
+@dataclass(frozen=True)
+class Excursions:
+    """`shifts` is about how far rare excursions move each output, and `hits` how often one sample makes them."""
+
+    shifts: Floats
+    hits: Floats
+
+    def error(self, samples: float) -> Floats:
+        """Once a run has made several, its own spread tells of them."""
+        return self.shifts * np.exp(-samples * self.hits / 4)

@@ -23,7 +23,7 @@ from ubdask.estimators.smc.islands import COST, EFFECTIVE_SHARE, FAILURES, SOLVE
 from ubdask.estimators.smc.shapes import Shapes
 from ubdask.estimators.solves import FREE
 from ubdask.estimators.streams import Streams
-from ubdask.estimators.unbiased.audit import Audit
+from ubdask.estimators.unbiased.audit import Audit, Excursions
 from ubdask.estimators.unbiased.corrections import Corrections, corrected
 from ubdask.estimators.unbiased.debias import Debiased, Nodes, Term, coupled_sum
 from ubdask.problem.target.weights import Target
@@ -61,6 +61,7 @@ class UnbiasedPlan(Plan):
     corrections: Corrections | None = None
     audit: Audit | None = None
     floor: Floats | None = None
+    excursions: Excursions | None = None
     first_level: int = 0
     shifts: Floats | None = None
     samples_foreseen: float = LEAST_SAMPLES
@@ -151,7 +152,7 @@ class UnbiasedPlan(Plan):
         nothing of a level too rare to have been drawn. Each such level's doubt counts by that chance.
 
         So does the sliver between two levels' failing regions, by the chance that no particle fell in it, and
-        so does the mass that the pilot found at heavy weights.
+        so does the mass that the pilot found at heavy weights or on rare excursions.
         """
         chances = self.level_law.probabilities[1 + len(self.expected) :]
         squares = self.doubt_ratio ** (2 * np.arange(len(chances))) * np.exp(-samples * chances / 2)
@@ -160,9 +161,10 @@ class UnbiasedPlan(Plan):
         pooling = 1 - self.depth_law.probabilities[0]
         heavy = self.audit.unseen_mass(samples, self.recipe.particles, pooling) if self.audit else 0.0
         masses = (slivers**2 * np.exp(-hits / 2)).sum() + (2 * heavy) ** 2
-        return np.sqrt(
-            self.doubt**2 * squares.sum() + self.scales**2 * masses + (0 if self.floor is None else self.floor**2)
+        floor = np.hypot(
+            0 if self.floor is None else self.floor, self.excursions.error(samples) if self.excursions else 0
         )
+        return np.sqrt(self.doubt**2 * squares.sum() + self.scales**2 * masses + floor**2)
 
     def most_halvings(self, depth: int) -> int:
         return depth

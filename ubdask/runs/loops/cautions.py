@@ -75,7 +75,13 @@ def about_problem(problem: CheckedProblem, plan: Plan) -> list[str]:
         f"the hierarchy is finite: this result is for its finest level, {problem.max_level}, and keeps "
         "that level's discretisation error"
     )
-    return [*plan.warnings, *([] if problem.max_level is None or problem.exact else [finite])]
+    rare = (
+        f"the means of {', '.join(plan.uncertain)} are uncertain: they rest on rare excursions far out in the prior, "
+        "which samples seldom make. Their errors include a rough guess at those. "
+        "Quote their intervals, or narrow the prior"
+    )
+    is_finite = problem.max_level is not None and not problem.exact
+    return [*plan.warnings, *[rare] * bool(plan.uncertain), *[finite] * is_finite]
 
 
 def short_of_tolerance(tolerance: float) -> str:

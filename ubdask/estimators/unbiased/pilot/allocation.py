@@ -118,11 +118,12 @@ class Allocation:
 
 
 class Sizes(NamedTuple):
-    """The choices for the free level's islands, the base's and the finer levels'."""
+    """The choices for the free level's islands, the base's and the finer levels'; and the coarsest base."""
 
     free: list[int]
     base: list[int]
     finer: list[int]
+    level: int
 
 
 class _LevelTerms(NamedTuple):

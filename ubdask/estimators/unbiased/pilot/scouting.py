@@ -10,6 +10,7 @@ from ubdask.estimators.streams import Streams
 from ubdask.estimators.unbiased.pilot.findings import SCOUTING, SHAPING, Findings, allowance
 from ubdask.estimators.unbiased.pilot.geometry.levels import CLOSE, Gaps, finest_affordable, try_correcting
 from ubdask.estimators.unbiased.pilot.geometry.scouts import (
+    JACOBIANS_IN_A_CLIMB,
     LOG_NEGLIGIBLE,
     Peaks,
     choose_starts,
@@ -21,8 +22,6 @@ from ubdask.problem.target.weights import Target
 
 _MOST_PRIOR_DRAWS = 2048
 _ENOUGH_HITS = 6
-# A climb takes about this many Jacobians.
-_ITERATIONS = 8
 
 FEW_HITS = (
     "the posterior has many local peaks, and the pilot found the highest so seldom that it may have missed a "
@@ -43,7 +42,7 @@ def _least_scouts(target: Target, goal: Goal) -> int:
     """Fewer where a Jacobian is dear."""
     size = target.problem.unknowns
     usual = min(12 * size, 96, max(3, 400 // size - 4)) if size < 24 else max(3, 256 // size)
-    affordable = scouting_allowance(target, goal) / (2 * _ITERATIONS * (size + 1))
+    affordable = scouting_allowance(target, goal) / (2 * JACOBIANS_IN_A_CLIMB * (size + 1))
     return max(
         1 if goal.rough else 3, int(min(usual * (4 if goal.thorough else 0.25 if goal.rough else 1), affordable))
     )
@@ -71,6 +70,7 @@ def at_level(target: Target, found: Findings, level: int, settled: bool = False)
         scouts=0,
         alarms=(),
         stages=(),
+        excursions=None,
         recorrected=False,
         tried_integrating=False,
     )

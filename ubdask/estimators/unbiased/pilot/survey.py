@@ -143,8 +143,7 @@ class Survey:
             coarse, fine = views[at - 1], views[at]
             sliver = (coarse.weights * fine.empty + fine.weights * coarse.empty).sum(axis=1).mean()
             with np.errstate(all="ignore"):
-                step = self._regression.solved(at) - self._regression.solved(at - 1)
-                steps = (step**2).sum(axis=1)
+                steps = (self._regression.some_steps(at) ** 2).sum(axis=1)
                 effective = np.nan_to_num(effective_share(fine.weights), posinf=0.0).mean() * fine.weights.shape[1]
             measure = LevelMeasure(
                 level=at,
@@ -236,6 +235,14 @@ class Survey:
     def thins(self) -> bool:
         """Whether so few of an island's particles count that only a resampled few should meet the finer levels."""
         return bool(self.term.recipe.stages) or self.share < _THINNED_BELOW
+
+    @property
+    def least_base(self) -> int:
+        """Weighting an island to a finer level can cost less than its moves did, and spares a second island."""
+        recipe, last = self.term.recipe, self.top - (self.top != self.target.problem.max_level)
+        moved = recipe.cost(self.target, (self.level,))
+        cheap = [at for at in range(self.level, last + 1) if recipe.cost(self.target, (at,)) <= 2 * moved]
+        return max(cheap) if recipe.stages and cheap else self.level
 
     @property
     def least_level_size(self) -> int:

@@ -23,6 +23,7 @@ from ubdask.estimators.unbiased.pilot.allocation import (
     is_tight,
 )
 from ubdask.estimators.unbiased.pilot.annealing import UNSETTLED
+from ubdask.estimators.unbiased.pilot.excursions import uncertain_means, weigh_excursions, with_excursions
 from ubdask.estimators.unbiased.pilot.findings import SHAPING, Findings
 from ubdask.estimators.unbiased.pilot.geometry.levels import AGREEING_SHARE, Regression, finest_affordable
 from ubdask.estimators.unbiased.pilot.geometry.scouts import LOG_NEGLIGIBLE, climb_again
@@ -59,7 +60,7 @@ def _least_recipe(found: Findings, goal: Goal) -> Recipe:
     """The smallest islands whose sums are steady enough for the corrections in P to be small."""
     assert found.start and found.audit
     if found.stages:
-        enough, sweeps = max(16.0, 3 * len(found.stages)), len(found.stages) // 2 * bool(found.start.informed)
+        enough, sweeps = max(16.0, 3 * len(found.stages)), len(found.stages) * bool(found.start.informed)
     else:
         enough, sweeps = min(6 * found.audit.moment, 64 if found.alarms else 256), 0
         # With no tolerance or budget to size them, islands are just large enough for a lattice to pay.
@@ -75,13 +76,14 @@ def _measure_sizes(survey: Survey, goal: Goal, streams: Streams) -> Sizes:
     least = size = survey.term.recipe.particles
     has_free = survey.free_share < _WORTHWHILE_FREE_SHARE and "island_size" not in goal.options
     has_free &= survey.term.recipe.conditional is None
-    level, finer = FREE if has_free else survey.level, survey.least_level_size
+    base = survey.level if "base_level" in goal.options else survey.least_base
+    level, finer = FREE if has_free else base, survey.least_level_size
     largest = max(least, min(_LARGEST_ISLAND, _LARGEST_ISLAND_NUMBERS // survey.target.problem.unknowns))
     survey.measure_size(level, size, streams)
     if "island_size" in goal.options or goal.rough or not goal.has_limit:
-        return Sizes([min(8 * least, largest) * has_free], [least], [finer])
+        return Sizes([min(8 * least, largest) * has_free], [least], [finer], base)
     one = survey.recipe(1)
-    affordable = (goal.cost or np.inf) / (survey.free_price() if has_free else one.cost(survey.priced, (survey.level,)))
+    affordable = (goal.cost or np.inf) / (survey.free_price() if has_free else one.cost(survey.priced, (base,)))
     if goal.solves:
         affordable = min(
             affordable,
@@ -93,7 +95,7 @@ def _measure_sizes(survey: Survey, goal: Goal, streams: Streams) -> Sizes:
         size *= 4
         survey.measure_size(level, size, streams)
     sizes = [least * 2**k for k in range(20) if least * 2**k <= min(2 * size, largest)]
-    return Sizes([0, *sizes] if has_free else [0], sizes, [finer * 2**k for k in range(7)])
+    return Sizes([0, *sizes] if has_free else [0], sizes, [finer * 2**k for k in range(7)], base)
 
 
 def _may_measure(survey: Survey, cost_ratio: float) -> bool:
@@ -138,8 +140,8 @@ def _allocate(survey: Survey, goal: Goal, sizes: Sizes) -> tuple[Allocation, Tai
         tail = choose_tail(survey)
         fixed = "base_level" in goal.options or bool(tail.warnings and not tail.heavy) or survey.thins
         fixed |= goal.rough or not (goal.tolerance or goal.cost)
-        last = survey.level if fixed else max(survey.level, survey.top - 2 * (survey.top != finest))
-        chosen, saved = allocate(survey, tail, range(survey.level, last + 1), sizes, goal), 0.0
+        last = sizes.level if fixed else max(sizes.level, survey.top - 2 * (survey.top != finest))
+        chosen, saved = allocate(survey, tail, range(sizes.level, last + 1), sizes, goal), 0.0
         if not fixed and last + 1 < survey.top:
             finer = allocate(survey, tail, range(last + 1, last + 2), sizes, goal)
             saved = 1 - finer.effort / chosen.effort if goal.cost else 1 - finer.run_cost / chosen.run_cost
@@ -242,6 +244,8 @@ def survey_and_plan(
     chosen, tail = _allocate(survey, goal, _measure_sizes(survey, goal, streams))
 
     base, floor = survey.recipe(chosen.particles), _error_of_differences(target, seen)
+    found = with_excursions(target, found, goal) if target.problem.quantities else found
+    excursions = weigh_excursions(target, found, base, seen, chosen.samples)
     expected = [measure.mean for measure in survey.levels if measure.level > chosen.base_level]
     plan = UnbiasedPlan(
         theta=found.theta,
@@ -251,6 +255,8 @@ def survey_and_plan(
         score_covariance=seen.score_covariance,
         derivative_error=seen.derivative_error - floor[layout.gradient],
         floor=floor,
+        excursions=excursions,
+        uncertain=uncertain_means(target, excursions, seen, chosen.samples),
         warnings=() if tail.alarming else tail.warnings,
         alarms=_alarms(found, seen, survey, tail),
         recipe=base,

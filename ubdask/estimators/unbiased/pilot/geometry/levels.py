@@ -20,6 +20,7 @@ CLOSE, _CORRECTABLE, _CLOSE_WHEN_CORRECTED = 0.3, 30.0, 0.5
 AGREEING_SHARE = 0.7
 _MOST_COST_RATIO, _MOST_LEVELS_CLIMBED = 2**20, 20
 _MOST_PEAKS_COMPARED, _MOST_FITTED_NUMBERS = 12, 2**18
+_FEW_POINTS = 16
 
 
 def finest_affordable(target: Target) -> int:
@@ -108,12 +109,15 @@ class Regression:
         self.z = cloud[:, : points_each * len(whitener) + 12]
         self._features = self._frame.features(u[: self.z.shape[1]], np.inf)
         self._solved: dict[int, Floats] = {}
+        self._few = _FEW_POINTS if len(self._features) > 3 * _FEW_POINTS else len(self._features)
 
-    def solved(self, level: int) -> Floats:
-        if level not in self._solved:
+    def solved(self, level: int, count: int | None = None) -> Floats:
+        """At the first `count` points, or at all."""
+        known = self._solved.get(level, np.zeros((0, len(self._target.problem.data))))
+        if (more := self.z[:, len(known) : count]).size:
             with np.errstate(all="ignore"):
-                self._solved[level] = self._target.predict(self.z, level)
-        return self._solved[level]
+                known = self._solved[level] = np.vstack([known, self._target.predict(more, level)])
+        return known[:count]
 
     def _fit(self, values: Floats, may_be_zero: bool = True) -> tuple[Floats, Floats, Flags]:
         """Of no fit, a constant and an affine one, whichever predicts best; its errors at points left out of it."""
@@ -130,9 +134,13 @@ class Regression:
                     best[:terms], errors = inverse @ values, left_out
         return best, errors, usable
 
-    def _step(self, level: int) -> Floats:
+    def _step(self, level: int, count: int | None = None) -> Floats:
         with np.errstate(invalid="ignore"):
-            return self.solved(level) - self.solved(level - 1)
+            return self.solved(level, count) - self.solved(level - 1, count)
+
+    def some_steps(self, level: int) -> Floats:
+        """Enough to tell their size and direction, though not to fit them."""
+        return self._step(level, self._few)
 
     def agreement(self, plausible: Floats) -> float:
         """The effective share of the next corrected level on the first's draws, whose predictions are `plausible`."""
@@ -150,7 +158,7 @@ class Regression:
         """Of each step to the one before; 0 unless the last two are alike but for their size."""
         if top < self._first + 2:
             return 0.0
-        coarse, fine = self._step(top - 1), self._step(top)
+        coarse, fine = self.some_steps(top - 1), self.some_steps(top)
         usable = (np.abs(coarse) + np.abs(fine)).max(axis=1) < 1e100
         coarse, fine = coarse[usable].ravel(), fine[usable].ravel()
         if not 0.7 * np.linalg.norm(coarse) * np.linalg.norm(fine) < coarse @ fine < 0.6 * coarse @ coarse:
@@ -161,14 +169,24 @@ class Regression:
 
     def share_missed(self, top: int, ratio: float) -> float:
         """Of the step to `top`, by `ratio` times the step before."""
-        step = self._step(top)
+        step = self.some_steps(top)
         with np.errstate(invalid="ignore"):
-            missed = step - ratio * self._step(top - 1) if ratio else step
+            missed = step - ratio * self.some_steps(top - 1) if ratio else step
         usable = np.abs(missed).max(axis=1) < 1e100
         return float(np.linalg.norm(missed[usable]) / (np.linalg.norm(step[usable]) + 1e-300))
 
     def corrections(self, top: int, ratio: float | None = None) -> Corrections:
-        steps = [self._fit(self._step(level))[0] for level in range(self._first + 1, top + 1) if self._fits]
+        """A level is solved at every point only if a fit of its own would be clearly better than the last, scaled."""
+        steps: list[Floats] = []
+        unexplained = 0.0
+        for level in range(self._first + 1, top + 1) if self._fits else ():
+            scale = self.ratio(level) * (self._few < len(self._features))
+            if scale and self.share_missed(level, scale) < unexplained:
+                steps.append(scale * steps[-1])
+                continue
+            fit, errors, usable = self._fit(step := self._step(level))
+            unexplained = float(np.linalg.norm(errors) / (np.linalg.norm(step[usable]) + 1e-300))
+            steps.append(fit)
         ratio = self.ratio(top) if ratio is None else ratio
         return replace(self._frame, steps=np.array(steps) if steps else self._frame.steps, ratio=ratio)
 

@@ -11,6 +11,8 @@ from ubdask.estimators.streams import Streams
 from ubdask.estimators.unbiased.pilot.geometry.terrain import Local, Terrain
 
 _MOST_ITERATIONS = 60
+# As a rule.
+JACOBIANS_IN_A_CLIMB = 8
 # A peak with less of the mass than this cannot matter at any tolerance.
 LOG_NEGLIGIBLE = -21.0
 _FARTHEST_START, _FARTHEST_LEAP = 4.0, 5.0
