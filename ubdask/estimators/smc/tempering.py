@@ -59,7 +59,7 @@ def rejuvenate(
     Also returns the stage with its moves tuned, and about how many variances they travelled.
     """
     travelled, moves = 0.0, 0
-    while travelled < (0.5 if stage.leaps else 1.0) and moves < _MOST_MOVES:
+    while travelled < 1 and moves < _MOST_MOVES:
         move_once = move_in_stage(Meter(target, 1), stage, start, (stage.level,))[1]
         z, log_ratio, accepted = move_once(z, log_ratio, streams.fork(moves))
         travelled += accepted * (0.7 * stage.leaps * stage.step if stage.leaps else stage.step) ** 2

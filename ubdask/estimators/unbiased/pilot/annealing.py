@@ -11,16 +11,12 @@ from ubdask.estimators.smc.shapes import Shapes
 from ubdask.estimators.smc.tempering import anneal, rejuvenate
 from ubdask.estimators.streams import Streams
 from ubdask.estimators.unbiased.audit import Audit
-from ubdask.estimators.unbiased.pilot.excursions import with_excursions
 from ubdask.estimators.unbiased.pilot.findings import SURVEYING, Findings, allowance
-from ubdask.estimators.unbiased.pilot.geometry.levels import Regression
 from ubdask.estimators.unbiased.pilot.geometry.refitting import assemble, refit
 from ubdask.problem.target.weights import Target
 
 _PARTICLES, _KEPT_SHARE = 256, 0.6
 _MOST_ROUNDS, _SETTLED_EVIDENCE = 10, 0.5
-# A coarser level must give this many times the effective draws for the cost.
-_WORTH_DESCENDING, _LEAST_AGREEMENT = 2.0, 0.25
 
 UNSETTLED = (
     "annealing did not settle: each better start still changed the log evidence, so islands do not reach the whole "
@@ -32,22 +28,6 @@ def _straightened(start: Mixture) -> Mixture:
     """A Hamiltonian move's guide knows nothing of bends."""
     shapes = Shapes.straight(start.shapes.means, start.shapes.scales)
     return replace(start, shapes=shapes) if start.shapes.is_bent else start
-
-
-def _coarser(target: Target, found: Findings) -> Findings | None:
-    """One level down, if corrections fitted to the population let it serve: most solves go into moves."""
-    assert found.start and found.cloud is not None
-    if found.settled or not found.level:
-        return None
-    needed = max(_WORTH_DESCENDING * target.cost(found.level - 1) / target.cost(found.level), _LEAST_AGREEMENT)
-    if needed >= 1:
-        return None
-    basis = found.start.rotation.do(np.eye(found.start.size, found.start.informed))
-    regression = Regression(target, found.level - 1, found.cloud, basis, points_each=3)
-    if regression.agreement(regression.solved(found.level)) < needed:
-        return None
-    top = found.level + (found.level != target.problem.max_level)
-    return replace(found, level=found.level - 1, corrections=regression.corrections(top), settled=True, rounds=1)
 
 
 def anneal_once(target: Target, found: Findings, goal: Goal, streams: Streams) -> Findings:
@@ -66,9 +46,6 @@ def anneal_once(target: Target, found: Findings, goal: Goal, streams: Streams) -
     if not start.informed:  # the prior, which is not refitted
         return (found if agrees or before is None else found.alarmed(UNSETTLED)).entering(SURVEYING)
     agrees = agrees and population.mixes
-    found = with_excursions(target, found, goal)  # now, since a coarser level is corrected only where the mass is
-    if not found.rounds and (coarser := _coarser(target, found)):
-        return coarser
     if agrees and found.rounds > 1 and len(population.stages) > 0.7 * stages:
         return found.entering(SURVEYING)
     if found.rounds >= _MOST_ROUNDS or found.stage_solves >= allowance(goal, 4e6 if guided else 5e5, 0.2):

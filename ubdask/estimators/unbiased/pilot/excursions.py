@@ -23,8 +23,8 @@ from ubdask.problem.target.weights import Target
 _FAR = 2.0
 # In the posterior's.
 _WELL_SAMPLED, _NOTABLE_SHIFT = 4.0, 0.01
-# The pilot's own draws meet what is heavier than this, and the plan is then made for it.
-_MOST_UNSEEN_MASS = 1e-3
+# About one of the pilot's own draws. They meet what is heavier, and the plan is then made for it.
+_MOST_UNSEEN_MASS = 1 / 256
 
 
 @dataclass(frozen=True)
@@ -49,11 +49,14 @@ class _Pinned(Terrain):
         return replace(ends, z=self.pin(ends.z, self.value))
 
 
-def with_excursions(target: Target, found: Findings, goal: Goal) -> Findings:
-    """They are the lesser peaks and the ends of such climbs, the nearest first. These at most double a pilot."""
+def find_excursions(target: Target, found: Findings, goal: Goal) -> Peaks:
+    """The lesser peaks and the ends of such climbs, the nearest first. These at most double a pilot.
+
+    The start's tails serve the unknowns' own means, unless islands anneal.
+    """
     assert found.cloud is not None
-    if found.excursions is not None or goal.rough or found.conditional or not len(found.peaks):
-        return found
+    if goal.rough or found.conditional or not len(found.peaks) or not (target.problem.quantities or found.stages):
+        return found.peaks[:0]
     terrain, peaks, size = found.terrain(target), found.peaks.within(LOG_NEGLIGIBLE), len(found.cloud)
     axes, values = np.tile(np.arange(size), 2), np.repeat([_FAR, -_FAR], size)
     gaps = np.sign(values) * (values - found.cloud.mean(axis=1)[axes]) / (found.cloud.std(axis=1)[axes] + 1e-300)
@@ -62,16 +65,16 @@ def with_excursions(target: Target, found: Findings, goal: Goal) -> Findings:
     for pin in [pin for pin in np.argsort(gaps) if gaps[pin] > _WELL_SAMPLED][: int(affordable)]:
         pinned = _Pinned(terrain.target, terrain.level, terrain.step, axis=axes[pin], value=values[pin])
         ends = ends.plus(pinned.best_from(peaks))
-    return replace(found, excursions=ends)
+    return ends
 
 
 def weigh_excursions(
-    target: Target, found: Findings, recipe: Recipe, seen: Glimpse, samples: float
+    target: Target, found: Findings, ends: Peaks, recipe: Recipe, seen: Glimpse, samples: float
 ) -> Excursions | None:
     """For each mean and variance, the excursion that would move it most if this many samples missed it."""
-    if not found.excursions:
+    if not len(ends):
         return None
-    layout, model, ends = Layout.of(target.problem), found.terrain(target).target, found.excursions
+    layout, model = Layout.of(target.problem), found.terrain(target).target
     # Laplace's guess misses the main peak's mass by a known factor, and an excursion's by an unknown part of that.
     log_whole = (seen.typical[layout.log_evidence] + found.peaks.log_mass[0]) / 2
     if not len(ends := ends[ends.log_mass > log_whole + LOG_NEGLIGIBLE]):

@@ -25,10 +25,10 @@ class Findings(PilotState):
 
     `level` is `settled` once no other is to be tried. `scouts` is how many have climbed at it, and `surprises`
     how often a late wave of them found mass that the start lacked. `cloud` has distinct points near the
-    posterior, the first ones drawn from it. A start that `tiles` has many components for a mode. With `stages`,
-    islands anneal. `excursions` are light, far-out places. The start is `recorrected` if it was shaped again for the
-    survey's corrections. A pilot that ends with alarms makes a second, thorough try. The start of one that
-    `was_complete` serves the next plan at the same θ.
+    posterior, the first ones drawn from it. A start that `tiles` has many components for a
+    mode. With `stages`, islands anneal. The start is `recorrected` if it was
+    shaped again for the survey's corrections. A pilot that ends with alarms
+    makes a second, thorough try. The start of one that `was_complete` serves the next plan at the same θ.
     """
 
     peaks: Peaks
@@ -45,7 +45,6 @@ class Findings(PilotState):
     audit: Audit | None = None
     cloud: Floats | None = None
     stages: tuple[Stage, ...] = ()
-    excursions: Peaks | None = None
     alarms: tuple[str, ...] = ()
     conditional: Conditional | None = None
     tried_integrating: bool = False

@@ -70,7 +70,6 @@ def at_level(target: Target, found: Findings, level: int, settled: bool = False)
         scouts=0,
         alarms=(),
         stages=(),
-        excursions=None,
         recorrected=False,
         tried_integrating=False,
     )

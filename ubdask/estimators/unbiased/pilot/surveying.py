@@ -23,7 +23,7 @@ from ubdask.estimators.unbiased.pilot.allocation import (
     is_tight,
 )
 from ubdask.estimators.unbiased.pilot.annealing import UNSETTLED
-from ubdask.estimators.unbiased.pilot.excursions import uncertain_means, weigh_excursions, with_excursions
+from ubdask.estimators.unbiased.pilot.excursions import find_excursions, uncertain_means, weigh_excursions
 from ubdask.estimators.unbiased.pilot.findings import SHAPING, Findings
 from ubdask.estimators.unbiased.pilot.geometry.levels import AGREEING_SHARE, Regression, finest_affordable
 from ubdask.estimators.unbiased.pilot.geometry.scouts import LOG_NEGLIGIBLE, climb_again
@@ -60,7 +60,7 @@ def _least_recipe(found: Findings, goal: Goal) -> Recipe:
     """The smallest islands whose sums are steady enough for the corrections in P to be small."""
     assert found.start and found.audit
     if found.stages:
-        enough, sweeps = max(16.0, 3 * len(found.stages)), len(found.stages) * bool(found.start.informed)
+        enough, sweeps = max(16.0, 3 * len(found.stages)), len(found.stages) // 2 * bool(found.start.informed)
     else:
         enough, sweeps = min(6 * found.audit.moment, 64 if found.alarms else 256), 0
         # With no tolerance or budget to size them, islands are just large enough for a lattice to pay.
@@ -244,8 +244,7 @@ def survey_and_plan(
     chosen, tail = _allocate(survey, goal, _measure_sizes(survey, goal, streams))
 
     base, floor = survey.recipe(chosen.particles), _error_of_differences(target, seen)
-    found = with_excursions(target, found, goal) if target.problem.quantities else found
-    excursions = weigh_excursions(target, found, base, seen, chosen.samples)
+    excursions = weigh_excursions(target, found, find_excursions(target, found, goal), base, seen, chosen.samples)
     expected = [measure.mean for measure in survey.levels if measure.level > chosen.base_level]
     plan = UnbiasedPlan(
         theta=found.theta,
