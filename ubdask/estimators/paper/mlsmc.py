@@ -202,7 +202,7 @@ def make_plan(target: Target, streams: Streams, goal: Goal) -> MultilevelPlan:
     if level != target.problem.max_level:
         size = f"{rates.bias(level):.1g} {'in the gradient' if goal.metric is None else 'of θ'}"
         causes.insert(0, f"the discretisation error of level {level} (very roughly {size})")
-    biased = f"mlsmc is biased: the error bar leaves out {' and '.join(causes)}"
+    biased = f"method mlsmc is biased: the error bar leaves out {' and '.join(causes)}"
     return MultilevelPlan(
         **ground.fields,
         pilot_cost=ground.counter.cost,
