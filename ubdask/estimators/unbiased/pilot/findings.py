@@ -11,7 +11,7 @@ from ubdask.estimators.smc.islands import Stage
 from ubdask.estimators.smc.mixture import Mixture
 from ubdask.estimators.unbiased.audit import Audit
 from ubdask.estimators.unbiased.corrections import Corrections, corrected
-from ubdask.estimators.unbiased.pilot.geometry.scouts import Peaks
+from ubdask.estimators.unbiased.pilot.geometry.scouts import LOG_NEGLIGIBLE, Peaks
 from ubdask.estimators.unbiased.pilot.geometry.terrain import Terrain
 from ubdask.problem.target.weights import Target
 
@@ -52,6 +52,10 @@ class Findings(PilotState):
     recorrected: bool = False
     is_second_try: bool = False
     was_complete: bool = False
+
+    @property
+    def has_several_peaks(self) -> bool:
+        return len(self.peaks.within(LOG_NEGLIGIBLE)) > 1
 
     def terrain(self, target: Target) -> Terrain:
         return Terrain(corrected(target, self.corrections), self.level, self.difference_step or 1e-6, self.trusts_vjp)

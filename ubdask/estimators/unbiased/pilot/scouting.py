@@ -33,9 +33,9 @@ CUT_SHORT = (
 )
 
 
-def scouting_allowance(target: Target, goal: Goal) -> float:
+def scouting_allowance(target: Target, goal: Goal, several_peaks: bool = False) -> float:
     size = target.problem.unknowns
-    return allowance(goal, min(1000 * size**3, 30_000), 0.15)
+    return allowance(goal, min(1000 * size**3, 30_000), 0.35 if several_peaks else 0.15)
 
 
 def _least_scouts(target: Target, goal: Goal) -> int:
@@ -102,7 +102,7 @@ def _is_saturated(peaks: Peaks, least: int) -> bool:
 
 
 def scout(target: Target, found: Findings, goal: Goal, streams: Streams) -> Findings:
-    least, allowed = _least_scouts(target, goal), scouting_allowance(target, goal)
+    least, allowed = _least_scouts(target, goal), scouting_allowance(target, goal, found.has_several_peaks)
     each = found.stage_solves / max(found.scouts, 1)
     if not found.scouts:
         count = max(1, least // 3)
@@ -119,14 +119,15 @@ def scout(target: Target, found: Findings, goal: Goal, streams: Streams) -> Find
     found = settle(target, found, streams.fork("settle"))
     if not found.scouts:
         return found
+    allowed = scouting_allowance(target, goal, found.has_several_peaks)
     is_saturated = found.scouts >= least and _is_saturated(found.peaks, least)
     if not is_saturated and found.stage_solves + count * each < 0.9 * allowed:
         return found
     unstinted = replace(goal, solves=None, hurried=False)
     if not goal.rough and allowed < scouting_allowance(target, unstinted):
         # One peak that every scout reached needs few of them; several call for the usual search.
-        several = len(found.peaks.within(LOG_NEGLIGIBLE)) > 1
-        if found.peaks.hits[0] < 2 or (several and not _is_saturated(found.peaks, _least_scouts(target, unstinted))):
+        unsure = found.has_several_peaks and not _is_saturated(found.peaks, _least_scouts(target, unstinted))
+        if found.peaks.hits[0] < 2 or unsure:
             return found.alarmed(CUT_SHORT).entering(SHAPING)
     doubtful = not is_saturated and len(found.peaks) > 3 and found.peaks.within(-7).hits.sum() < 3
     return (found.alarmed(FEW_HITS) if doubtful else found).entering(SHAPING)

@@ -238,8 +238,7 @@ def _finished(found: Findings, goal: Goal) -> Findings:
         # Moves mend what is a little wrong along many axes, but not the ends of a ridge.
         anneals = may_go_on and not found.tiles
         return found.entering(ANNEALING) if anneals else found.alarmed(UNCOVERED).entering(SURVEYING)
-    several = len(found.peaks.within(LOG_NEGLIGIBLE)) > 1
-    return found.entering(CONFIRMING if several and may_go_on and not goal.rough else SURVEYING)
+    return found.entering(CONFIRMING if found.has_several_peaks and may_go_on and not goal.rough else SURVEYING)
 
 
 def confirm(target: Target, found: Findings, goal: Goal, streams: Streams) -> Findings:
