@@ -14,7 +14,7 @@ from benchmarks.simulated import thread_cluster, timed_problem
 from ubdask.cli.printing import print_table
 from ubdask.wording import with_error
 
-TOLERANCES, SEEDS = (1e-4, 2e-5), range(3)
+TOLERANCES, SEEDS = (2e-5, 1e-6), range(3)
 
 
 def compare(tolerance: float, seed: int) -> list[str]:

@@ -115,13 +115,14 @@ def budget(names: tuple[str, ...], seconds: float, seed: int) -> None:
     """A run with only a budget, against the best run with a tolerance.
 
     The tolerance is halved until a run takes half the budget, and each error is scaled to the budget as 1/√time.
+    A tolerance that is out of reach ends after twice the budget.
     """
     rows = [["", "error with a budget", "best with a tolerance", "ratio"]]
     for name in names or BUILT_INS:
         error, spent = error_and_length(name, seed, budget=seconds)
         tolerance, length, scaled = 8 * error, 0.0, []
         while length < spent / 2:
-            reached, length = error_and_length(name, seed, tolerance=tolerance)
+            reached, length = error_and_length(name, seed, tolerance=tolerance, budget=2 * seconds)
             scaled.append(reached * np.sqrt(length / spent))
             tolerance = min(tolerance, reached) / 2
         rows.append([name, f"{error:.2g}", f"{min(scaled):.2g}", f"{error / min(scaled):.2f}"])

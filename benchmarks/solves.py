@@ -82,15 +82,15 @@ def darcy_fit(seed: int, budget: str | None) -> None:
 @seed_option
 @click.option("--budget", default="30m")
 def membrane(seed: int, budget: str) -> None:
-    """The 26 sharp published means, in one process; then the others, which rest on rare excursions."""
+    """The published means, in one process. Only 26 are sharp, and the others rest on rare excursions."""
     done = run(hard.membrane, seed, budget=budget)
     result, sharp = done.result, hard.membrane().answer["quantities"]
     rows = [["", "estimate", "error", "published", "z"]]
     for block, mean, two_sigma in columns(reference_file("membrane_means.csv")).T:
-        if (name := f"a[{block:.0f}]") not in sharp:
-            value, error = np.array([result.quantities[name], result.quantities_se[name]], dtype=float)
-            z = (value - mean) / np.hypot(error, two_sigma / 2)
-            rows.append([name, f"{value:.4g}", f"{error:.2g}", f"{mean:.4g}", f"{z:+.1f}"])
+        name = f"a[{block:.0f}]"
+        value, error = np.array([result.quantities[name], result.quantities_se[name]], dtype=float)
+        z = (value - mean) / np.hypot(error, two_sigma / 2)
+        rows.append([name + ", sharp" * (name in sharp), f"{value:.4g}", f"{error:.2g}", f"{mean:.4g}", f"{z:+.1f}"])
     print_table(rows)
     click.echo("\n".join(result.warnings))
     errors = largest([result.quantities_se[name] for name in sharp], list(sharp.values()))

@@ -109,3 +109,9 @@ def test_a_budget_alone_buys_about_what_a_tolerance_of_the_same_cost_does(monkey
     small = ubdask.estimate(problem, 30.0, samples=256, seed=1)
     assert timed.reliable and spent[0] < 2 * budget
     assert timed.gradient_se[0] < 2.5 * aimed.gradient_se[0] < small.gradient_se[0] * np.sqrt(small.cost / timed.cost)
+
+
+def test_a_free_level_is_given_up_where_a_lattice_gains_nothing_on_what_it_leaves():
+    """Many weak unknowns are outside its fit. Sized as if they were not, this run takes over 9,000 samples."""
+    result = ubdask.estimate(ubdask.load_problem("elliptic", modes=64), 0.3, tolerance=2e-4, samples=2000, seed=2)
+    assert result.reliable and result.gradient_se[0] <= 2e-4

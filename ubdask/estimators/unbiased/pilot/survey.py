@@ -225,6 +225,12 @@ class Survey:
             best = replace(best, variance=min(best.variance, smaller.variance * smaller.recipe.particles / particles))
         self.sizes[particles] = best
 
+    def measure_free_share(self, particles: int, streams: Streams) -> None:
+        """Again, for large islands: a lattice may gain far less on what the free level leaves than on that level."""
+        term = replace(self.term, recipe=self.recipe(particles), levels=(FREE, self.level))
+        islands = term.leaves(corrected(self.target, self.corrections), streams.split(np.arange(ISLANDS)))
+        self.free_share = self._variance(islands.averages[:, 0]) / (self.variance(particles) + 1e-300)
+
     def nearest_size(self, particles: int) -> SizeMeasure:
         return self.sizes[max((size for size in self.sizes if size <= 2 * particles), default=min(self.sizes))]
 

@@ -169,6 +169,17 @@ def _allocate(survey: Survey, goal: Goal, sizes: Sizes) -> tuple[Allocation, Tai
             survey.prices.top = survey.top
 
 
+def _size_and_allocate(survey: Survey, goal: Goal, streams: Streams) -> tuple[Allocation, Tail]:
+    chosen, tail = _allocate(survey, goal, _measure_sizes(survey, goal, streams))
+    if chosen.free_particles and chosen.particles > 2 * survey.term.recipe.particles:
+        assumed = survey.free_share
+        survey.measure_free_share(chosen.particles, streams.fork("free share"))
+        if survey.free_share > 3 * assumed:
+            survey.sizes.clear()
+            return _allocate(survey, goal, _measure_sizes(survey, goal, streams))
+    return chosen, tail
+
+
 def _alarms(found: Findings, seen: Glimpse, survey: Survey, tail: Tail) -> tuple[str, ...]:
     assert found.audit
     evidences = survey.nearest_size(1).log_evidences
@@ -241,7 +252,7 @@ def survey_and_plan(
             return replace(found, peaks=peaks).entering(SHAPING)
         return at_level(target, found, found.level + 1)
     goal = _in_cost(survey, goal)
-    chosen, tail = _allocate(survey, goal, _measure_sizes(survey, goal, streams))
+    chosen, tail = _size_and_allocate(survey, goal, streams)
 
     base, floor = survey.recipe(chosen.particles), _error_of_differences(target, seen)
     excursions = weigh_excursions(target, found, find_excursions(target, found, goal), base, seen, chosen.samples)
