@@ -14,7 +14,7 @@ import ubdask
 from ubdask.cli.printing import print_table
 from ubdask.problem.priors import Normal
 
-BASE = {"samples": 2000, "observations": 100, "unknowns": 20}
+BASE = {"samples": 300, "observations": 100, "unknowns": 20}
 
 
 def measure(samples: int, observations: int, unknowns: int) -> tuple[float, float]:
