@@ -23,7 +23,7 @@ def timed_run(client: Client, folder: str, samples: int, solve: float, asleep: b
     """Wall seconds, and the share of all the workers' time that went to the solver."""
     store, started = f"{folder}/{uuid.uuid4().hex}", time.perf_counter()
     # At level 0 most solves are the shortest that the model has, which is the hardest case.
-    settings = {"seed": 1, "options": {"base_level": 0}, "store": store}
+    settings = {"seed": 1, "options": {"base_level": 0, "island_size": 64}, "store": store}
     ubdask.estimate(timed_problem(solve, asleep, f"{store}.log"), 4.0, samples=samples, client=client, **settings)
     seconds = time.perf_counter() - started
     return seconds, np.loadtxt(f"{store}.log").sum() / (seconds * sum(client.nthreads().values()))
