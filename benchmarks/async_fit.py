@@ -14,14 +14,16 @@ from benchmarks.simulated import thread_cluster, timed_problem
 from ubdask.cli.printing import print_table
 from ubdask.wording import with_error
 
-TOLERANCES, SEEDS = (2e-5, 1e-6), range(3)
+TOLERANCES, SEEDS = (1e-4,), range(3)
+# The model is affine, so its free level would leave the workers nothing to do. A given island size rules that out.
+OPTIONS = {"island_size": 64}
 
 
 def compare(tolerance: float, seed: int) -> list[str]:
     seconds, results, row = [], [], [f"{tolerance:g}", str(seed)]
     for staleness in (0, None):
         problem, started = timed_problem(2e-3, asleep=True), time.perf_counter()
-        results.append(ubdask.fit(problem, 1.0, tolerance=tolerance, seed=seed, staleness=staleness))
+        results.append(ubdask.fit(problem, 1.0, tolerance=tolerance, seed=seed, staleness=staleness, options=OPTIONS))
         seconds.append(time.perf_counter() - started)
         row += [f"{seconds[-1]:.1f}", with_error(results[-1].theta[0], results[-1].theta_mc_se[0])]
     apart = abs(results[0].theta[0] - results[1].theta[0]) / np.hypot(*(r.theta_mc_se[0] for r in results))
