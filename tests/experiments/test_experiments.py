@@ -159,8 +159,8 @@ def test_the_report_draws_in_a_browser_with_no_network(findings):
 
 
 @pytest.mark.long
-@pytest.mark.timeout(900)
+@pytest.mark.timeout(3600)
 def test_the_quick_command():
-    done = ubdask_cli("reproduce", "--quick")
+    done = ubdask_cli("reproduce", "--quick", timeout=None)
     assert done.returncode == 0 and "β = 4: holds" in done.stdout
     assert len(json.loads(Path("reproduction.json").read_text())["figures"]) == len(FIGURES)

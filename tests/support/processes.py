@@ -16,8 +16,8 @@ def command(*arguments):
     return [sys.executable, "-m", "ubdask", *map(str, arguments)]
 
 
-def ubdask_cli(*arguments, **more):
-    return subprocess.run(command(*arguments), capture_output=True, text=True, timeout=240, **more)
+def ubdask_cli(*arguments, timeout=240, **more):
+    return subprocess.run(command(*arguments), capture_output=True, text=True, timeout=timeout, **more)
 
 
 def ubdask_json(*arguments, **more):
