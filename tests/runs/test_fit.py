@@ -43,6 +43,7 @@ def covered(results, best):
     return np.mean([np.abs(result.theta - best["theta"]) < 1.96 * np.array(result.theta_mc_se) for result in results])
 
 
+@pytest.mark.timeout(1200)  # a hundred fits, on a machine that may be very busy
 def test_monte_carlo_intervals_cover():
     problem = ubdask.load_problem("elliptic")
     assert (
