@@ -24,6 +24,8 @@ _CONNECT_SECONDS, _ANSWER_SECONDS = 5, 15
 _USUAL_DASHBOARD_PORT = 8787
 # Ctrl-C reaches the whole process group; the client must outlive its first moments to commit.
 _IGNORE_INTERRUPTS = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"
+# Dask watches itself 50 to 100 times a second, which takes 5% of a core for each process from the solvers.
+_QUIETER = {"distributed.admin.tick.interval": "200ms", "distributed.worker.profile.interval": "200ms"}
 
 
 @dataclass(frozen=True)
@@ -74,9 +76,14 @@ def _dashboard_port() -> int:
     return _USUAL_DASHBOARD_PORT
 
 
+def _unless_configured(settings: dict[str, str]) -> dict[str, str]:
+    stock = dask.config.merge(*dask.config.defaults)
+    return {key: value for key, value in settings.items() if dask.config.get(key) == dask.config.get(key, config=stock)}
+
+
 def local_cluster(workers: int | None = None) -> LocalCluster:
     """One single-thread worker a core. Every port is on loopback, which the dashboard's is not by default."""
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), dask.config.set(_unless_configured(_QUIETER)):
         warnings.filterwarnings("ignore", "Port .* is already in use")
         return LocalCluster(
             n_workers=workers or CPU_COUNT,
