@@ -31,6 +31,7 @@ class Outlook:
     for those. `beyond_linear` bounds what the Newton formula leaves out. `pushed` says that a held component moves,
     and `damped` that the trust radius cut the step. `fading` is the sign of the way to a bound, for components that
     seem to have little left to gain but there. `vagueness` is the iterate's noise, in the doubtful directions too.
+    `inverse` is that of minus the Hessian, and `inverse_noise` the Monte Carlo error of its diagonal.
     """
 
     free: Floats
@@ -46,6 +47,7 @@ class Outlook:
     slope_noise: Floats
     vagueness: Floats
     inverse: Floats
+    inverse_noise: Floats
     covariance: Floats
     beyond_linear: Floats
     error: Floats
@@ -199,6 +201,7 @@ def look(pool: Pool, radius: float, unseen: Floats, precisions: Flags, negligibl
         level=level,
         slope_noise=along.slope_noise,
         inverse=inverse,
+        inverse_noise=np.linalg.norm((inverse @ means.hessian_scatter * inverse).sum(axis=-1), axis=0),
         covariance=covariance,
         beyond_linear=beyond_linear,
         error=error,

@@ -1,5 +1,6 @@
 """What a fit's state amounts to: a θ with its errors, or the reason why there is none to trust."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from ubdask.arrays import Flags, Floats
 from ubdask.estimators.fitting.ascent import LARGEST_SPREAD
 from ubdask.estimators.fitting.climber import Climber
+from ubdask.estimators.fitting.outlook import Outlook
 from ubdask.estimators.interface import LEAST_SAMPLES, Plan
 from ubdask.problem.parameters import Parameter
 
@@ -17,6 +19,7 @@ _SETTLED_SAMPLES = 60
 _PATIENCE = 4096
 # Of the log objective: more than a rough plan's error bar can be wrong by.
 _SURELY_HIGHER = 1.0
+_VAGUE_ERROR = 0.1
 
 _STOPPED = "the fit has not converged: θ is only the best point that the search had tried, and has no error bar"
 _STOPPED_PLAIN = "the fit has not converged: θ is only where the search stopped, and has no error bar"
@@ -74,6 +77,16 @@ def _flat(names: list[str]) -> str:
     )
 
 
+def _vague_errors(parameters: Sequence[Parameter], outlook: Outlook) -> list[str]:
+    shares = outlook.inverse_noise / (2 * np.abs(np.diag(outlook.inverse)) + 1e-300)
+    return [
+        f"the statistical error of {parameter.name} is itself uncertain by {share:.0%}, since the Hessian's Monte "
+        "Carlo error is large. A tighter tolerance sharpens it"
+        for parameter, share in zip(parameters, shares, strict=True)
+        if share > _VAGUE_ERROR
+    ]
+
+
 def judge(climber: Climber, plan: Plan, plain_steps: bool) -> Verdict:
     """With `plain_steps` θ is the last iterate, and its distance from the Newton point counts as error."""
     state, outlook, parameters = climber.state, climber.outlook, climber.problem.parameters
@@ -120,7 +133,7 @@ def judge(climber: Climber, plan: Plan, plain_steps: bool) -> Verdict:
         np.where(at_bound, np.nan, np.hypot(mc_error, differences)),
         np.where(at_bound, np.nan, statistical_error),
         at_bound,
-        bounds,
+        bounds + _vague_errors(parameters, outlook),
         relative_error=float((mc_error / size).max()),
         metric=metric,
         differences_matter=bool((differences > np.maximum(mc_error / 4, 10 * climber.negligible * size)).any()),
