@@ -20,6 +20,8 @@ class Noise(ABC):
     """A new kind needs `reads` and `log_likelihood`. The rest make runs faster, and their results say more."""
 
     reads: tuple[str, ...]
+    # In the predictions. If not, the pilot looks for kinks before it trusts a derivative.
+    is_smooth = True
 
     def bounds(self) -> dict[str, Bounds]:
         """The widest range of each component of θ that it reads."""
@@ -135,6 +137,8 @@ class Size:
 
 class UserNoise(Noise):
     """`likelihood(predicted, data, ...)`, which returns one log-likelihood for each row of `predicted`."""
+
+    is_smooth = False
 
     def __init__(self, function: BoundFunction, observations: Observations):
         self.function, self.reads, self._observations = function, function.reads, observations

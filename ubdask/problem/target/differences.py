@@ -9,6 +9,7 @@ from ubdask.arrays import Floats
 from ubdask.problem.parameters import Theta
 
 Function = Callable[[Theta], Floats]
+_LARGEST_RISE = 3.0
 
 
 def uneven(steps: Mapping[str, float]) -> dict[str, float]:
@@ -72,3 +73,19 @@ def extrapolated(
     """As `central` to fourth order, for twice the calls."""
     doubled = {name: 2 * step for name, step in steps.items()}
     return richardson(*(central(function, theta, each, centre, sparse) for each in (steps, doubled)))
+
+
+def across_kinks(log_likelihood: Function, theta: Theta, steps: Mapping[str, float], centre: Floats) -> list[Floats]:
+    """A gradient and a Hessian with the right posterior means, from differences of the likelihood and not of its log.
+
+    The mean of its ratio to `centre` is a ratio of evidences, which is smooth in θ wherever the kinks are.
+    """
+
+    def ratio(moved: Theta) -> Floats:
+        rise = log_likelihood(moved) - centre
+        rise[rise == -np.inf] = np.nan  # a region of zero likelihood must not move with θ
+        # Steps make a posterior point's rise about 0.1. Points of next to no weight must not overflow.
+        return np.expm1(np.minimum(rise, _LARGEST_RISE)) + np.exp(_LARGEST_RISE) * np.maximum(rise - _LARGEST_RISE, 0)
+
+    gradient, second = extrapolated(ratio, theta, steps, np.zeros_like(centre))
+    return [gradient, second - gradient[:, None] * gradient]

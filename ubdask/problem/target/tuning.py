@@ -14,6 +14,8 @@ _MISSING_SHARE = 0.2
 _SWEEP, _ROUGH = np.linspace(-3, 3, 33), 0.05
 _STEPS = 2.0 ** np.arange(-16, -3)
 _GOOD_ENOUGH = 1e-4
+# A step across kinks changes the log-likelihood by about the first, and shows one if the Hessian changes by the second.
+_SPAN, _KINKED = 0.06, 0.02
 
 
 def tune_scoring(target: Target, z: Floats, level: int) -> Target:
@@ -21,7 +23,29 @@ def tune_scoring(target: Target, z: Floats, level: int) -> Target:
     if target.problem.derivatives:
         return target
     target = target.scored(Scoring(_worth_following(target, z[:, :_DRAWS], level)))
-    return target.scored(_choose_step(target, z[:, :_FEW_DRAWS], level)) if target._solve_reads else target
+    if target._solve_reads:
+        target = target.scored(_choose_step(target, z[:, :_FEW_DRAWS], level))
+    noise = target.problem.noise
+    may_kink = not noise.is_smooth and (noise.reads or target._solve_reads)
+    return _spanning_kinks(target, z[:, ::2], level) if may_kink else target
+
+
+def _spanning_kinks(target: Target, z: Floats, level: int) -> Target:
+    """A short step seldom meets a kink in θ, and then gives a huge second difference. Long steps show any kinks."""
+    short, parameters = target.evaluate(z, level), target.problem.parameters
+    # A median, since one draw may have met a kink.
+    sizes = np.sqrt((short.score**2).mean(axis=1) + np.median(np.abs(np.diagonal(short.curvature)), axis=0))
+    scales = np.array([parameter.scale(target.theta[parameter.name]) for parameter in parameters])
+    spans = _SPAN / np.maximum(sizes * scales, 1.0)
+    sizes = _SPAN / (spans * scales)
+    # The next terms of the differences, for an evidence as narrow as the score allows.
+    errors = _SPAN**4 * np.append(sizes / 8, np.outer(sizes, sizes) / 6)
+    spanning = target.scored(Scoring(target.scoring.follows, None, tuple(errors.tolist()), tuple(spans.tolist())))
+    try:
+        gaps = spanning.evaluate(z, level).curvature - short.curvature
+    except (InputError, SolverError):  # the model does not reach this far
+        return target
+    return spanning if (np.sqrt((gaps**2).mean(axis=2)) > _KINKED * np.outer(sizes, sizes)).any() else target
 
 
 def _nudged(target: Target, name: str, step: float) -> Target:

@@ -53,13 +53,15 @@ class Evaluation(NamedTuple):
 class Scoring:
     """How derivatives in θ are taken. Any choice has the same mean, but for the error of finite differences.
 
-    With a `step`, those that cost solves are fourth order over that relative step. `errors` is their measured
-    error, in the gradient and then in the Hessian, or empty.
+    With a `step`, those that cost solves are fourth order over that relative step. `spans` are a relative step
+    for each component, across the likelihood's kinks. `errors` is the error of either, in the gradient and then in
+    the Hessian, or empty.
     """
 
     follows: tuple[str, ...] = ()
     step: float | None = None
     errors: tuple[float, ...] = ()
+    spans: tuple[float, ...] = ()
 
 
 class Target:
@@ -91,7 +93,7 @@ class Target:
         self._anchor = self._source(self.theta)
         self._solve_reads = tuple(dict.fromkeys(problem.solver.forward.reads + self._follows))
         moving = 0 if problem.derivatives else len(self._solve_reads)
-        self.solves_per_evaluation = 1 + moving * (moving + 1) * (2 if scoring.step else 1)
+        self.solves_per_evaluation = 1 + moving * (moving + 1) * (2 if scoring.step or scoring.spans else 1)
         self._prior_score: PriorScore | None = None
 
     def scored(self, scoring: Scoring) -> "Target":
@@ -240,7 +242,7 @@ class Target:
         self, z: Floats, u: Floats, level: int, statistic: Floats, centre: Floats, step: float
     ) -> list[Floats]:
         noise, data = self.problem.noise, self.problem.data
-        if not self._solve_reads:
+        if not (self._solve_reads or self.scoring.spans):
             return noise.derivatives(statistic, data, self.theta) or differences.extrapolated(
                 lambda theta: self._log_likelihood(statistic, theta),
                 self.theta,
@@ -256,6 +258,10 @@ class Target:
                 statistics[key] = noise.statistic(self.solve(moved.T, level, theta), data)
             return self._log_likelihood(statistics[key], theta)
 
+        if self.scoring.spans:
+            spans = dict(zip(self.theta, self.scoring.spans, strict=True))
+            steps = {name: spans[name] * self._scales[name] for name in self._solve_reads + noise.reads}
+            return differences.across_kinks(log_likelihood, self.theta, steps, centre)
         steps = self._steps(self._solve_reads + noise.reads, self.scoring.step or step)
         if self.scoring.step is None:
             return differences.central(log_likelihood, self.theta, steps, centre)

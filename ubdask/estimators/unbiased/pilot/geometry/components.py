@@ -7,7 +7,8 @@ import numpy as np
 from ubdask.arrays import Floats
 from ubdask.estimators.smc.rotation import Rotation
 from ubdask.estimators.smc.shapes import Shapes, curve_terms
-from ubdask.estimators.unbiased.pilot.geometry.terrain import Local, Terrain
+from ubdask.estimators.unbiased.pilot.geometry.local import Local
+from ubdask.estimators.unbiased.pilot.geometry.terrain import Terrain
 
 _ALWAYS_INFORMED = 3
 # A bend of this many axes takes 4,700 solves to measure.
@@ -67,10 +68,12 @@ class _Chart:
         centre = self.local.predicted[:, None]
         linear = centre + x.transpose(0, 2, 1) @ directions
         solved = self.look(np.arange(count), self.means[:, :, None] + self.scales @ x)[1]
+        across = np.where(self.local.blur > 0, 1.0, 1e-3)
+        at_centre = self.terrain.slopes(centre, directions, across)
         usable = np.isfinite(solved).all(axis=(1, 2), keepdims=True)
 
         def second_differences(predicted: Floats) -> Floats:
-            change = self.terrain.slopes(centre, directions) - self.terrain.slopes(predicted, directions)
+            change = at_centre - self.terrain.slopes(predicted, directions, across)
             up, down, both = np.split(change.transpose(0, 2, 1), [size, 2 * size], axis=2)
             found = np.empty((count, size, size, size))
             found[:, :, first, second] = found[:, :, second, first] = both - up[:, :, first] - up[:, :, second]

@@ -11,8 +11,9 @@ from ubdask.estimators.solves import PriorSlopes, log_likelihood
 from ubdask.estimators.streams import Streams
 from ubdask.estimators.unbiased.corrections import Corrections, corrected, takes_any_prediction
 from ubdask.estimators.unbiased.pilot.geometry.components import informed_directions
+from ubdask.estimators.unbiased.pilot.geometry.local import Local
 from ubdask.estimators.unbiased.pilot.geometry.scouts import LOG_NEGLIGIBLE, Peaks, climb_again
-from ubdask.estimators.unbiased.pilot.geometry.terrain import Local, Terrain
+from ubdask.estimators.unbiased.pilot.geometry.terrain import Terrain
 from ubdask.problem.target.weights import Target
 
 # Gaps between two levels' posteriors, in their standard deviations.

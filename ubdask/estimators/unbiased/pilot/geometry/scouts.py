@@ -8,7 +8,8 @@ from scipy.special import ndtri
 from ubdask.arrays import Flags, Floats, Integers
 from ubdask.estimators.smc.lattice import shifted_lattice
 from ubdask.estimators.streams import Streams
-from ubdask.estimators.unbiased.pilot.geometry.terrain import Local, Terrain
+from ubdask.estimators.unbiased.pilot.geometry.local import Local
+from ubdask.estimators.unbiased.pilot.geometry.terrain import Terrain
 
 _MOST_ITERATIONS = 60
 # As a rule.
@@ -117,9 +118,7 @@ def climb(terrain: Terrain, local: Local, best: float = -np.inf) -> Local:
             length = np.linalg.norm(z - local.z[active], axis=1) + 1e-12
             radius[active] = np.where(kept > 0.5, 2.5 * length, np.where(kept > 0.1, length, length / 4))
             if (rose := kept > 0).any():
-                moved = terrain.linearise(z[rose], log_density[rose], predicted[rose])
-                for field in fields(local):
-                    getattr(local, field.name)[active[rose]] = getattr(moved, field.name)
+                local[active[rose]] = terrain.linearise(z[rose], log_density[rose], predicted[rose])
             heights.append(local.log_density.copy())
     return local
 

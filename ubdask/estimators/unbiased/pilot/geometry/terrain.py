@@ -1,49 +1,19 @@
 """The log posterior at one level, with its Gauss-Newton model around any point. Points are rows here."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 
-from ubdask.arrays import Flags, Floats, Integers
+from ubdask.arrays import Floats
 from ubdask.estimators.solves import PriorSlopes, StandIn, slopes_along
 from ubdask.estimators.streams import Streams
+from ubdask.estimators.unbiased.pilot.geometry.kinks import blurred_slope, see_past_kinks
+from ubdask.estimators.unbiased.pilot.geometry.local import Local
 from ubdask.problem.target.weights import Target
 
 _STEPS, _GOOD_ENOUGH = 10.0 ** np.arange(-6, 0), 1e-5
 _NUMBERS_AT_ONCE = 2**24
 _FEWEST_OBSERVATIONS_SOLVED = 2**20
-
-
-@dataclass(frozen=True)
-class Local:
-    """Around each point, the log posterior's curvature is about I + axesᵀ · stiffness · axes.
-
-    `jacobian` is (points, unknowns, observations), and the rows of each point's `axes` are orthonormal.
-    """
-
-    z: Floats
-    log_density: Floats
-    predicted: Floats
-    jacobian: Floats
-    gradient: Floats
-    axes: Floats
-    stiffness: Floats
-
-    def __getitem__(self, rows: slice | Flags | Integers) -> "Local":
-        return Local(*(getattr(self, field.name)[rows] for field in fields(self)))
-
-    def solve(self, gradient: Floats, damping: Floats | float = 0.0) -> Floats:
-        """The Newton step for this gradient, with `damping` added to the curvature."""
-        floor = 1 + np.reshape(damping, (-1, 1))
-        along = np.einsum("npd,nd->np", self.axes, gradient)
-        step = np.einsum("npd,np->nd", self.axes, along / (floor + self.stiffness))
-        if along.shape[1] < gradient.shape[1]:
-            step += (gradient - np.einsum("npd,np->nd", self.axes, along)) / floor
-        return step
-
-    def decrement(self, gradient: Floats) -> Floats:
-        """The length of that step, in the posterior's standard deviations."""
-        return np.sqrt(np.abs(np.einsum("nd,nd->n", gradient, self.solve(gradient))))
 
 
 @dataclass(frozen=True)
@@ -87,7 +57,10 @@ class Terrain:
     def gradient(self, local: Local, z: Floats, predicted: Floats) -> Floats:
         """At points near those of `local`, with its Jacobian."""
         lengths = np.sqrt(1 + np.einsum("np,npd->nd", local.stiffness, local.axes**2))
-        return self.slopes(predicted[:, None], local.jacobian / lengths[:, :, None])[:, 0] * lengths - z
+        slope = self.slopes(predicted[:, None], local.jacobian / lengths[:, :, None])[:, 0] * lengths
+        if (kinked := (local.blur > 0) & np.isfinite(predicted).all(axis=1)).any():
+            slope[kinked] = blurred_slope(self.target, local[kinked], predicted[kinked])
+        return slope - z
 
     def _differences(self, z: Floats, predicted: Floats) -> Floats:
         count, size = z.shape
@@ -127,7 +100,9 @@ class Terrain:
             mapped = inputs * gains[:, None]
             axes, roots, _ = np.linalg.svd(mapped @ (turned * np.sqrt(np.abs(strengths) / 2)[:, None]), False)
             gradient = np.einsum("ndp,np->nd", mapped, slopes[:, 0]) - z
-        return Local(z, log_density, predicted, jacobian, gradient, axes.transpose(0, 2, 1), roots**2)
+        no_blur = np.zeros(len(z))
+        local = Local(z, log_density, predicted, jacobian, gradient, axes.transpose(0, 2, 1), roots**2, no_blur)
+        return local if self.target.problem.noise.is_smooth else see_past_kinks(self.target, local)
 
     def model_at(self, z: Floats) -> Local:
         """Of those points that have any density."""
