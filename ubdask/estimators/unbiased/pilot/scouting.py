@@ -11,7 +11,6 @@ from ubdask.estimators.unbiased.pilot.findings import SCOUTING, SHAPING, Finding
 from ubdask.estimators.unbiased.pilot.geometry.levels import CLOSE, Gaps, finest_affordable, try_correcting
 from ubdask.estimators.unbiased.pilot.geometry.scouts import (
     JACOBIANS_IN_A_CLIMB,
-    LOG_NEGLIGIBLE,
     Peaks,
     choose_starts,
     climb_again,
@@ -81,7 +80,7 @@ def settle(target: Target, found: Findings, streams: Streams) -> Findings:
     """Stay at this level, correct it, or climb. Corrections are fitted around one peak, and trusted only for one."""
     if found.settled or found.level >= finest_affordable(target):
         return found
-    gaps, alone = Gaps(found.terrain(target), found.peaks), len(found.peaks.within(LOG_NEGLIGIBLE)) == 1
+    gaps, alone = Gaps(found.terrain(target), found.peaks), not found.has_several_peaks
     if gaps.after(found.level) <= CLOSE * (2 if found.corrections else 1):
         return found
     raw = replace(found, corrections=None).terrain(target)

@@ -87,7 +87,7 @@ class Survey:
         self.corrections = regression.corrections(level)
         self.saw_failures, self.free_share, self.doubt = False, np.inf, np.zeros_like(seen.typical)
         self.prices: TimedPrices | None = None
-        self._regression, self._fitted = regression, recipe.start
+        self._regression, self._fitted, self._free_share_is_final = regression, recipe.start, False
 
     @property
     def top(self) -> int:
@@ -159,7 +159,7 @@ class Survey:
             self.levels.append(measure)
         if self.levels:
             self.doubt = self._extrapolation_error()
-        if self.corrections.free is not None and not self.term.recipe.stages and self.share >= _THINNED_BELOW:
+        if self.corrections.free is not None and not (self.thins or self._free_share_is_final):
             base = views[self.level]
             left = self._variance(self._difference(self._view(FREE, self.corrections), base)[0])
             self.free_share = left / (self._variance(self.term.output(base.outputs[:, None])) + 1e-300)
@@ -230,6 +230,7 @@ class Survey:
         term = replace(self.term, recipe=self.recipe(particles), levels=(FREE, self.level))
         islands = term.leaves(corrected(self.target, self.corrections), streams.split(np.arange(ISLANDS)))
         self.free_share = self._variance(islands.averages[:, 0]) / (self.variance(particles) + 1e-300)
+        self._free_share_is_final = True
 
     def nearest_size(self, particles: int) -> SizeMeasure:
         return self.sizes[max((size for size in self.sizes if size <= 2 * particles), default=min(self.sizes))]

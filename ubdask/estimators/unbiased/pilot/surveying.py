@@ -85,10 +85,8 @@ def _measure_sizes(survey: Survey, goal: Goal, streams: Streams) -> Sizes:
     one = survey.recipe(1)
     affordable = (goal.cost or np.inf) / (survey.free_price() if has_free else one.cost(survey.priced, (base,)))
     if goal.solves:
-        affordable = min(
-            affordable,
-            goal.solves / one.cost(survey.target.counting_solves(), (survey.level,)) * (64 if has_free else 1),
-        )
+        solves = one.cost(survey.target.counting_solves(), (base,))
+        affordable = min(affordable, goal.solves / solves * (64 if has_free else 1))
     while 4 * size <= min(largest, affordable / LEAST_SAMPLES):
         if goal.tolerance and survey.variance(2 * size) <= LEAST_SAMPLES * goal.tolerance**2 / 2:
             break
