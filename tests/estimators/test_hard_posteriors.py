@@ -12,6 +12,7 @@ from benchmarks.problems.hard import HARD
 from tests.support import exact, problems
 from ubdask.checks.checker import check_problem
 from ubdask.estimators.interface import Goal
+from ubdask.estimators.outputs import Layout
 from ubdask.estimators.smc.islands import Stage
 from ubdask.estimators.streams import Streams
 from ubdask.estimators.tally import Tally
@@ -151,6 +152,31 @@ def test_a_mean_that_rests_on_rare_excursions_is_named_and_its_error_allows_for_
     monkeypatch.setattr(surveying, "find_excursions", lambda target, found, goal: found.peaks[:0])
     blind = ubdask.estimate(problem, 5.5**2, samples=256, seed=1)
     assert abs(blind.quantities["a"] - mean) > 4 * blind.quantities_se["a"]
+
+
+def test_excursions_are_allowed_for_where_a_linear_unknown_is_integrated_out(monkeypatch):
+    mean = plateau()[1]
+    problem = ubdask.Problem(
+        lambda u: np.column_stack([np.exp(-u[:, :3]), u[:, 3]]),
+        [stats.norm(4, 2)] * 3 + [stats.uniform(-1, 3)],
+        [1.0, 1.0, 1.0, 0.5],
+        quantities={"a": lambda u: np.exp(u[:, 0])},
+        exact=True,
+    )
+    finished = shaping._finished
+
+    def integrating_first(found, goal):
+        return finished(found, goal) if found.tried_integrating else found.entering(shaping.INTEGRATING)
+
+    monkeypatch.setattr(shaping, "_finished", integrating_first)
+    target = Target(checked(problem), [5.5**2])
+    plan = make_plan(target, Streams.from_seed(1), Goal())
+    z, log_weight = plan.recipe.conditional.complete(target, np.random.default_rng(0).normal(size=(4, 9)))
+    np.testing.assert_allclose(plan.recipe.conditional.log_prior_ratio(target, z), log_weight, atol=1e-4)
+
+    tally, a = Tally.of(plan.run(target, 1, np.arange(256)), 1), Layout.of(target.problem).quantities.start
+    miss, spread = abs(tally.mean[a] - mean), tally.standard_error[a]
+    assert plan.uncertain == ("a",) and 4 * spread < miss < 4 * np.hypot(spread, plan.unseen_error(256)[a])
 
 
 def test_islands_that_anneal_move_on_a_coarse_level_and_end_on_a_fine_one(monkeypatch):

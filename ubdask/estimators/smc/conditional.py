@@ -32,6 +32,10 @@ def straightened(target: Target, linear: list[int], v: Floats) -> tuple[Floats, 
     return _KNOTS[cells] + slopes * (v - left), np.log(slopes)
 
 
+def _log_change(normal: Floats, drawn: Floats, log_slopes: Floats, factor: Floats) -> Floats:
+    return (0.5 * (normal.T**2 - drawn**2) + log_slopes - np.log(np.diagonal(factor, axis1=1, axis2=2)).T).sum(axis=0)
+
+
 @dataclass(frozen=True)
 class Conditional:
     """`linear` are indices into `z`. `whitener` makes the noise standard normal, as a vector or a matrix."""
@@ -69,10 +73,15 @@ class Conditional:
         normal, z = z[list(self.linear)].T, z.copy()
         v = mean + np.linalg.solve(factor, normal[:, :, None])[:, :, 0]
         drawn, log_slopes = straightened(target, list(self.linear), v.T)
-        log_change = (
-            0.5 * (normal.T**2 - drawn**2) + log_slopes - np.log(np.diagonal(factor, axis1=1, axis2=2)).T
-        ).sum(axis=0)
         # Beyond a prior's edge there is no weight, and a harmless point is solved instead.
         outside = np.abs(drawn).max(axis=0) > _WEIGHTLESS
         z[list(self.linear)] = np.where(outside, 0.0, drawn)
-        return z, np.where(outside, -np.inf, log_change)
+        return z, np.where(outside, -np.inf, _log_change(normal, drawn, log_slopes, factor))
+
+    def log_prior_ratio(self, target: Target, z: Floats) -> Floats:
+        """The log weight that `complete` would add, had it drawn these points."""
+        linear, (mean, factor, _) = list(self.linear), self.gaussian(target, z)
+        centre, unit = target.unknowns(np.tile([0.0, 1.0], (len(z), 1)))[linear].T[:, :, None]
+        v = (target.unknowns(z)[linear] - centre) / (unit - centre + 1e-300)
+        normal = (factor @ (v.T - mean)[:, :, None])[:, :, 0]
+        return _log_change(normal, z[linear], straightened(target, linear, v)[1], factor)

@@ -55,7 +55,7 @@ def find_excursions(target: Target, found: Findings, goal: Goal) -> Peaks:
     The start's tails serve the unknowns' own means, unless islands anneal.
     """
     assert found.cloud is not None
-    if goal.rough or found.conditional or not len(found.peaks) or not (target.problem.quantities or found.stages):
+    if goal.rough or not len(found.peaks) or not (target.problem.quantities or found.stages):
         return found.peaks[:0]
     terrain, peaks, size = found.terrain(target), found.peaks.within(LOG_NEGLIGIBLE), len(found.cloud)
     axes, values = np.tile(np.arange(size), 2), np.repeat([_FAR, -_FAR], size)
@@ -85,6 +85,8 @@ def weigh_excursions(
     shifts[layout.quantities] = model.evaluate(z, found.level).quantities - seen.typical[layout.quantities, None]
     shifts = np.abs(shifts) * np.exp(np.minimum(ends.log_mass - log_whole, np.log(_MOST_UNSEEN_MASS)))
     log_chances = ends.log_mass - ends.log_density - 0.5 * (z**2).sum(axis=0) - recipe.start.log_prior_ratio(z)
+    if recipe.conditional:
+        log_chances -= recipe.conditional.log_prior_ratio(target, z)
     # Annealing resamples away what the start sends there.
     hits = np.exp(np.minimum(log_chances, 0)) * recipe.particles * (not recipe.stages)
     worst = Excursions(shifts, hits).error(samples).argmax(axis=1)
