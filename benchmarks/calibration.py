@@ -2,6 +2,7 @@
 
     python -m benchmarks.calibration hard [NAME...] [--seeds 40]
     python -m benchmarks.calibration generated FIRST COUNT [--crippled]
+    python -m benchmarks.calibration uneven FIRST COUNT
     python -m benchmarks.calibration built-ins [--seeds 100]
     python -m benchmarks.calibration budget [--seconds 10]
 
@@ -21,6 +22,7 @@ from benchmarks.problems.cubature import NotConverged
 from benchmarks.problems.generated import FAMILIES, family_of, generate
 from benchmarks.problems.hard import HARD
 from benchmarks.problems.known import OUTPUTS, Known
+from benchmarks.problems.uneven import KINDS, uneven
 from benchmarks.trials import print_summary, run_trials, trial
 from tests.support import exact
 from ubdask.cli.printing import print_table
@@ -83,6 +85,16 @@ def generated(first: int, count: int, families: tuple[str, ...], crippled: bool,
     groups = {name: [one for one in trials if family_of(one.seed) == name] for name in FAMILIES}
     groups |= {"with levels": [one for one in trials if one.name.endswith("levels")], "all": trials}
     print_summary({name: group for name, group in groups.items() if group})
+
+
+@main.command("uneven")
+@click.argument("first", type=int)
+@click.argument("count", type=int)
+@run_options
+def uneven_solvers(first: int, count: int, **settings: Any) -> None:
+    """One run on each of COUNT solvers that converge unevenly, from the seed FIRST."""
+    trials = run_trials([(partial(uneven, seed), seed) for seed in range(first, first + count)], **settings)
+    print_summary({kind: [one for one in trials if one.name == kind] for kind in KINDS} | {"all": trials})
 
 
 @main.command("built-ins")

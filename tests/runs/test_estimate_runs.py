@@ -144,12 +144,12 @@ def test_the_first_rule_met_ends_a_run():
 @pytest.mark.parametrize("fault", ["nan", "raise"])
 def test_a_failing_solver_stops_the_run_and_what_was_committed_is_kept(fault, client):
     def forward(u, level):
-        if level == 6 and fault == "raise":
+        if level == 7 and fault == "raise":
             raise RuntimeError("mesh too fine")
-        return u * [1.0, 2.0, -1.0] + (np.nan if level == 6 else 0.5 * 4.0**-level)
+        return u * [1.0, 2.0, -1.0] + (np.nan if level == 7 else 0.5 * 4.0**-level)
 
     problem = ubdask.Problem(forward, stats.norm(0, 1), [0.3, 1.4, -1.2])
-    with pytest.raises(ubdask.SolverError, match=r"level 6, u = \[") as caught:
+    with pytest.raises(ubdask.SolverError, match=r"level 7, u = \[") as caught:
         ubdask.estimate(
             problem,
             1.0,
@@ -164,5 +164,5 @@ def test_a_failing_solver_stops_the_run_and_what_was_committed_is_kept(fault, cl
     kept = ubdask.open_run("a.zarr").status()
     assert (kept.state, kept.error) == ("failed", str(caught.value))
     assert kept.samples == ubdask.open_run("a.zarr").to_xarray().sizes["sample"] > 0
-    with pytest.raises(ubdask.SolverError, match="level 6"):
+    with pytest.raises(ubdask.SolverError, match="level 7"):
         ubdask.open_run("a.zarr").result()

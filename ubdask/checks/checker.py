@@ -56,7 +56,7 @@ def judge_convergence(survey: Survey) -> Finding:
     tail, beta, gamma = choose_tail(survey), survey.variance_rate, survey.cost_rate
     if tail.warnings:
         # An exact solver ignores its level too, and a finite hierarchy needs no limit.
-        harmless = tail.heavy or survey.level_blind or survey.target.problem.max_level is not None
+        harmless = tail.heavy or survey.last_refined is not None or survey.target.problem.max_level is not None
         return Finding("warning" if harmless else "failed", ". ".join(tail.warnings))
     if survey.target.problem.exact:
         return Finding("skipped", "the solver is exact")

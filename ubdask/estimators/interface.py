@@ -155,6 +155,10 @@ class Plan(ABC):
         """For each of those points."""
         return 1.0
 
+    def unseen_jump(self, samples: int, errors: Floats) -> int | None:
+        """A level that moves an output by more than its error, and that this many samples may not have drawn."""
+        return None
+
     def most_halvings(self, depth: int) -> int:
         """How often a sample of this depth can be halved, for `run_part` and `join_parts`."""
         return 0

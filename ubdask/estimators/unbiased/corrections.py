@@ -46,6 +46,12 @@ class Corrections:
             total = total + self.steps[-1] * (self.ratio ** (max(level, top) - top + 1) - beyond) / (1 - self.ratio)
         return total
 
+    def offset_by(self, offset: Floats, level: int, finest: int | None) -> "Corrections":
+        """For this level alone, with a constant more."""
+        total = self.to_limit(level, finest).copy()
+        total[0] += offset
+        return Corrections(level, self.centre, self.whitener, total[None], 0.0)
+
 
 def takes_any_prediction(problem: CheckedProblem) -> bool:
     """False where a likelihood or a quantity may count on the solver's output being, say, positive."""

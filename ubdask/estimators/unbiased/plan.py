@@ -40,6 +40,7 @@ class UnbiasedPlan(Plan):
     may be, and shrinks by `doubt_ratio`. `sliver` is the posterior mass that has weight at only one of the
     base level and the next, and `scales` how much each output would move if all the mass did. Row k of `shifts`
     is what `mesh_biases` tells of level first_level + k. `floor` is an error in each output that no samples reduce.
+    Each of `jump_levels` moves the outputs by its row of `jump_effects`, which is far more than `doubt` allows.
     """
 
     is_unbiased = True
@@ -62,6 +63,8 @@ class UnbiasedPlan(Plan):
     audit: Audit | None = None
     floor: Floats | None = None
     excursions: Excursions | None = None
+    jump_levels: tuple[int, ...] = ()
+    jump_effects: Floats | None = None
     first_level: int = 0
     shifts: Floats | None = None
     samples_foreseen: float = LEAST_SAMPLES
@@ -165,6 +168,14 @@ class UnbiasedPlan(Plan):
             0 if self.floor is None else self.floor, self.excursions.error(samples) if self.excursions else 0
         )
         return np.sqrt(self.doubt**2 * squares.sum() + self.scales**2 * masses + floor**2)
+
+    def unseen_jump(self, samples: int, errors: Floats) -> int | None:
+        chances = self.level_law.probabilities
+        for level, effect in zip(self.jump_levels, () if self.jump_effects is None else self.jump_effects, strict=True):
+            drawn = samples * chances[level - self.base_level :][:1].sum()
+            if (effect * np.exp(-drawn / 4) > errors)[errors > 0].any():
+                return level
+        return None
 
     def most_halvings(self, depth: int) -> int:
         return depth

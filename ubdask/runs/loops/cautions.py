@@ -54,6 +54,12 @@ def sample_alarms(plan: Plan, tally: Tally, errors: Floats) -> list[str]:
             f"finite differences in θ bias the gradient by about {plan.derivative_error.max():.1g}, and the "
             "Hessian by more, which the error bars leave out; give the problem derivatives="
         )
+    if level := plan.unseen_jump(tally.count, errors):
+        alarms.append(
+            f"the solver converges unevenly: level {level}, which samples seldom draw, moves the result by more than "
+            "its error bar. Interpolate outputs between the nodes and make the mesh follow any interface, or start "
+            "the hierarchy at a finer mesh"
+        )
     if _levels_stall(plan, tally):
         alarms.append(
             "the solver may not converge: in this run its level differences do not shrink at the finest levels "

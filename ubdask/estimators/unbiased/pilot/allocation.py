@@ -19,6 +19,10 @@ _EXTRA_ISLANDS = 3.4  # on average, in a sample whose P is above 0
 _LEVELS_SUMMED = 8
 _CAUTIOUS_EXCESS = 0.4
 _NOT_CONVERGING, _RATE_MARGIN = 0.3, 0.3
+_NO_LIMIT = (
+    ", so neither the result nor its error bar holds. Refine every error with the level, interpolate outputs between "
+    "the nodes, and make the mesh follow any interface"
+)
 
 
 class Tail(NamedTuple):
@@ -33,10 +37,6 @@ class Tail(NamedTuple):
     warnings: tuple[str, ...] = ()
     alarming: bool = False
 
-    @property
-    def doubt_ratio(self) -> float:
-        return self.mean_ratio or 0.5
-
     def law(self, last: int | None) -> Law:
         return Law.heavy(self.rate, last) if self.heavy else Law.geometric(self.rate, last)
 
@@ -49,10 +49,10 @@ def is_slow(survey: Survey) -> bool:
 def choose_tail(survey: Survey) -> Tail:
     beta, gamma = survey.variance_rate, max(survey.cost_rate or 1.0, 0.5)
     finite = survey.target.problem.max_level is not None
-    if survey.level_blind:
+    if survey.last_refined is not None:
         warning = (
-            f"the solver ignores its level: levels {survey.level} to {survey.top} give the same output. Unless "
-            "it is exact, its discretisation bias stays in this result"
+            f"the solver ignores its level: levels {survey.last_refined} to {survey.top} give the same output. Unless "
+            "it is exact there, its discretisation bias stays in this result"
         )
         return Tail(gamma + 2, False, 0.0, (warning,))
     if survey.edge_moves:
@@ -61,9 +61,8 @@ def choose_tail(survey: Survey) -> Tail:
         return Tail(gamma + 1, False, 0.0)
     if beta < _NOT_CONVERGING:
         warning = (
-            f"the solver does not converge: its level differences do not shrink from level {survey.level} to "
-            f"{survey.top} (β = {beta:.1f})"
-            + ("" if finite else ". There is no limit to estimate, so neither the result nor its error bar holds")
+            "the solver does not converge, or does so unevenly: its level differences do not shrink steadily from "
+            f"level {survey.level} to {survey.top} (β = {beta:.1f})" + ("" if finite else _NO_LIMIT)
         )
         return Tail(gamma / 2 if finite else gamma + 1, False, 0.0, (warning,), not finite)
     mean_ratio = survey.corrections.ratio

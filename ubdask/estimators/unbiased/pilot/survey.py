@@ -18,9 +18,11 @@ from ubdask.estimators.unbiased.pilot.prices import TimedPrices
 from ubdask.problem.target.weights import Target
 
 ISLANDS = 8
+# Of one level's change to the one before.
+FIRST_ORDER = 0.5
 _MOST_WIDENINGS, _MOST_AXES_WIDENED = 2, 8
 # In posterior standard deviations: level differences below the first are rounding, and below the second may be.
-_ROUNDING, _SMALL = 1e-11, 1e-3
+_ROUNDING, SMALL = 1e-11, 1e-3
 _THINNED_BELOW, _LEAST_SLIVER = 0.3, 1e-9
 
 
@@ -67,7 +69,9 @@ class _View:
 class Survey:
     """Measurements of islands that follow `recipe`, from `level` up. More are added as the planner asks.
 
-    `target` must remember its solves: the same particles are looked at again under each new correction.
+    `target` must remember its solves: the same particles are looked at again under each new correction. `doubt`
+    is how far off extrapolation may be, and shrinks by `doubt_ratio` with each level beyond the top. `jumps` has the
+    levels at which soundings found far more.
     """
 
     def __init__(
@@ -86,8 +90,10 @@ class Survey:
         self.sizes: dict[int, SizeMeasure] = {}
         self.corrections = regression.corrections(level)
         self.saw_failures, self.free_share, self.doubt = False, np.inf, np.zeros_like(seen.typical)
+        self.jumps: dict[int, Floats] = {}
+        self.has_jumped, self.doubt_ratio = False, FIRST_ORDER
         self.prices: TimedPrices | None = None
-        self._regression, self._fitted, self._free_share_is_final = regression, recipe.start, False
+        self.regression, self._fitted, self._free_share_is_final = regression, recipe.start, False
 
     @property
     def top(self) -> int:
@@ -133,17 +139,17 @@ class Survey:
         self._particles = temper(meter, recipe, levels, streams.split(np.arange(ISLANDS)))
 
     def measure_up_to(self, top: int) -> None:
-        self.corrections = self._regression.with_free_level(self._regression.corrections(top))
+        self.corrections = self.regression.with_free_level(self.regression.corrections(top))
         levels = range(self.level, top + 1)
         raw, views = ({at: self._view(at, given) for at in levels} for given in (None, self.corrections))
-        self._raw, self._limit, self.levels = raw, views[top], []
+        self._raw, self._limit, self.levels, self.jumps = raw, views[top], [], {}
         for at in levels[1:]:
             values, mean = self._difference(views[at - 1], views[at])
             changes, change = self._difference(raw[at - 1], raw[at])
             coarse, fine = views[at - 1], views[at]
             sliver = (coarse.weights * fine.empty + fine.weights * coarse.empty).sum(axis=1).mean()
             with np.errstate(all="ignore"):
-                steps = (self._regression.some_steps(at) ** 2).sum(axis=1)
+                steps = (self.regression.some_steps(at) ** 2).sum(axis=1)
                 effective = np.nan_to_num(effective_share(fine.weights), posinf=0.0).mean() * fine.weights.shape[1]
             measure = LevelMeasure(
                 level=at,
@@ -158,7 +164,7 @@ class Survey:
             )
             self.levels.append(measure)
         if self.levels:
-            self.doubt = self._extrapolation_error()
+            self.doubt, self.doubt_ratio = self._extrapolation_error(), self.corrections.ratio or FIRST_ORDER
         if self.corrections.free is not None and not (self.thins or self._free_share_is_final):
             base = views[self.level]
             left = self._variance(self._difference(self._view(FREE, self.corrections), base)[0])
@@ -167,14 +173,24 @@ class Survey:
     def _extrapolation_error(self) -> Floats:
         """What extrapolating from the levels below misses the top level's term by."""
         ratio = self.corrections.ratio
-        short = self._regression.corrections(self.top - 1, ratio)
+        short = self.regression.corrections(self.top - 1, ratio)
         values, mean = self._difference(self._view(self.top - 1, short), self._view(self.top, short))
         guess = ratio * self.levels[-2].mean if len(self.levels) > 1 else 0.0
         misses, scales = np.hypot(mean - guess, values.std(axis=0) / np.sqrt(ISLANDS)), self._seen.scales
         # The outputs' misses can be small by chance, which that of all the predictions together cannot.
-        share = self._regression.share_missed(self.top, ratio)
+        share = self.regression.share_missed(self.top, ratio)
         usual = 2 * share * np.sqrt(self.levels[-1].size / np.isfinite(scales).sum())
         return np.maximum(misses, usual * self._seen.all_scales(self.term.layout))
+
+    def in_sds(self, outputs: Floats) -> float:
+        """Their root mean square, in posterior standard deviations."""
+        return float(np.sqrt(((outputs / self._seen.scales) ** 2).sum() / np.isfinite(self._seen.scales).sum()))
+
+    def effect_of(self, offset: Floats) -> Floats:
+        """About how far each output moves if this is added to the limit's predictions."""
+        shifted = self.corrections.offset_by(offset, self.top, self.target.problem.max_level)
+        change = self._difference(self._limit, self._view(self.top, shifted))[1]
+        return np.maximum(np.abs(change), self.in_sds(change) * self._seen.all_scales(self.term.layout))
 
     def has_left_the_start(self, shaped_for: Corrections | None, share: float = 0.6) -> bool:
         """Whether the present corrections move the posterior so far that less than this share of the start serves."""
@@ -287,14 +303,17 @@ class Survey:
         return min(1.0, max([*seen, least * (1.0 if self.edge_moves else 0.25 * self.saw_failures)]))
 
     @property
-    def level_blind(self) -> bool:
-        return bool(self.levels) and all(measure.size < _ROUNDING**2 for measure in self.levels)
+    def last_refined(self) -> int | None:
+        """The level beyond which the output stands still, unless it had all but converged by then."""
+        changed = [measure for measure in self.levels if measure.size >= _ROUNDING**2]
+        last = changed[-1].level if changed else self.level
+        return last if last < self.top and not (changed and changed[-1].size < SMALL**2) else None
 
     @property
     def _above_rounding(self) -> list[LevelMeasure]:
         """The levels up to where differences that have become small stop shrinking."""
         for index, measure in enumerate(self.levels):
-            stalls = index > 1 and measure.size < _SMALL**2 and measure.step > self.levels[index - 1].step / 3
+            stalls = index > 1 and measure.size < SMALL**2 and measure.step > self.levels[index - 1].step / 3
             if stalls or not measure.step or measure.size < _ROUNDING**2:
                 return self.levels[: index - stalls * (index > 2)]
         return self.levels

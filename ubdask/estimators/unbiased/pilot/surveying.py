@@ -29,6 +29,7 @@ from ubdask.estimators.unbiased.pilot.geometry.levels import AGREEING_SHARE, Reg
 from ubdask.estimators.unbiased.pilot.geometry.scouts import LOG_NEGLIGIBLE, climb_again
 from ubdask.estimators.unbiased.pilot.prices import TimedPrices
 from ubdask.estimators.unbiased.pilot.scouting import at_level
+from ubdask.estimators.unbiased.pilot.soundings import take_soundings
 from ubdask.estimators.unbiased.pilot.survey import ISLANDS, Survey
 from ubdask.estimators.unbiased.plan import UnbiasedPlan
 from ubdask.problem.target.tuning import tune_scoring
@@ -37,7 +38,7 @@ from ubdask.problem.target.weights import Target
 _LARGEST_ISLAND, _LARGEST_ISLAND_NUMBERS = 2**14, 2**20
 _MOST_LEVELS_SURVEYED = 12
 _LARGE_SLIVER, _ROUNDING = 0.05, 1e-8
-_WORTHWHILE_FREE_SHARE = 0.25
+_WORTHWHILE_FREE_SHARE, _JUMP_WORTH = 0.25, 4
 # The rest is for the survey, for tasks' overhead, and against a wrong timing.
 _SHARE_OF_TIME = 0.6
 
@@ -129,13 +130,16 @@ def _in_cost(survey: Survey, goal: Goal) -> Goal:
 
 def _allocate(survey: Survey, goal: Goal, sizes: Sizes) -> tuple[Allocation, Tail]:
     """A base needs two measured levels above it. One more is measured where that costs less than a finer base
-    would save, or where it is cheap and the levels beyond would otherwise widen the error bar.
+    would save, or where it is cheap and the levels beyond would otherwise widen the error bar. So are those up to
+    a jump, for a few times the run's cost.
     """
     target, finest = survey.target, survey.target.problem.max_level
     points = ISLANDS * survey.least_level_size * target.solves_per_evaluation + 3 * survey.term.recipe.start.informed
     clock, took = goal.clock or (lambda: 0.0), 0.0
     while True:
         tail = choose_tail(survey)
+        if not tail.alarming:
+            take_soundings(survey, goal)
         fixed = "base_level" in goal.options or bool(tail.warnings and not tail.heavy) or survey.thins
         fixed |= goal.rough or not (goal.tolerance or goal.cost)
         last = sizes.level if fixed else max(sizes.level, survey.top - 2 * (survey.top != finest))
@@ -143,7 +147,11 @@ def _allocate(survey: Survey, goal: Goal, sizes: Sizes) -> tuple[Allocation, Tai
         if not fixed and last + 1 < survey.top:
             finer = allocate(survey, tail, range(last + 1, last + 2), sizes, goal)
             saved = 1 - finer.effort / chosen.effort if goal.cost else 1 - finer.run_cost / chosen.run_cost
-        doubt = float(survey.aim_square(survey.doubt)) * tail.doubt_ratio**2
+        for_jump = 0.0 if goal.solves else min(_JUMP_WORTH * chosen.run_cost, (goal.cost or np.inf) / 2)
+        if survey.jumps and points * survey.priced.cost(min(survey.jumps)) <= for_jump:
+            survey.measure_up_to(min(survey.jumps))
+            continue
+        doubt = float(survey.aim_square(survey.doubt)) * survey.doubt_ratio**2
         worth = max(saved, 0.3 * (doubt > 0.02 * chosen.variance / chosen.samples)) * chosen.run_cost
         beyond = chosen.level_law.probabilities[survey.top + 1 - chosen.base_level :][:1].sum()
         if beyond and goal.tolerance and doubt > 0.5 * goal.tolerance**2:  # the run would go on until it had drawn them
@@ -276,13 +284,15 @@ def survey_and_plan(
         fallback=seen.typical,
         expected=np.array(expected or [np.zeros_like(seen.typical)]),
         expected_ratio=tail.mean_ratio,
-        doubt=survey.doubt * tail.doubt_ratio,
-        doubt_ratio=tail.doubt_ratio,
+        doubt=survey.doubt * survey.doubt_ratio,
+        doubt_ratio=survey.doubt_ratio,
         variance_rate=survey.variance_rate,
         cost_rate=survey.cost_rate,
         scales=seen.all_scales(layout),
         sliver=survey.sliver(chosen.base_level),
         audit=found.audit,
+        jump_levels=tuple(survey.jumps),
+        jump_effects=np.array(list(survey.jumps.values())) if survey.jumps else None,
         first_level=found.level,
         shifts=survey.shifts()[..., [*range(layout.parameters), layout.log_evidence]],
         samples_foreseen=chosen.samples,

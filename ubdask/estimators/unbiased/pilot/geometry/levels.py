@@ -135,17 +135,17 @@ class Regression:
                     best[:terms], errors = inverse @ values, left_out
         return best, errors, usable
 
-    def _step(self, level: int, count: int | None = None) -> Floats:
+    def step(self, level: int, count: int | None = None) -> Floats:
         with np.errstate(invalid="ignore"):
             return self.solved(level, count) - self.solved(level - 1, count)
 
     def some_steps(self, level: int) -> Floats:
         """Enough to tell their size and direction, though not to fit them."""
-        return self._step(level, self._few)
+        return self.step(level, self._few)
 
     def agreement(self, plausible: Floats) -> float:
         """The effective share of the next corrected level on the first's draws, whose predictions are `plausible`."""
-        _, errors, usable = self._fit(self._step(self._first + 1))
+        _, errors, usable = self._fit(self.step(self._first + 1))
         return self._share(plausible[usable], errors)
 
     def _share(self, predicted: Floats, errors: Floats) -> float:
@@ -185,7 +185,7 @@ class Regression:
             if scale and self.share_missed(level, scale) < unexplained:
                 steps.append(scale * steps[-1])
                 continue
-            fit, errors, usable = self._fit(step := self._step(level))
+            fit, errors, usable = self._fit(step := self.step(level))
             unexplained = float(np.linalg.norm(errors) / (np.linalg.norm(step[usable]) + 1e-300))
             steps.append(fit)
         ratio = self.ratio(top) if ratio is None else ratio

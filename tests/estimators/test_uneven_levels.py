@@ -1,0 +1,60 @@
+"""Solvers whose first levels look converged, and whose later ones are not."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import ubdask
+from tests.support import exact, problems
+from ubdask.estimators.unbiased.pilot import surveying
+
+SLOPES, DATA = np.array([1.0, 2.0, -1.0]), np.array([0.3, 1.4, -1.2])
+TRUTH = problems.line_exact().at(4.0)
+
+
+def with_error(error, **more):
+    return ubdask.Problem(lambda u, level: u * SLOPES + 0.1 * 4.0**-level + error(level), stats.norm(), DATA, **more)
+
+
+def nearest_node(level):
+    """A sensor just off a node of the coarsest mesh is read there until level 5."""
+    cells = 4 * 2.0**level
+    return 10 * (np.round(0.255 * cells) / cells - 0.255)
+
+
+def cancelling(level):
+    """A first-order error, which the second-order one hides on the first levels."""
+    return 0.4 * 4.0**-level - 0.02 * 2.0**-level
+
+
+def largest_z(result):
+    return exact.largest_z(result, TRUTH, ["gradient", "log_evidence", "posterior_mean"])
+
+
+@pytest.mark.parametrize("error", [nearest_node, cancelling])
+def test_a_result_is_right_or_not_reliable_where_it_would_be_silently_wrong(error, monkeypatch):
+    result = ubdask.estimate(with_error(error), 4.0, samples=256, seed=1)
+    assert (result.reliable and largest_z(result) < 4) or (not result.reliable and "unevenly" in result.warnings[0])
+
+    monkeypatch.setattr(surveying, "take_soundings", lambda survey, goal: None)
+    blind = ubdask.estimate(with_error(error), 4.0, samples=256, seed=1)
+    assert blind.reliable and largest_z(blind) > 4
+
+
+def test_a_jump_that_is_too_dear_to_survey_raises_an_alarm():
+    problem = with_error(lambda level: 0.05 * (level < 5), cost=lambda level: 3**level)
+    result = ubdask.estimate(problem, 4.0, solves=6000, seed=1)
+    assert result.reliable is False and "level 5, which samples seldom draw" in result.warnings[0]
+    assert largest_z(result) > 4
+
+
+def test_a_mesh_of_unstated_cost_is_not_solved_far_beyond_the_samples_levels():
+    levels = set()
+    result = ubdask.estimate(with_error(lambda level: levels.add(level) or 0.0), 4.0, samples=2, seed=1)
+    assert max(levels) == len(result.by_mesh) - 1 + 3
+
+
+def test_a_solver_that_stops_refining_is_named():
+    capped = with_error(lambda level: 0.1 * (4.0 ** -min(level, 1) - 4.0**-level))
+    result = ubdask.estimate(capped, 4.0, samples=256, seed=1)
+    assert "ignores its level: levels 1 to" in result.warnings[0] and largest_z(result) > 4
