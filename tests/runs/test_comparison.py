@@ -58,6 +58,16 @@ def test_what_cannot_be_compared_is_refused_and_what_is_doubtful_is_named():
     assert not found.reliable and found.notes[0].startswith("Not reliable")
 
 
+def test_a_reliable_runs_warning_is_seen_in_its_first_line_in_a_list_and_in_a_comparison():
+    blind, _ = (
+        ubdask.estimate(line(error=error), PRECISION, samples=256, seed=1, store=name)
+        for name, error in {"blind": 0.0, "refined": 0.1}.items()
+    )
+    assert str(blind).startswith("The computation is reliable, subject to the warning below")
+    assert ["1 warning" in row for row in invoke("list").stdout.splitlines() if "reliable" in row].count(True) == 1
+    assert "blind: the solver ignores its level" in invoke("compare", "blind", "refined").stdout
+
+
 def test_an_unreliable_run_says_so_first_and_why():
     lines = invoke("submit", "pumping", "--samples", 50, "--seed", 1, "--workers", 0, "--store", "run").stdout
     result = ubdask.open_run("run").status()

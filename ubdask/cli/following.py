@@ -104,6 +104,7 @@ def list_runs(folder: str | None, as_json: bool, **given: Any) -> None:
 
 def _listed(run: dict[str, Any]) -> list[str]:
     theta = ["unknown" if value is None else f"{value:.4g}" for value in run.get("theta", [])]
+    warnings = len(run.get("warnings") or [])
     return [
         run["store"] or "(no store)",
         run.get("created", "")[:16].replace("T", " "),
@@ -112,7 +113,7 @@ def _listed(run: dict[str, Any]) -> list[str]:
         ", ".join(theta[:_MOST_COMPONENTS] + ["…"] * (len(theta) > _MOST_COMPONENTS)),
         run["state"],
         f"{run.get('samples', 0):,}",
-        run.get("verdict", ""),
+        run.get("verdict", "") + f", {warnings} warning{'s' * (warnings > 1)}" * (warnings > 0),
     ]
 
 

@@ -89,6 +89,8 @@ def compare_statuses(statuses: Sequence[Json]) -> Comparison:
     verdicts = list(map(judge, statuses))
     doubtful = [name for name, status in zip(names, statuses, strict=True) if not status.get("reliable")]
     notes = [f"Not reliable, or not checked: {', '.join(doubtful)}. Do not quote these factors."] if doubtful else []
+    for name, status in zip(names, statuses, strict=True):
+        notes += [f"Warning for {name}: {warning}" for warning in status.get("warnings") or []]
     if verdicts[best].misfit:
         notes.append("Even the best of these models does not fit the data: see its misfit findings.")
     if any("size" not in (status.get("draws") or {}).get("checks", ["size"]) for status in statuses):

@@ -79,7 +79,7 @@ def posterior_table(status: Json, most_unknowns: int) -> Table:
     names = unknown_names(status)
     columns = [status.get(f"posterior{key}") or [None] * len(names) for key in ("_mean", "_mean_se", *keys[2:])]
     found += list(zip(names, *columns, strict=True))[:most_unknowns]
-    head = ["posterior", "mean ± sd", "95% interval", "sd if θ is unsure", "Monte Carlo error: mean", "interval"]
+    head = ["posterior", "mean ± sd", "95% interval", "sd if θ is unsure", "Monte Carlo error of mean", "of ends"]
     rows = [
         [
             with_unit(status, name),

@@ -36,6 +36,8 @@ def judge(status: Json) -> Verdict:
         headline = "The computation is reliable, but the model does not fit the data"
         return Verdict("doubt", "misfit", headline, None, misfit, warnings)
     headline = "The computation is reliable"
+    if warnings:
+        headline += f", subject to the warning{'s' * (len(warnings) > 1)} below"
     if status.get("misfit") is not None:
         headline += ", and there is no sign that the model misfits the data"
     whole = "size" in (status.get("draws") or {}).get("checks", ["size"])
