@@ -242,6 +242,8 @@ def test_files_as_people_save_them(write, saved):
         ("sd = 1", "sd = 'width'", "not in parameters"),
         ("sd = 1", "sd = 1\ncount = 1e12", "count in prior 1"),
         (PRIORS, "", "needs a prior"),
+        ('observed = "count"', "", "give observed ="),
+        ('inputs = {t = "Time (s)"}', "", r"argument 't'.*inputs in \[data\]"),
         (":decay", "", "file.py:name"),
         (TOP, "problem = 'toy'\n", "brings its own"),
         (TOP, "problem = 'run.toml'\n", "another run file"),

@@ -137,6 +137,16 @@ def test_mistakes_are_named(arguments, message):
         ODE(**{"rhs": predators, "times": [0, 1], "initial": [30, 4], **arguments})(np.ones(4), 0)
 
 
+@pytest.mark.parametrize(
+    ("observe", "advice"),
+    [(None, "observe= picks"), (lambda y, u: y[0] / u[:, 0], r"Write u\[j\], not u\[:, j\]")],
+)
+def test_a_mistake_in_what_is_observed_leads_to_its_fix(observe, advice):
+    model = ODE(predators, [0, 1, 2], [30, 4], observe=observe)
+    with pytest.raises(ubdask.UbdaskError, match=advice):
+        ubdask.estimate(ubdask.Problem(model, [stats.uniform(0, 0.1)] * 4, [30, 31, 32]), 1.0, seed=1)
+
+
 @pytest.mark.long
 def test_lynx_and_hare_give_the_known_answer():
     """The reference is by importance sampling, and good to 0.002 and 0.02."""

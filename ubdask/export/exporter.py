@@ -39,7 +39,7 @@ def export_run(store: str, output: str | os.PathLike[str], part: str | None = No
     if state != "finished":
         notes.append(f"The run's state is {state}: this is what it had at its last commit.")
     if pictured := [name for name in ("draws", "predictions") if name in parts]:
-        notes.append(f"The posterior {' and '.join(pictured)} are {DRAWS_LABEL}.")
+        notes.append(f"The posterior {' and '.join(pictured)} are {DRAWS_LABEL}: they come from one level.")
     return notes
 
 

@@ -135,7 +135,12 @@ def _read_data(path: str, table: Json, missing: str) -> tuple[Observations, dict
     """The observations, the columns that the model takes by their arguments' names, and the errors if given."""
     observed, inputs, sd = table.get("observed", "y"), table.get("inputs", {}), table.get("sd")
     inputs = inputs if isinstance(inputs, dict) else {name: name for name in inputs}
-    columns = read_columns(path, [*inputs.values(), observed, *([sd] if sd else [])], missing)
+    try:
+        columns = read_columns(path, [*inputs.values(), observed, *([sd] if sd else [])], missing)
+    except InputError as error:
+        if "observed" in table or "'y'" not in str(error):
+            raise
+        raise InputError(f'{error}. If the observations are not in y, give observed = "COLUMN" in [data]') from None
     if sd:
         require(columns[sd] > 0, sd, columns[sd], "positive")
     for column in columns.values():

@@ -133,7 +133,11 @@ class _Part:
     def __call__(self, theta: dict[str, Any], *arrays: Floats) -> Floats:
         named = {argument.name: theta[argument.name] for argument in self.further if argument.name in theta}
         # Copies, since some write to their input.
-        given, count = self._function(*(array.copy() for array in arrays), **named), arrays[-1].shape[1]
+        try:
+            given, count = self._function(*(array.copy() for array in arrays), **named), arrays[-1].shape[1]
+        except (IndexError, ValueError) as error:
+            error.add_note(f"Here u has {len(arrays[-1])} unknowns. Write u[j], not u[:, j], which is a single solve.")
+            raise
         entries = given if isinstance(given, list | tuple) or np.ndim(given) > 1 else [given]
         rows = np.empty((len(entries), count))
         try:

@@ -144,7 +144,8 @@ def _size(scores: Floats) -> Check:
         ratio = np.sqrt(squares[draw] / count)
         return (
             f"the residuals are {ratio:.2g} times the size of the noise that this run assumes, so the intervals are "
-            f"too {'narrow' if ratio > 1 else 'wide'}. Fit the noise's size, or check the one given"
+            f"too {'narrow' if ratio > 1 else 'wide'}. Fit the noise's size, or check the one given: a precision is "
+            "1 / sd²"
         )
 
     return Check(2 * np.minimum(chdtr(count, squares), chdtrc(count, squares)), finding)

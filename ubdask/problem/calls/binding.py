@@ -12,6 +12,7 @@ from ubdask.errors import InputError
 from ubdask.problem.parameters import Theta
 
 _Kind = inspect.Parameter
+_OTHER_SOURCES = ". If it is an unknown, read it from u. In a run file, a column of the data goes in inputs in [data]"
 
 
 class BoundFunction:
@@ -19,7 +20,8 @@ class BoundFunction:
 
     def __init__(self, function: Callable[..., Any], role: str, leading: Sequence[str], names: Sequence[str]):
         if not callable(function):
-            raise InputError(f"{role} must be a function, not {type(function).__name__}")
+            hint = "; give a function that returns its logpdf" * hasattr(function, "logpdf")
+            raise InputError(f"{role} must be a function, not {type(function).__name__}{hint}")
         self.function = function
         further = _further_arguments(function, role, leading, names)
         spread = any(argument.kind is _Kind.VAR_KEYWORD for argument in further)
@@ -35,7 +37,7 @@ class BoundFunction:
             if argument.default is _Kind.empty and name not in (*names, "theta"):
                 raise InputError(
                     f"{role} takes an argument {name!r}, which is not a component of θ "
-                    f"({', '.join(names)}); add it to parameters="
+                    f"({', '.join(names)}); add it to parameters=" + _OTHER_SOURCES * (role == "forward")
                 )
 
     def __call__(self, theta: Theta, *leading: Any) -> Any:

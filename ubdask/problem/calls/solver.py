@@ -19,7 +19,8 @@ __all__ = ["REJECT_HINT", "Pullback", "Solver", "Timeout", "name_point", "users_
 
 Pullback = Callable[[Floats], Floats]
 
-_ONE_AT_A_TIME = "; for a solver that takes one u at a time, pass vectorized=False"
+_ONE_AT_A_TIME = "; for a solver that takes one u at a time, pass vectorized=False (in a run file, vectorized = false)"
+_SEVERAL_EACH = "; return only what was measured, which for an ODE is what observe= picks"
 _NO_WORKER = "\nSolvers run in child processes of the workers, unless Dask's setting ubdask.solver-processes is false"
 REJECT_HINT = 'If the model has no solution there, on_failure="reject" gives such points zero likelihood.'
 
@@ -185,8 +186,9 @@ class Solver:
                     f"{wanted}; a solve that stops early must raise an exception or return NaN"
                 )
         elif predicted.shape != wanted and not (self.observations == 1 and predicted.shape == wanted[:-1]):
+            hint = _SEVERAL_EACH if predicted.shape[:2] == wanted else _ONE_AT_A_TIME
             raise InputError(
                 f"{role} returned shape {predicted.shape} for u of shape {u.shape}, and the data call for "
-                f"{wanted}{_ONE_AT_A_TIME}"
+                f"{wanted}{hint}"
             )
         return predicted.reshape(len(u), self.observations)
