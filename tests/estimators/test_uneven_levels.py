@@ -54,7 +54,19 @@ def test_a_mesh_of_unstated_cost_is_not_solved_far_beyond_the_samples_levels():
     assert max(levels) == len(result.by_mesh) - 1 + 3
 
 
+def test_a_solver_that_refines_its_tolerance_is_not_driven_to_rounding():
+    levels = set()
+    problem = ubdask.Problem(lambda u, level: levels.add(level) or u * SLOPES + 0.1 / 32**level, stats.norm(), DATA)
+    result = ubdask.estimate(problem, 4.0, samples=2, seed=1)
+    assert max(levels) == len(result.by_mesh) - 1
+
+
 def test_a_solver_that_stops_refining_is_named():
     capped = with_error(lambda level: 0.1 * (4.0 ** -min(level, 1) - 4.0**-level))
     result = ubdask.estimate(capped, 4.0, samples=256, seed=1)
     assert "ignores its level: levels 1 to" in result.warnings[0] and largest_z(result) > 4
+
+
+def test_a_solver_that_fails_only_on_a_level_that_no_sample_draws_gives_a_result_and_a_warning():
+    result = ubdask.estimate(with_error(lambda level: 0 / (level < 8), cost=lambda level: 2**level), 4.0, seed=1)
+    assert result.reliable and largest_z(result) < 4 and "failed at level 8" in result.warnings[0]

@@ -8,7 +8,7 @@ and may be poor but cannot be biased. It goes in steps, each of which takes its 
     confirming   fresh scouts must find nothing new
     integrating  only where a ridge is too twisted for that: unknowns that enter linearly are integrated out
     annealing    only where no start fits: temperatures and moves take islands the rest of the way
-    surveying    corrections, rates, island sizes and the laws of L and P
+    surveying    corrections, rates, island sizes and the laws of L and P; soundings of the finer levels
 """
 
 from dataclasses import replace

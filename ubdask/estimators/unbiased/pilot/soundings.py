@@ -8,6 +8,7 @@ the next, and a run seldom draws those.
 import numpy as np
 
 from ubdask.arrays import Floats
+from ubdask.errors import SolverError
 from ubdask.estimators.interface import Goal
 from ubdask.estimators.unbiased.pilot.survey import FIRST_ORDER, SMALL, Survey
 
@@ -18,6 +19,8 @@ _MOST_COST_RATIO_TO_TOP = 64
 # Fewer where the problem states no cost, since a fine mesh may then be far dearer than it seems.
 _MOST_LEVELS, _MOST_UNPRICED_LEVELS = 6, 3
 _SURPRISING = 2.0
+# From one level's step to the next. A mesh of fourth order gives 16.
+_LEAST_FALL, _USUAL_FALL = 8, 18
 # In posterior standard deviations.
 _NEGLIGIBLE = 1e-8
 
@@ -28,7 +31,7 @@ def _affordable_depth(survey: Survey, goal: Goal) -> int:
     if (survey.has_jumped or not survey.corrections.ratio) and not goal.solves:
         dearest = max(dearest, _MOST_COST_RATIO_TO_TOP * target.cost(survey.top))
     last = survey.top + (_MOST_LEVELS if target.problem.cost else _MOST_UNPRICED_LEVELS)
-    last = last if finest is None else min(last, finest)
+    last = min(last, last if finest is None else finest, last if survey.fails_at is None else survey.fails_at - 1)
     for level in range(survey.top + 1, last + 1):
         if target.cost(level) > dearest or survey.priced.cost(level) > _SHARE_OF_BUDGET * (goal.cost or np.inf):
             return level - 1
@@ -49,12 +52,45 @@ def _is_rounding(survey: Survey, level: int) -> bool:
     return bool(np.linalg.norm(misses[0] - misses[-1]) > np.linalg.norm(misses[0] + misses[-1]) / 4)
 
 
+def _has_converged(survey: Survey, level: int) -> bool:
+    """Whether steps up to this level are small, and fall faster than a mesh's do.
+
+    Those of a solver that refines its tolerance do so. It does not jump, and may take very long near rounding.
+    """
+    if level < survey.level + 3:
+        return False
+    sizes = {at: np.linalg.norm(survey.regression.step(at, 1)) for at in (level - 2, level - 1, level, survey.top)}
+    with np.errstate(all="ignore"):
+        falls = np.array([sizes[at - 1] / sizes[at] for at in (level - 1, level)])
+        in_sds = np.sqrt(survey.levels[-1].size) * sizes[level] / sizes[survey.top]
+    return bool(0 < in_sds < SMALL and falls.min() > _LEAST_FALL and falls.prod() > _USUAL_FALL**2)
+
+
+def _solves_at(survey: Survey, level: int) -> bool:
+    """A run may well end without this level, so a failure here is only a warning."""
+    try:
+        survey.regression.step(level, 1)
+    except SolverError:
+        survey.fails_at = level
+    return survey.fails_at != level
+
+
+def about_soundings(survey: Survey) -> tuple[str, ...]:
+    failed = (
+        f"the solver failed at level {survey.fails_at}, where the pilot tried one point. The run stops if a sample "
+        "draws that level, and nothing shows that the solver converges beyond it: mend it, or give max_level"
+    )
+    return () if survey.fails_at is None else (failed,)
+
+
 def take_soundings(survey: Survey, goal: Goal) -> None:
     """A large miss that is far beyond the survey's doubt is a jump. Lesser ones widen that doubt."""
     if goal.rough or goal.hurried or not survey.levels:
         return
     effects, last_exceeded = [], 0
     for further, level in enumerate(range(survey.top + 1, _affordable_depth(survey, goal) + 1), start=1):
+        if _has_converged(survey, level - 1) or not _solves_at(survey, level):
+            break
         effects.append(survey.effect_of(_misses(survey, level, 1)[0]))
         size, allowed = survey.in_sds(effects[-1]), survey.in_sds(survey.doubt) * survey.doubt_ratio**further
         if size > max(_SURPRISING * allowed, SMALL):

@@ -29,7 +29,7 @@ from ubdask.estimators.unbiased.pilot.geometry.levels import AGREEING_SHARE, Reg
 from ubdask.estimators.unbiased.pilot.geometry.scouts import LOG_NEGLIGIBLE, climb_again
 from ubdask.estimators.unbiased.pilot.prices import TimedPrices
 from ubdask.estimators.unbiased.pilot.scouting import at_level
-from ubdask.estimators.unbiased.pilot.soundings import take_soundings
+from ubdask.estimators.unbiased.pilot.soundings import about_soundings, take_soundings
 from ubdask.estimators.unbiased.pilot.survey import ISLANDS, Survey
 from ubdask.estimators.unbiased.plan import UnbiasedPlan
 from ubdask.problem.target.tuning import tune_scoring
@@ -273,7 +273,7 @@ def survey_and_plan(
         floor=floor,
         excursions=excursions,
         uncertain=uncertain_means(target, excursions, seen, chosen.samples),
-        warnings=() if tail.alarming else tail.warnings,
+        warnings=(() if tail.alarming else tail.warnings) + about_soundings(survey),
         alarms=_alarms(found, seen, survey, tail),
         recipe=base,
         level_recipe=survey.level_recipe(chosen.level_particles),
