@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import ubdask
+from benchmarks.problems.uneven import uneven
 from tests.support import exact, problems
 from ubdask.estimators.unbiased.pilot import surveying
 
@@ -46,6 +47,13 @@ def test_a_jump_that_is_too_dear_to_survey_raises_an_alarm():
     result = ubdask.estimate(problem, 4.0, solves=6000, seed=1)
     assert result.reliable is False and "level 5, which samples seldom draw" in result.warnings[0]
     assert largest_z(result) > 4
+
+
+def test_a_free_level_that_a_jump_spoils_is_given_up():
+    problem, theta, answer = uneven(10027)
+    result = ubdask.estimate(problem, theta, samples=256, seed=10027)
+    assert not result.reliable or exact.largest_z(result, answer, list(answer)) < 4
+    assert result.samples == 256
 
 
 def test_a_mesh_of_unstated_cost_is_not_solved_far_beyond_the_samples_levels():

@@ -7,6 +7,9 @@ from scipy import stats
 import ubdask
 from tests.runs.test_estimate_runs import assert_same_answer
 from tests.support import exact, problems
+from ubdask.estimators.solves import OutOfBudget
+from ubdask.estimators.unbiased.pilot.geometry.levels import Regression
+from ubdask.estimators.unbiased.pilot.prices import TimedPrices
 from ubdask.runs.journal import Journal
 from ubdask.runs.loops import jobs, pilots
 from ubdask.runs.loops.packing import Packer
@@ -115,3 +118,13 @@ def test_a_free_level_is_given_up_where_a_lattice_gains_nothing_on_what_it_leave
     """Many weak unknowns are outside its fit. Sized as if they were not, this run takes over 9,000 samples."""
     result = ubdask.estimate(ubdask.load_problem("elliptic", modes=64), 0.3, tolerance=2e-4, samples=2000, seed=2)
     assert result.reliable and result.gradient_se[0] <= 2e-4
+
+
+def test_a_budget_that_ends_while_solves_are_timed_is_no_failure(monkeypatch):
+    def out_of_time(prices, level):
+        raise OutOfBudget
+
+    monkeypatch.setattr(TimedPrices, "_timed", out_of_time)
+    monkeypatch.setattr(Regression, "with_free_level", lambda regression, corrections: corrections)
+    result = ubdask.estimate(problems.line(), 4.0, budget="1h", seed=1)
+    assert result.state == "finished" and "before the pilot" in result.warnings[0]

@@ -16,8 +16,8 @@ Pullback = Callable[[Floats], Floats]
 _PRIOR_STEP = 1e-5
 
 
-class OutOfBudget(Exception):
-    """A pilot may solve no more."""
+class OutOfBudget(BaseException):
+    """A pilot may solve no more. It is no `Exception`, so that it is never blamed on the user's code."""
 
 
 class StandIn:

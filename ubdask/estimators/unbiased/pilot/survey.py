@@ -166,7 +166,9 @@ class Survey:
             self.levels.append(measure)
         if self.levels:
             self.doubt, self.doubt_ratio = self._extrapolation_error(), self.corrections.ratio or FIRST_ORDER
-        if self.corrections.free is not None and not (self.thins or self._free_share_is_final):
+        if self.corrections.free is None:
+            self.free_share = 1.0
+        elif not (self.thins or self._free_share_is_final):
             base = views[self.level]
             left = self._variance(self._difference(self._view(FREE, self.corrections), base)[0])
             self.free_share = left / (self._variance(self.term.output(base.outputs[:, None])) + 1e-300)

@@ -176,14 +176,19 @@ def _allocate(survey: Survey, goal: Goal, sizes: Sizes) -> tuple[Allocation, Tai
 
 
 def _size_and_allocate(survey: Survey, goal: Goal, streams: Streams) -> tuple[Allocation, Tail]:
-    chosen, tail = _allocate(survey, goal, _measure_sizes(survey, goal, streams))
-    if chosen.free_particles and chosen.particles > 2 * survey.term.recipe.particles:
-        assumed = survey.free_share
-        survey.measure_free_share(chosen.particles, streams.fork("free share"))
-        if survey.free_share > 3 * assumed:
-            survey.sizes.clear()
-            return _allocate(survey, goal, _measure_sizes(survey, goal, streams))
-    return chosen, tail
+    """Sizes are measured again if the free level turns out to leave more than was assumed, or is lost."""
+    may_check = True
+    while True:
+        chosen, tail = _allocate(survey, goal, _measure_sizes(survey, goal, streams))
+        assumed, is_lost = survey.free_share, survey.corrections.free is None
+        if not chosen.free_particles:
+            return chosen, tail
+        if may_check and not is_lost and chosen.particles > 2 * survey.term.recipe.particles:
+            survey.measure_free_share(chosen.particles, streams.fork("free share"))
+        if not is_lost and survey.free_share <= 3 * assumed:
+            return chosen, tail
+        survey.sizes.clear()
+        may_check = False
 
 
 def _alarms(found: Findings, seen: Glimpse, survey: Survey, tail: Tail) -> tuple[str, ...]:
@@ -191,9 +196,10 @@ def _alarms(found: Findings, seen: Glimpse, survey: Survey, tail: Tail) -> tuple
     evidences = survey.nearest_size(1).log_evidences
     # Islands that anneal are independent of the pilot's own population, and must agree with it and each other.
     astray = abs(normalise(evidences)[1] - found.audit.log_evidence) > 1 + evidences.std() or evidences.std() > 1.5
+    may_have_moved = found.recorrected or survey.has_jumped
     raised = {
         RANDOM: not seen.repeats,
-        _JUMPS: survey.posterior_jumps or (found.recorrected and survey.has_left_the_start(found.corrections, 0.2)),
+        _JUMPS: survey.posterior_jumps or (may_have_moved and survey.has_left_the_start(found.corrections, 0.2)),
         _MOVING_EDGE: survey.edge_moves and survey.target.problem.max_level is None,
         UNSETTLED: bool(found.stages) and astray,
     }
