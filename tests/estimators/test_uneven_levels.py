@@ -42,9 +42,12 @@ def test_a_result_is_right_or_not_reliable_where_it_would_be_silently_wrong(erro
     assert blind.reliable and largest_z(blind) > 4
 
 
+def late_jump():
+    return with_error(lambda level: 0.05 * (level < 5), cost=lambda level: 3**level)
+
+
 def test_a_jump_that_is_too_dear_to_survey_raises_an_alarm():
-    problem = with_error(lambda level: 0.05 * (level < 5), cost=lambda level: 3**level)
-    result = ubdask.estimate(problem, 4.0, solves=6000, seed=1)
+    result = ubdask.estimate(late_jump(), 4.0, solves=6000, seed=1)
     assert result.reliable is False and "level 5, which samples seldom draw" in result.warnings[0]
     assert largest_z(result) > 4
 

@@ -10,6 +10,8 @@ import numpy as np
 import pytest
 
 import ubdask
+from tests.estimators.test_kinks import offset_derivatives, with_offset
+from tests.estimators.test_uneven_levels import late_jump
 from tests.support import exact
 
 ARCHIVES = sorted((Path(__file__).parents[1] / "data").glob("stores-format-*.zip"))
@@ -42,3 +44,12 @@ def test_an_old_fit_opens_and_resumes(archive):
     assert ubdask.open_run("fit.zarr").to_xarray().sizes["step"] == 4
     result = ubdask.resume("fit.zarr", tolerance=1e-3)
     assert abs(result.theta[0] - exact.toy().best(1.9)["theta"][0]) < 4 * result.theta_mc_se[0]
+
+
+def test_plans_of_format_3_keep_their_jumps_and_their_steps_across_kinks():
+    zipfile.ZipFile(ARCHIVES[2]).extractall()
+    jumping = ubdask.resume("jump.zarr", late_jump(), samples=ubdask.open_run("jump.zarr").status().samples + 8)
+    assert "level 5, which samples seldom draw" in jumping.warnings[0]
+
+    kinked = ubdask.resume("kinks.zarr", with_offset(), samples=256)
+    assert abs(kinked.hessian[0][0] - offset_derivatives(0.2)[1]) < 4 * kinked.hessian_se[0][0] < 2000

@@ -12,7 +12,7 @@ import fsspec
 from ubdask.arrays import Json
 from ubdask.errors import InputError, StoreError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def _checksum(content: Json) -> int:
