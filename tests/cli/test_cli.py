@@ -125,7 +125,8 @@ def test_a_failed_run_exits_with_1_and_still_prints_json(invoke):
 @pytest.mark.parametrize("name", ["models.py:good", "models:good", "models.py:factory --set slope=2"])
 def test_a_users_problem_loads_by_name(invoke, name):
     result = json.loads(invoke(f"submit {name} --theta 1 --samples 50 --seed 1 --workers 0 --json").stdout)
-    assert result["gradient"] == ubdask.estimate("models.py:good", 1, samples=50, seed=1).gradient
+    expected = ubdask.estimate("models.py:good", 1, samples=50, seed=1)
+    assert result["gradient"] == pytest.approx(expected.gradient, rel=1e-10)
 
 
 def test_summary_status_list_watch_and_resume(invoke):

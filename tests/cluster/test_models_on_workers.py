@@ -27,7 +27,8 @@ def forward(u, level):
 
 problem = ubdask.Problem(forward, stats.norm(), [0.4, 0.6, 0.5])
 """
-SIBLING = "def error(level):\n    return {size} * 4.0**-level\n"
+# It moves the limit too, since corrected levels would hide any other change.
+SIBLING = "def error(level):\n    return {size} * (1 + 4.0**-level)\n"
 
 
 @pytest.fixture(autouse=True)
@@ -100,7 +101,9 @@ def test_an_edited_sibling_replaces_the_one_that_workers_had(client, tmp_path):
     del sys.modules["mesh_error"]
     shutil.rmtree(tmp_path / "old")
     second = assert_same_on_workers(write_model(tmp_path / "new", 0.2, inside="import mesh_error"), client)
-    assert first.gradient != second.gradient
+    assert first.posterior_mean[0] - second.posterior_mean[0] > 4 * np.hypot(
+        first.posterior_mean_se[0], second.posterior_mean_se[0]
+    )
 
 
 def test_a_likelihood_that_imports_a_sibling_when_it_runs(client, monkeypatch, tmp_path):
