@@ -24,7 +24,7 @@ from ubdask.runs.request import Request, Stop
 from ubdask.runs.result import Result
 from ubdask.runs.snapshot import first_progress
 from ubdask.store.reader import StoreReader
-from ubdask.store.writer import create_store, refuse_live_writer
+from ubdask.store.writer import create_store, once_let_go, refuse_live_writer
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -107,7 +107,7 @@ class Job:
     def resumed(
         cls, store: Store, problem: Problem | str | None, rules: dict[str, Any], samples_per_task: int | None
     ) -> "Job":
-        reader = StoreReader(store)
+        reader = once_let_go(StoreReader(store))
         stop = Stop.checked(bool(reader.description["request"]["fit"]), **rules)
         refuse_live_writer(reader)
         has_lost_rows = repair.triage(reader)

@@ -12,7 +12,6 @@ from scipy import stats
 import ubdask
 from tests.runs.test_estimate_runs import assert_same_answer
 from tests.support import problems
-from tests.support.processes import wait_until
 from ubdask.store import writer
 from ubdask.store.reader import StoreReader
 from ubdask.store.writer import StoreWriter, Superseded
@@ -71,9 +70,16 @@ def test_a_live_store_reads_whole_refuses_a_second_writer_and_cancels():
     with pytest.raises(TimeoutError):
         run.result(timeout=0.1)
     assert run.cancel().state == run.result().state == "cancelled"
-    wait_until(lambda: not StoreReader("live.zarr").has_live_writer)
     kept = run.status().samples
     assert ubdask.resume("live.zarr", samples=kept + 5).samples == kept + 5
+
+
+def test_a_resume_waits_for_a_writer_that_has_ended_but_not_yet_let_go(finished, monkeypatch):
+    reader = StoreReader("run.zarr")
+    lingering = StoreWriter(reader, reader.record["progress"])
+    monkeypatch.setattr("ubdask.store.writer.time.sleep", lambda seconds: lingering.close())
+    assert StoreReader("run.zarr").has_live_writer
+    assert ubdask.resume("run.zarr", samples=finished.samples + 5).samples == finished.samples + 5
 
 
 def test_a_stale_writer_changes_nothing_even_in_mid_commit(finished, monkeypatch):

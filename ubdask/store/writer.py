@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from ubdask.arrays import Json
 from ubdask.errors import InputError, StoreError
 from ubdask.store.files import Place
-from ubdask.store.lease import RENEW_SECONDS, new_lease
+from ubdask.store.lease import EXPIRY_SECONDS, RENEW_SECONDS, new_lease
 from ubdask.store.reader import StoreReader, segment_name
 from ubdask.store.stand_in import StandIn
 
@@ -55,6 +55,17 @@ def create_store(store: str | os.PathLike[str], description: Json) -> StoreReade
     except StoreError as error:
         raise InputError(str(error)) from None
     return StoreReader(place)
+
+
+def once_let_go(reader: StoreReader) -> StoreReader:
+    """A writer commits its run's end a moment before it gives up its lease, so wait for that."""
+    deadline = time.monotonic() + EXPIRY_SECONDS
+    while reader.has_live_writer and time.monotonic() < deadline:
+        if (reader.record["progress"] or {}).get("state", "running") == "running":
+            break
+        time.sleep(0.05)
+        reader = StoreReader(reader.place)
+    return reader
 
 
 def refuse_live_writer(reader: StoreReader) -> None:
