@@ -22,12 +22,13 @@ pytestmark = pytest.mark.system
 # Once there is a plan, and while the file `slow` exists, each solve waits for a permit from the test. So a run is
 # under way when a fault comes, however long the test takes to bring it about.
 MODEL = """
-import ctypes, glob, os, time, ubdask
+import ctypes, glob, os, time, traceback, ubdask
 from scipy import stats
 
 def forward(u, level):
     if level == 6 and os.path.exists(FOLDER + "/crash"):
-        ctypes.string_at(0)
+        if not any(frame.name == "run_pilot" for frame in traceback.extract_stack()):
+            ctypes.string_at(0)
     while os.path.exists(FOLDER + "/slow") and glob.glob(STORE + "/segments/*/documents/plan-0"):
         try:
             os.unlink(FOLDER + "/permit")
