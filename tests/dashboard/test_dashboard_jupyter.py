@@ -101,9 +101,10 @@ def test_a_run_is_live_in_jupyterlab_and_survives_an_interrupt():
         'ubdask.resume("stopped.zarr", problem, samples=more)',
     ]
     kernel = {"kernelspec": {"name": "python3", "display_name": "Python 3"}}
-    nbformat.write(
-        nbformat.v4.new_notebook(cells=list(map(nbformat.v4.new_code_cell, cells)), metadata=kernel), "live.ipynb"
-    )
+    notebook = nbformat.v4.new_notebook(cells=list(map(nbformat.v4.new_code_cell, cells)), metadata=kernel)
+    # Without this tag the kernel drops a cell that arrives just after the interrupted one has shown its error.
+    notebook.cells[3].metadata.tags = ["raises-exception"]
+    nbformat.write(notebook, "live.ipynb")
     settings = json.loads((ROOT / "dashboards" / "jupyterlab-layout.json").read_text())
     settings["dask-labextension:plugin"]["defaultURL"] = f"http://127.0.0.1:{port}"
 
