@@ -1,11 +1,11 @@
 """Against a server that behaves as the C++ one and its load balancer do, on loopback."""
 
 import contextlib
+import http.client
 import itertools
 import json
 import socket
 import threading
-import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
@@ -112,16 +112,24 @@ def test_the_cause_in_the_header_is_shown():
         solver_of(url, "raise")(1, -1)
 
 
-def test_a_reused_connection_does_not_wait_for_delayed_acknowledgements():
-    """Such a wait is 40 ms in every request, so the quickest of many shows it however busy the machine is."""
+@pytest.mark.skipif(not hasattr(socket, "TCP_QUICKACK"), reason="connections are not reused on this system")
+def test_a_reused_connection_acknowledges_at_once(monkeypatch):
+    """Otherwise the server holds each reply's body back for 40 ms."""
+    option, seen = (socket.IPPROTO_TCP, socket.TCP_QUICKACK), []
+
+    class Watched(http.client.HTTPConnection):
+        def request(self, *arguments):
+            super().request(*arguments)
+            self.sock.setsockopt(*option, 0)  # as the kernel does on a connection in use
+
+        def getresponse(self):
+            seen.append((self.sock.getsockname(), self.sock.getsockopt(*option)))
+            return super().getresponse()
+
+    monkeypatch.setattr(http.client, "HTTPConnection", Watched)
     with serving() as url:
-        model, seconds = UMBridgeModel(url), []
-        for _ in range(60):
-            began = time.perf_counter()
-            model([1.0], 0)
-            seconds.append(time.perf_counter() - began)
-        assert len(model._link._idle) == hasattr(socket, "TCP_QUICKACK")
-    assert min(seconds[20:]) < 0.03
+        assert UMBridgeModel(url)([2.0], 0)[0] == 2.0
+    assert len(seen) > 1 and set(seen) == {(seen[0][0], 1)}
 
 
 def test_a_token_is_sent_and_reaches_no_store_or_message(monkeypatch, caplog):
