@@ -226,7 +226,7 @@ def test_a_run_stays_alive_while_its_solver_holds_the_gil(on_workers, tmp_path, 
         try:
             wait_until(Path("held").exists)
             long_after = time.time() + (11 if on_workers else 3)
-            wait_until(lambda: StoreReader("a.zarr").lease["renewed"] > long_after, 60)
+            wait_until(lambda: StoreReader("a.zarr").lease["renewed"] > long_after)
             Path("gate").write_text("x")
             assert_same_answer(ubdask.open_run("a.zarr").result(timeout=120), undisturbed())
         finally:

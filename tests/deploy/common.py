@@ -56,7 +56,7 @@ def wait_for_workers(scheduler, count):
 
 def wait_for_end(store):
     run = ubdask.open_run(store)
-    wait_until(lambda: run.status().state in ("finished", "failed"), seconds=200)
+    wait_until(lambda: run.status().state in ("finished", "failed"))
     return run.status().to_dict()
 
 

@@ -296,7 +296,7 @@ def test_workers_share_a_server_and_a_run_resumes_after_losing_it(client):
     file.write_text('on_failure = "reject"\n' + file.read_text().replace("timeout = 30", "retries = 0"))
     with serving(port):
         run = ubdask.submit(str(file), samples=10**5, seed=1, options={"island_size": 8}, client=client, store="s")
-        wait_until(lambda: run.status().samples, 240)
+        wait_until(lambda: run.status().samples)
     with pytest.raises(UbdaskError, match="UM-Bridge server"):
         run.result(120)
     wanted = run.status().samples + 8

@@ -11,6 +11,7 @@ import pytest
 from scipy import stats
 
 import ubdask
+from tests.support.processes import PATIENCE_SECONDS
 
 _QUIET = (
     "--disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update "
@@ -63,7 +64,7 @@ class Tab(contextlib.AbstractContextManager):
 
     def __init__(self, browser, url, offline=False, height=900):
         self._context = browser.new_context(viewport={"width": 1280, "height": height}, offline=offline)
-        self._context.set_default_timeout(90_000)
+        self._context.set_default_timeout(1000 * PATIENCE_SECONDS)
         self.page = page = self._context.new_page()
         self.errors, self.dialogs, self.requests = [], [], []
         page.on("console", lambda message: message.type in ("error", "warning") and self.errors.append(message.text))

@@ -11,6 +11,9 @@ import time
 
 import psutil
 
+# Only ends a test that hangs, so it is far more than a busy machine needs.
+PATIENCE_SECONDS = 300
+
 
 def command(*arguments):
     return [sys.executable, "-m", "ubdask", *map(str, arguments)]
@@ -26,7 +29,7 @@ def ubdask_json(*arguments, **more):
     return json.loads(done.stdout)
 
 
-def wait_until(condition, seconds=90):
+def wait_until(condition, seconds=PATIENCE_SECONDS):
     deadline = time.monotonic() + seconds
     while not (value := condition()):
         assert time.monotonic() < deadline, "the condition never came true"
