@@ -19,13 +19,16 @@ _KNOTS = np.linspace(-7, 7, 7 * 1024 + 1)
 _WEIGHTLESS = 37.0
 
 
+def _v_at(target: Target, linear: list[int], z: Floats) -> Floats:
+    centre, unit = target.unknowns(np.tile([0.0, 1.0], (len(z), 1)))[linear].T[:, :, None]
+    return (target.unknowns(z)[linear] - centre) / (unit - centre + 1e-300)
+
+
 def straightened(target: Target, linear: list[int], v: Floats) -> tuple[Floats, Floats]:
     """The `z` of each row of `v`, and the log of dz/dv, by a piecewise linear map that goes on straight at its ends."""
     z = np.zeros((target.problem.unknowns, len(_KNOTS)))
     z[linear] = _KNOTS
-    u = target.unknowns(z)[linear]
-    centre, unit = (u[:, [np.searchsorted(_KNOTS, at - 1e-9)]] for at in (0.0, 1.0))
-    tables = np.maximum.accumulate((u - centre) / (unit - centre + 1e-300), axis=1) + 1e-11 * _KNOTS
+    tables = np.maximum.accumulate(_v_at(target, linear, z), axis=1) + 1e-11 * _KNOTS
     cells = np.clip([np.searchsorted(table, row) - 1 for table, row in zip(tables, v, strict=True)], 0, len(_KNOTS) - 2)
     left, right = (np.take_along_axis(tables, cells + side, axis=1) for side in (0, 1))
     slopes = (_KNOTS[1] - _KNOTS[0]) / (right - left)
@@ -81,7 +84,6 @@ class Conditional:
     def log_prior_ratio(self, target: Target, z: Floats) -> Floats:
         """The log weight that `complete` would add, had it drawn these points."""
         linear, (mean, factor, _) = list(self.linear), self.gaussian(target, z)
-        centre, unit = target.unknowns(np.tile([0.0, 1.0], (len(z), 1)))[linear].T[:, :, None]
-        v = (target.unknowns(z)[linear] - centre) / (unit - centre + 1e-300)
+        v = _v_at(target, linear, z)
         normal = (factor @ (v.T - mean)[:, :, None])[:, :, 0]
         return _log_change(normal, z[linear], straightened(target, linear, v)[1], factor)

@@ -172,8 +172,8 @@ class UnbiasedPlan(Plan):
     def unseen_jump(self, samples: int, errors: Floats) -> int | None:
         chances = self.level_law.probabilities
         for level, effect in zip(self.jump_levels, () if self.jump_effects is None else self.jump_effects, strict=True):
-            drawn = samples * chances[level - self.base_level :][:1].sum()
-            if (effect * np.exp(-drawn / 4) > errors)[errors > 0].any():
+            jump = Excursions(effect, hits=chances[level - self.base_level :][:1].sum())
+            if (jump.error(samples) > errors)[errors > 0].any():
                 return level
         return None
 
