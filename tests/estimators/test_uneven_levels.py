@@ -1,5 +1,9 @@
 """Solvers whose first levels look converged, and whose later ones are not."""
 
+import collections
+import os
+import signal
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -78,6 +82,46 @@ def test_a_solver_that_stops_refining_is_named():
     assert "ignores its level: levels 1 to" in result.warnings[0] and largest_z(result) > 4
 
 
-def test_a_solver_that_fails_only_on_a_level_that_no_sample_draws_gives_a_result_and_a_warning():
-    result = ubdask.estimate(with_error(lambda level: 0 / (level < 8), cost=lambda level: 2**level), 4.0, seed=1)
-    assert result.reliable and largest_z(result) < 4 and "failed at level 8" in result.warnings[0]
+def runs_out_of_memory():
+    raise MemoryError
+
+
+def loses_its_server():
+    raise ubdask.UbdaskError("the server did not answer")
+
+
+@pytest.mark.parametrize(
+    ("fault", "timeout", "cause"),
+    [
+        (lambda: 1 / 0, None, "ZeroDivisionError"),
+        (runs_out_of_memory, None, "MemoryError"),
+        (loses_its_server, None, "did not answer"),
+        pytest.param(os.abort, 600, "crashed its process", marks=pytest.mark.system),
+        pytest.param(signal.pause, lambda level: 600 if level < 8 else 0.5, "solve_timeout", marks=pytest.mark.system),
+    ],
+)
+def test_a_failure_on_a_level_that_no_sample_draws_gives_a_result_and_a_warning(fault, timeout, cause):
+    problem = with_error(lambda level: level >= 8 and fault(), cost=lambda level: 2**level, solve_timeout=timeout)
+    result = ubdask.estimate(problem, 4.0, seed=1)
+    assert result.reliable and largest_z(result) < 4
+    assert "failed at level 8" in result.warnings[0] and cause in result.warnings[0]
+
+
+@pytest.mark.system
+def test_a_hang_on_a_fine_level_that_the_pilot_needs_stops_the_run():
+    timeouts = {"solve_timeout": lambda level: 600 if level < 3 else 0.5}
+    with pytest.raises(ubdask.SolverError, match=r"solve_timeout of 0\.5 s at level 3"):
+        ubdask.estimate(with_error(lambda level: level >= 3 and signal.pause(), **timeouts), 4.0, seed=1)
+
+
+def test_a_failure_at_the_point_that_tells_a_small_miss_from_rounding_is_a_warning_too():
+    solved = collections.Counter()
+
+    def forward(u, level):
+        solved[level] += len(u)
+        if level >= 7 and solved[level] > 1:
+            raise ValueError("no second point")
+        return u * SLOPES + 0.1 * 4.0**-level + 1e-5 * (level < 7)
+
+    result = ubdask.estimate(ubdask.Problem(forward, stats.norm(), DATA, cost=lambda level: 2**level), 4.0, seed=1)
+    assert largest_z(result) < 4 and "failed at level 7" in result.warnings[0]

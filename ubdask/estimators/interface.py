@@ -1,5 +1,6 @@
 """What every method gives the run loops: a plan, and from it independent samples by index."""
 
+import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -14,6 +15,18 @@ from ubdask.problem.target.weights import Scoring, Target
 LEAST_SAMPLES = 256
 
 
+class Unsolvable(NamedTuple):
+    """A level on which a solve failed, and the cause in a few words."""
+
+    level: int
+    cause: str
+
+    @classmethod
+    def of(cls, level: int, error: Exception) -> "Unsolvable":
+        last_line = str(error).strip().rpartition("\n")[2] or type(error).__name__
+        return cls(level, textwrap.shorten(last_line.partition(". ")[0], 120, placeholder=" …"))
+
+
 @dataclass(frozen=True)
 class Goal:
     """What a plan is for.
@@ -22,7 +35,8 @@ class Goal:
     `solves` is how many the pilot and its samples may take together, `cost` what the samples may cost, and `seconds`
     how long they may take on one worker, by the pilot's `clock`. A `rough`
     plan is cheap to make and soon replaced. A `thorough` pilot searches harder, and a `hurried` one no further.
-    `leads` are points, one in each row, where a run found mass that its plan had missed.
+    `leads` are points, one in each row, where a run found mass that its plan had missed. The `unsolvable` level
+    is tried only if there can be no plan without it.
     """
 
     tolerance: float | None = None
@@ -35,6 +49,7 @@ class Goal:
     thorough: bool = False
     hurried: bool = False
     leads: Floats | None = None
+    unsolvable: Unsolvable | None = None
     options: Mapping[str, Any] = field(default_factory=dict)
 
     @property

@@ -20,9 +20,10 @@ _MOST_CRASHES = 4
 
 
 class Crash(SolverError):
-    """The solver kept crashing its process. `note` is the last that the task made."""
+    """The solver kept crashing its process. `note` is the last that the task made, and `level` the solve's."""
 
     note = ""
+    level: int | None = None
 
 
 class _HostSpent(Exception):
@@ -68,13 +69,13 @@ class Pool:
                 overruns += 1
                 if solving.rows <= 1:
                     overdue = Overdue.at(solving.place, solving.allowed)
-                    overdue.note = stop.note
+                    overdue.note, overdue.level = stop.note, solving.level
                     return Outcome(error=overdue)
             else:
                 crashes += 1
                 at = f", at {solving.place}" if solving else ""
                 crash = Crash(f"the solver crashed its process ({stop.how}) in {where}{at}")
-                crash.note = stop.note
+                crash.note, crash.level = stop.note, solving.level if solving else None
                 if crashes == _MOST_CRASHES:
                     return Outcome(error=crash)
                 logging.getLogger("ubdask").warning("Trying again, since %.500s", crash)

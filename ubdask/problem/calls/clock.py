@@ -24,6 +24,7 @@ class Overdue(UbdaskError):
     """A solve outlasted `solve_timeout`. It is no `SolverError` until the run has ended, so nothing works around it."""
 
     note = ""  # the last that its task made
+    level: int | None = None  # where its process had to be ended
 
     @classmethod
     def at(cls, place: str, seconds: float, more: str = "") -> "Overdue":

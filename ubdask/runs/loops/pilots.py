@@ -9,17 +9,21 @@ from typing import Protocol
 import numpy as np
 
 from ubdask.arrays import Json
+from ubdask.cluster.hosts.pool import Crash
 from ubdask.cluster.work import Backend, Call, Outcome
 from ubdask.errors import UbdaskError
 from ubdask.estimators.codec import decode, encode
-from ubdask.estimators.interface import Goal, PilotState, Plan, Planned
+from ubdask.estimators.interface import Goal, PilotState, Plan, Planned, Unsolvable
 from ubdask.estimators.methods import METHODS
+from ubdask.problem.calls.clock import Overdue
 from ubdask.problem.checked import CheckedProblem
 from ubdask.runs.journal import Journal
 from ubdask.runs.loops.jobs import PilotTask, probe_call
 from ubdask.runs.request import Request, Stop
 
 _PAUSE_SECONDS, _FINGERPRINT_SOLVES = 1.0, 32
+# No pilot does without the levels below this one.
+_FIRST_DISPENSABLE_LEVEL = 3
 PILOT_STOPPED = "the budget ran out before the pilot had made a plan, so there is no result; `ubdask resume` goes on"
 NO_SAMPLES = "the budget ran out with the pilot, so there are no samples and no result; `ubdask resume` goes on"
 
@@ -56,6 +60,7 @@ class Pilots:
         self._has_fingerprint = bool(host.plan_count or self._document or not host.journal.writer)
         self._task: PilotTask | None = None
         self._seconds, self._hurry_at, self._stored_at = 0.0, math.inf, time.monotonic()
+        self._unsolvable: Unsolvable | None = None
         self.was_stopped = False
 
     def save(self) -> Json:
@@ -80,7 +85,7 @@ class Pilots:
     def _go_on(self, task: PilotTask) -> None:
         host = self._host
         left = (host.stop.budget or math.inf) - host.journal.seconds
-        goal = replace(task.goal, hurried=host.journal.seconds > self._hurry_at)
+        goal = replace(task.goal, hurried=host.journal.seconds > self._hurry_at, unsolvable=self._unsolvable)
         # With a budget every step comes back, so that the plan is made for the time that is then left.
         self._task = task._replace(pause_after=0.0 if host.stop.budget else _PAUSE_SECONDS, stop_after=left)
         if host.stop.budget and not (host.request.fit or host.stop.samples):
@@ -88,6 +93,13 @@ class Pilots:
         host.start(self._task._replace(goal=goal).call(), self._arrived, self._failed)
 
     def _failed(self, error: UbdaskError) -> None:
+        """A pilot cannot outlive a solve that ends its process, so it starts its steps again, told of that level."""
+        level = error.level if isinstance(error, Crash | Overdue) else None
+        known = self._unsolvable.level if self._unsolvable else math.inf
+        if self._task and level is not None and _FIRST_DISPENSABLE_LEVEL <= level < known:
+            self._unsolvable = Unsolvable.of(level, error)
+            self._go_on(self._task)
+            return
         self._task, self._state = None, self._finished
         self._host.pilot_failed(error)
 

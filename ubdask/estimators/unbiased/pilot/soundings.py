@@ -8,8 +8,8 @@ the next, and a run seldom draws those.
 import numpy as np
 
 from ubdask.arrays import Floats
-from ubdask.errors import SolverError
-from ubdask.estimators.interface import Goal
+from ubdask.errors import ClusterError, UbdaskError
+from ubdask.estimators.interface import Goal, Unsolvable
 from ubdask.estimators.unbiased.pilot.survey import FIRST_ORDER, SMALL, Survey
 
 # One solve may cost a fraction of the shortest run, though no other worker can share it.
@@ -31,7 +31,7 @@ def _affordable_depth(survey: Survey, goal: Goal) -> int:
     if (survey.has_jumped or not survey.corrections.ratio) and not goal.solves:
         dearest = max(dearest, _MOST_COST_RATIO_TO_TOP * target.cost(survey.top))
     last = survey.top + (_MOST_LEVELS if target.problem.cost else _MOST_UNPRICED_LEVELS)
-    last = min(last, last if finest is None else finest, last if survey.fails_at is None else survey.fails_at - 1)
+    last = last if finest is None else min(last, finest)
     for level in range(survey.top + 1, last + 1):
         if target.cost(level) > dearest or survey.priced.cost(level) > _SHARE_OF_BUDGET * (goal.cost or np.inf):
             return level - 1
@@ -48,6 +48,8 @@ def _misses(survey: Survey, level: int, points: int) -> Floats:
 
 def _is_rounding(survey: Survey, level: int) -> bool:
     """Whether a second point has a wholly different miss."""
+    if not _solves_at(survey, level, 2):
+        return False
     misses = _misses(survey, level, 2)
     return bool(np.linalg.norm(misses[0] - misses[-1]) > np.linalg.norm(misses[0] + misses[-1]) / 4)
 
@@ -66,21 +68,29 @@ def _has_converged(survey: Survey, level: int) -> bool:
     return bool(0 < in_sds < SMALL and falls.min() > _LEAST_FALL and falls.prod() > _USUAL_FALL**2)
 
 
-def _solves_at(survey: Survey, level: int) -> bool:
-    """A run may well end without this level, so a failure here is only a warning."""
-    try:
-        survey.regression.step(level, 1)
-    except SolverError:
-        survey.fails_at = level
-    return survey.fails_at != level
+def _solves_at(survey: Survey, level: int, points: int) -> bool:
+    """A run may well end without these levels, so a failure here is only a warning."""
+    for at in (level - 1, level):
+        if survey.unsolvable and at >= survey.unsolvable.level and survey.regression.points_solved(at) < points:
+            return False
+        try:
+            survey.regression.solved(at, points)
+        except ClusterError:
+            raise
+        except (UbdaskError, MemoryError) as error:
+            survey.unsolvable = Unsolvable.of(at, error)
+            return False
+    return True
 
 
 def about_soundings(survey: Survey) -> tuple[str, ...]:
-    failed = (
-        f"the solver failed at level {survey.fails_at}, where the pilot tried one point. The run stops if a sample "
-        "draws that level, and nothing shows that the solver converges beyond it: mend it, or give max_level"
+    if survey.unsolvable is None:
+        return ()
+    return (
+        f"the solver failed at level {survey.unsolvable.level} in the pilot ({survey.unsolvable.cause}). The run stops "
+        "if a sample draws that level, and nothing shows that the solver converges beyond it: mend it, or give "
+        "max_level",
     )
-    return () if survey.fails_at is None else (failed,)
 
 
 def take_soundings(survey: Survey, goal: Goal) -> None:
@@ -89,7 +99,7 @@ def take_soundings(survey: Survey, goal: Goal) -> None:
         return
     effects, last_exceeded = [], 0
     for further, level in enumerate(range(survey.top + 1, _affordable_depth(survey, goal) + 1), start=1):
-        if _has_converged(survey, level - 1) or not _solves_at(survey, level):
+        if _has_converged(survey, level - 1) or not _solves_at(survey, level, 1):
             break
         effects.append(survey.effect_of(_misses(survey, level, 1)[0]))
         size, allowed = survey.in_sds(effects[-1]), survey.in_sds(survey.doubt) * survey.doubt_ratio**further

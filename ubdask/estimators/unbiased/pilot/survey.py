@@ -7,6 +7,7 @@ import numpy as np
 
 from ubdask.arrays import Floats
 from ubdask.estimators.glimpse import Glimpse
+from ubdask.estimators.interface import Unsolvable
 from ubdask.estimators.outputs import Layout, effective_share, normalise, pool_all, summarise
 from ubdask.estimators.smc.islands import Meter, Recipe, Stage, temper
 from ubdask.estimators.solves import FREE
@@ -71,7 +72,7 @@ class Survey:
 
     `target` must remember its solves: the same particles are looked at again under each new correction. `doubt`
     is how far off extrapolation may be, and shrinks by `doubt_ratio` with each level beyond the top. `jumps` has the
-    levels at which soundings found far more, and `fails_at` is one at which the solver failed.
+    levels at which soundings found far more, and `unsolvable` is one at which the solver failed.
     """
 
     def __init__(
@@ -92,7 +93,7 @@ class Survey:
         self.saw_failures, self.free_share, self.doubt = False, np.inf, np.zeros_like(seen.typical)
         self.jumps: dict[int, Floats] = {}
         self.has_jumped, self.doubt_ratio = False, FIRST_ORDER
-        self.fails_at: int | None = None
+        self.unsolvable: Unsolvable | None = None
         self.prices: TimedPrices | None = None
         self.regression, self._fitted, self._free_share_is_final = regression, recipe.start, False
 

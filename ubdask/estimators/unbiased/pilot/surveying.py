@@ -250,6 +250,7 @@ def survey_and_plan(
     survey = Survey(
         target, regression, recipe, found.level, share, seen, metric if goal.metric is None else goal.metric
     )
+    survey.unsolvable = goal.unsolvable
     survey.draw_particles(survey.least_level_size, found.corrections, streams.fork("levels"))
     _measure_rates(survey, goal)
     if seen.repeats and not goal.hurried and (finer := _finer_level_needed(target, found, survey, regression)):

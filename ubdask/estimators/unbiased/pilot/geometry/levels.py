@@ -120,6 +120,9 @@ class Regression:
                 known = self._solved[level] = np.vstack([known, self._target.predict(more, level)])
         return known[:count]
 
+    def points_solved(self, level: int) -> int:
+        return len(self._solved.get(level, ()))
+
     def _fit(self, values: Floats, may_be_zero: bool = True) -> tuple[Floats, Floats, Flags]:
         """Of no fit, a constant and an affine one, whichever predicts best; its errors at points left out of it."""
         usable = np.abs(values).max(axis=1) < 1e100
