@@ -21,7 +21,7 @@ _MEMORY, _PATIENCE, _GROWTH = 0.9, 10, 4.0
 
 
 class Overdue(UbdaskError):
-    """A solve outlasted `solve_timeout`. It is no `SolverError` until the run has ended, so nothing works around it."""
+    """A solve outlasted `solve_timeout`. It is no `SolverError` until the run has ended, so it is never rejected."""
 
     note = ""  # the last that its task made
     level: int | None = None  # where its process had to be ended
