@@ -40,6 +40,21 @@ def test_it_is_right_and_a_crippled_pilot_is_wrong_and_flagged(make, theta):
     assert crippled.reliable is False and "could not fit a proposal" in crippled.warnings[0]
 
 
+@pytest.mark.system
+def test_a_ridge_that_a_corrected_coarse_level_cuts_short_is_fitted_on_a_finer_one(monkeypatch):
+    """The affine discrepancy is fitted at the mode, and is far off at the ridge's end."""
+    problem, theta, answer = generate(62)
+
+    def run():
+        result = ubdask.estimate(problem, theta, samples=256, seed=13)
+        return result.reliable, exact.largest_z(result, answer, ["log_evidence", "posterior_mean"])
+
+    reliable, largest_z = run()
+    assert reliable and largest_z < 4
+    monkeypatch.setattr(sizing, "_LARGEST_CHANGE", np.inf)
+    assert run()[1] > 8
+
+
 @pytest.mark.long
 def test_unknowns_that_enter_linearly_are_integrated_out_of_a_twisted_ridge():
     problem, theta, answer = generate(85)  # three decays, whose rates can merge and change places

@@ -24,10 +24,10 @@ def test_the_highest_of_thousands_of_peaks_is_found_and_with_no_scan_is_in_doubt
     assert result.reliable and largest_miss(result, answer) < 4
 
     monkeypatch.setattr(mode_search, "rough_axes", lambda log_posterior, base: [])
-    blind = ubdask.estimate(problem, theta, samples=256, seed=1, solves=60_000)
-    assert blind.reliable is False and "search for modes" in blind.warnings[0]
-    if seed == 907:  # the other's peak is wide enough for a lucky climb
-        assert largest_miss(blind, answer) > 100
+    blind = [ubdask.estimate(problem, theta, samples=256, seed=own, solves=60_000) for own in range(3)]
+    assert all(run.reliable is False and "search for modes" in run.warnings[0] for run in blind)
+    if seed == 907:  # a lucky climb may find this peak, and mostly finds the other
+        assert max(largest_miss(run, answer) for run in blind) > 100
 
 
 def test_a_budget_too_small_for_the_scan_raises_an_alarm():

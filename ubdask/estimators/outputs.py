@@ -6,6 +6,7 @@ no overflow and no cancellation.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -121,6 +122,39 @@ def pool_all(layout: Layout, values: Floats) -> Floats:
     while len(values) > 1:
         values = pool(layout, values[0::2], values[1::2])
     return values[0]
+
+
+class Sums(NamedTuple):
+    """Between outputs and the sums behind them, which are centred on `typical`, with Z for the log evidence."""
+
+    layout: Layout
+    typical: Floats
+
+    def _squares(self, centred: Floats) -> Floats:
+        layout, squares = self.layout, np.zeros_like(centred)
+        scores = centred[:, layout.gradient]
+        squares[:, layout.hessian] = (scores[:, :, None] * scores[:, None]).reshape(len(centred), -1)
+        squares[:, layout.variance] = centred[:, layout.mean] ** 2
+        return squares
+
+    def of(self, outputs: Floats) -> Floats:
+        centred, evidence = outputs - self.typical, self.layout.log_evidence
+        weights = np.exp(np.minimum(centred[:, evidence], 300))
+        centred[:, evidence] = 1.0
+        return weights[:, None] * np.where(weights[:, None] > 0, centred + self._squares(centred), 0.0)
+
+    def outputs(self, sums: Floats) -> Floats:
+        """Typical ones where there is no weight."""
+        weights = sums[:, self.layout.log_evidence]
+        weights = np.where(weights > 0, weights, 1.0)
+        centred = sums / weights[:, None]
+        centred[:, self.layout.log_evidence] = np.log(weights)
+        return self.typical + centred - self._squares(centred)
+
+    def damped(self, guess: Floats, change: Floats, share: Floats | float) -> Floats:
+        """The outputs of guess + change as `share` tends to 1, and the delta method's line as it tends to 0."""
+        outputs = self.outputs(guess)
+        return outputs + (self.outputs(guess + share * change) - outputs) / share
 
 
 def hyperprior_outputs(target: Target) -> Floats:

@@ -14,14 +14,13 @@ from benchmarks.problems.uneven import uneven
 from tests.estimators.test_mesh_errors import best, line, mean_shifts
 from tests.support import decay, exact, problems
 from ubdask.estimators.archive import Archive, Solves, solve
-from ubdask.estimators.emulation import levels
-from ubdask.estimators.emulation.pilot import design, rounds
+from ubdask.estimators.emulation.pilot import design, other_modes, rounds
 from ubdask.estimators.emulation.pilot.rounds import OTHER_MODES, run_round
-from ubdask.estimators.emulation.pilot.symmetries import mirror_images
 from ubdask.estimators.emulation.training import Training
 from ubdask.estimators.interface import Goal
 from ubdask.estimators.outputs import Layout
 from ubdask.estimators.streams import Streams
+from ubdask.estimators.unbiased import richardson
 from ubdask.problem.density.target import Target
 from ubdask.problem.problem import checked
 
@@ -171,7 +170,7 @@ def test_a_ridge_that_runs_beyond_the_solves_is_followed():
 @pytest.mark.system
 @pytest.mark.parametrize(
     ("seed", "guard"),
-    [(12059, (design, "_SUSPECT_FROM")), (13010, (levels, "SLOW_FALL"))],
+    [(12059, (design, "_SUSPECT_FROM")), (13010, (richardson, "SLOW_FALL"))],
     ids=["small uneven steps that grow again", "a jump five levels after the last"],
 )
 def test_levels_that_seem_to_have_settled_are_not_believed(seed, guard, monkeypatch):
@@ -186,22 +185,29 @@ def test_levels_that_seem_to_have_settled_are_not_believed(seed, guard, monkeypa
     assert largest_z() > 10
 
 
-def test_mirror_images_exchange_unknowns_and_signs_within_the_prior():
-    prior = [stats.norm(0, 2), stats.norm(1, 3), stats.loguniform(0.1, 10), stats.lognorm(1), stats.uniform(100, 1)]
-    to_u = Target(checked(ubdask.Problem(lambda u: u, prior, np.ones(5), exact=True)), [1.0]).unknowns
-    z = np.array([0.4, -0.9, 0.6, -0.5, 0.0])
-    u, images = to_u(z[:, None])[:, 0], to_u(mirror_images(z, to_u, 3.5, np.random.default_rng(1))).T
-    for expected in (u[[1, 0, 3, 2, 4]], u * [-1, 1, 1, 1, 1]):
-        assert np.isclose(images, expected, rtol=1e-6).all(axis=1).any()
-    assert np.allclose(images[:, 4], u[4]) and (images[:, 2:] > 0).all()
+@pytest.mark.system
+@pytest.mark.parametrize("seed", [1, 35, 12203], ids=["two decays change places", "in mixed unknowns", "a light one"])
+def test_a_narrow_second_mode_is_found(seed, monkeypatch):
+    problem, theta, answer = generate(seed)
+
+    def run():
+        result = ubdask.estimate(problem, theta, solves=600, seed=1)
+        return result.reliable, np.abs(np.hstack(list(z_scores(result, answer).values()))).max()
+
+    reliable, largest_z = run()
+    assert reliable and largest_z < 4
+    monkeypatch.setattr(other_modes, "_POSSIBLE", -np.inf)
+    assert seed != 12203 or run()[1] > 20
 
 
-@pytest.mark.long
-def test_a_narrow_mode_where_two_decays_change_places_is_found_or_the_run_is_flagged():
-    problem, theta, answer = generate(12025)
-    results = [ubdask.estimate(problem, theta, solves=1000, seed=seed) for seed in range(6)]
-    misses = [abs(z_scores(result, answer)["log_evidence"][0]) for result in results if result.reliable]
-    assert misses and max(misses) < 4
+def test_the_emulator_takes_logs_where_the_posterior_is_in_a_corner_of_a_uniform_prior():
+    times = np.linspace(0.1, 1, 8)
+
+    def takes_logs(model):
+        problem = ubdask.Problem(model, stats.uniform(0, 200), model(np.array([[2.0]]))[0], exact=True)
+        return bool(planned(problem, 1e4)[1].emulator.coordinates.signs[0])
+
+    assert takes_logs(lambda u: np.exp(-u * times)) and not takes_logs(lambda u: u * times)
 
 
 @pytest.mark.system

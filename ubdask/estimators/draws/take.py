@@ -32,6 +32,9 @@ _MOST_CHECKED, _MOST_CHECKED_NUMBERS = 33, 2**21
 _NEGLIGIBLE_WEIGHT = 1e-12
 # Weights so uneven that this many points make less than one draw are not worth more points.
 _MOST_POINTS_A_DRAW = 32
+# Unasked, draws take the solves of so many samples, or enough for pair plots, within these shares of a budget.
+_SAMPLES_WORTH, _SOLVES_FOR_PAIRS, _MOST_USUAL_PARTICLES = (32, 64), 1024, 8192
+_SHARE_OF_TIME, _SHARE_OF_SOLVES = 0.1, 0.025
 # The share of a budget of solves for draws that were asked for, and for those of a run that integrates θ out.
 _SHARE_IF_ASKED, _SHARE_IF_INTEGRATED = 0.5, 0.1
 # A further batch aims this much higher than is needed, so that one is seldom followed by another.
@@ -52,19 +55,33 @@ class DrawRequest(NamedTuple):
     asked: int = 0
 
 
+class DrawBudget(NamedTuple):
+    """In solves: what is `left` of the run's `whole` budget of them, and how many fit `in_time`."""
+
+    left: float
+    whole: float
+    in_time: float
+
+
 def order_draws(
-    problem: CheckedProblem, plan: Plan, solves_each: float, particles: int, asked: int | None, solves_left: float
-) -> DrawRequest:
-    """`particles` is what a run spends on draws when nothing calls for more."""
-    if not solves_each:
-        return DrawRequest(
-            asked or DEFAULT_DRAWS, asked or DEFAULT_DRAWS, _MOST_POINTS_A_DRAW * (asked or DEFAULT_DRAWS), asked or 0
-        )
+    problem: CheckedProblem, plan: Plan, each: float, of_sample: float, asked: int | None, budget: DrawBudget
+) -> DrawRequest | None:
+    """A point takes `each` solves, and a sample `of_sample`. None if the budget has no room for draws."""
+    if not each:
+        wanted = asked or DEFAULT_DRAWS
+        return DrawRequest(wanted, wanted, _MOST_POINTS_A_DRAW * wanted, asked or 0)
+    for_pairs = _SOLVES_FOR_PAIRS if 1 < problem.unknowns <= _MOST_CORRELATED else 0
+    usual = max(of_sample * np.clip(2 * of_sample, *_SAMPLES_WORTH), for_pairs)
+    usual = min(usual, _SHARE_OF_TIME * budget.in_time, _SHARE_OF_SOLVES * budget.whole)
+    particles = 2 ** int(np.log2(np.clip(usual / each, LEAST_PARTICLES, _MOST_USUAL_PARTICLES)))
+    if particles * each > budget.left:
+        return None
     if asked:
-        most = int(max(LEAST_PARTICLES, min(_MOST_POINTS_A_DRAW * asked, _SHARE_IF_ASKED * solves_left / solves_each)))
+        most = int(max(LEAST_PARTICLES, min(_MOST_POINTS_A_DRAW * asked, _SHARE_IF_ASKED * budget.left / each)))
         return DrawRequest(min(max(asked, LEAST_PARTICLES), most), asked, most, asked)
     if isinstance(problem, JointProblem):  # the draws are much of its answer, so they may cost what the pilot did
-        most = int(min(plan.pilot_solves, _SHARE_IF_INTEGRATED * solves_left) / solves_each)
+        spare = budget.left if budget.in_time == np.inf else min(budget.left, usual)
+        most = int(min(plan.pilot_solves, _SHARE_IF_INTEGRATED * spare) / each)
         return DrawRequest(particles, DEFAULT_DRAWS, max(most, particles))
     return DrawRequest(particles, 0, particles)
 

@@ -16,6 +16,7 @@ from ubdask.estimators.emulation.process import Process
 from ubdask.estimators.joint.problem import JointProblem, with_theta_appended
 from ubdask.estimators.solves import SolverWrapper, solving_by
 from ubdask.estimators.streams import Streams
+from ubdask.estimators.unbiased.richardson import steps_beyond
 from ubdask.problem.density.target import Target
 from ubdask.problem.parameters import Theta
 
@@ -44,13 +45,19 @@ class Coordinates:
     spread: Floats
 
     @classmethod
-    def of(cls, target: Target) -> "Coordinates":
+    def choices(cls, target: Target) -> list["Coordinates"]:
+        """Those that suit the prior and, if they differ, those with the log of every positive unknown."""
+        usual, logs = cls.of(target), cls.of(target, all_logs=True)
+        return [usual] if np.array_equal(usual.signs, logs.signs) else [usual, logs]
+
+    @classmethod
+    def of(cls, target: Target, all_logs: bool = False) -> "Coordinates":
         problem, size = target.problem, target.problem.unknowns
         u = target.unknowns(Streams.from_seed(0).normal(size, _PRIOR_DRAWS)[:, 0]).T
         lower = problem.prior_at(target.theta).support()[0]
         edges = np.where(np.isfinite(lower), np.minimum(lower, 0.0), u.min(axis=0))
         logs = np.log(np.maximum(u - edges, 1e-300))
-        signs = np.isfinite(lower) & (u > edges).all(axis=0) & (_skew(logs) < _skew(u))
+        signs = np.isfinite(lower) & (u > edges).all(axis=0) & ((_skew(logs) < _skew(u)) | (all_logs & (lower >= 0)))
         low, centre, high = np.quantile(np.where(signs, logs, u), [0.16, 0.5, 0.84], axis=0)
         columns = [*zip(signs * 1.0, edges, centre, np.where(high > low, (high - low) / 2, 1.0), strict=True)]
         if isinstance(problem, JointProblem):
@@ -123,8 +130,7 @@ class Emulator:
         """The sum of the steps above `level`."""
         total, steps = np.zeros((len(x), len(self.scale.unit))), self.steps_at(x)
         if steps and self.ratio:
-            beyond = 0.0 if self.finest is None else self.ratio ** (self.finest - self.top + 1)
-            total = steps[-1] * (self.ratio ** (max(level, self.top) - self.top + 1) - beyond) / (1 - self.ratio)
+            total = steps[-1] * steps_beyond(self.ratio, self.top, level, self.finest)
         return sum(steps[level - self.first :], total)
 
     def __call__(self, inputs: Floats) -> Floats:

@@ -11,7 +11,7 @@ from ubdask.estimators.emulation.training import Trained
 from ubdask.estimators.outputs import Layout, normalise, summarise
 from ubdask.estimators.pilot_moments import PilotMoments
 from ubdask.estimators.solves import solving_by
-from ubdask.estimators.unbiased.pilot.levels.convergence import SLOW_FALL
+from ubdask.estimators.unbiased.richardson import FIRST_ORDER, jump_shares
 from ubdask.problem.density.target import Target
 
 # Levels converge steadily if extrapolation misses less than this share of each of the last few steps.
@@ -20,8 +20,8 @@ _STEADY_MISS, _RECENT = 0.25, 4
 _UNTESTED_SHARE = 0.1
 # A solver that refines its tolerance, as an ODE's does, falls by more than this at each level. No mesh does.
 _FAST_FALL = 25.0
-# Uneven steps are taken to shrink no faster than the first, and no slower than a first-order solver's.
-_FASTEST_UNEVEN, FIRST_ORDER = 0.35, 0.5
+# Uneven steps are taken to shrink no faster than this, and no slower than a first-order solver's.
+_FASTEST_UNEVEN = 0.35
 # In units of the noise: smaller steps are rounding.
 _NEGLIGIBLE = 1e-7
 _NOT_SHRINKING = 0.8
@@ -59,14 +59,13 @@ def _effect(model: Target, emulator: Emulator, z: Floats, moments: PilotMoments,
 
 
 def extrapolate(model: Target, trained: Trained, z: Floats, moments: PilotMoments) -> Extrapolation:
-    """A solver that has jumped once may stand still for many levels, and then jump by a first-order error's share."""
+    """From the last steps, or from an earlier jump if that leaves more."""
     found, sizes = _from_last_steps(model, trained, z, moments), np.linalg.norm(trained.step_means, axis=-1)
     if trained.emulator.top == trained.emulator.finest or len(trained.steps) < 2:
         return found
-    jumps = 1 + np.flatnonzero((sizes[1:] > SLOW_FALL * sizes[:-1]) & (sizes[1:] > _NEGLIGIBLE))
-    if not len(jumps):
+    shares = jump_shares(sizes) * (sizes[1:] > _NEGLIGIBLE)
+    if not (shifts := [share * miss for share, miss in zip(shares, trained.misses[1:], strict=True) if share]):
         return found
-    shifts = [trained.misses[at] * FIRST_ORDER ** (len(sizes) - 1 - at) for at in jumps]
     hidden, evidence = _effect(model, trained.emulator, z, moments, shifts), Layout.of(model.problem).log_evidence
     if hidden[evidence] > found.error[evidence]:
         found = found._replace(decay=FIRST_ORDER, is_steady=False)

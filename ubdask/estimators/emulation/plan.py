@@ -23,7 +23,7 @@ from ubdask.estimators.emulation.edge import Edge
 from ubdask.estimators.emulation.emulator import Emulator, corrected, emulated
 from ubdask.estimators.interface import Draws, Plan, Samples
 from ubdask.estimators.laws import Law
-from ubdask.estimators.outputs import Layout, effective_share, hyperprior_outputs, normalise, summarise
+from ubdask.estimators.outputs import Layout, Sums, effective_share, hyperprior_outputs, normalise, summarise
 from ubdask.estimators.smc.islands import Meter, Recipe, resample, temper
 from ubdask.estimators.solves import solving_by
 from ubdask.estimators.streams import Streams
@@ -76,34 +76,6 @@ def run_island(
         weights, log_evidence = normalise((log_weight + found.log_weight + cut(model, z))[None])
     outputs, share = summarise(found, weights, log_evidence)[0], float(effective_share(weights[0]))
     return Island(outputs, z[:, picked], log_weight[picked] - np.log(len(chances) * chances[picked]), share)
-
-
-class Sums(NamedTuple):
-    """Between outputs and the sums behind them, which are centred on `typical`, with Z for the log evidence."""
-
-    layout: Layout
-    typical: Floats
-
-    def _squares(self, centred: Floats) -> Floats:
-        layout, squares = self.layout, np.zeros_like(centred)
-        scores = centred[:, layout.gradient]
-        squares[:, layout.hessian] = (scores[:, :, None] * scores[:, None]).reshape(len(centred), -1)
-        squares[:, layout.variance] = centred[:, layout.mean] ** 2
-        return squares
-
-    def of(self, outputs: Floats) -> Floats:
-        centred, evidence = outputs - self.typical, self.layout.log_evidence
-        weights = np.exp(np.minimum(centred[:, evidence], 300))
-        centred[:, evidence] = 1.0
-        return weights[:, None] * np.where(weights[:, None] > 0, centred + self._squares(centred), 0.0)
-
-    def outputs(self, sums: Floats) -> Floats:
-        """Typical ones where there is no weight."""
-        weights = sums[:, self.layout.log_evidence]
-        weights = np.where(weights > 0, weights, 1.0)
-        centred = sums / weights[:, None]
-        centred[:, self.layout.log_evidence] = np.log(weights)
-        return self.typical + centred - self._squares(centred)
 
 
 @dataclass(frozen=True)
@@ -237,8 +209,7 @@ class EmulatedPlan(Plan):
             # A true Z is positive, so the second factor is 1 in any large group.
             overshoot = np.maximum(-delta[:, evidence] / (x[:, evidence] + 1e-300), 1.0)
             share = (picks / (picks + _SHRINKAGE) / overshoot)[:, None]
-            free = sums.outputs(x)
-            averages.append((free + (sums.outputs(x + share * delta) - free) / share).mean(axis=0))
+            averages.append(sums.damped(x, delta, share).mean(axis=0))
             if len(x) == 1:
                 return np.array(averages)
             x, delta, picks = (x[::2] + x[1::2]) / 2, (delta[::2] + delta[1::2]) / 2, 2 * picks

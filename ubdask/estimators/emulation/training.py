@@ -14,6 +14,7 @@ from ubdask.estimators.archive import Solves
 from ubdask.estimators.emulation.emulator import Coordinates, Emulator, OutputScale
 from ubdask.estimators.emulation.process import FittedProcess, first_guesses, fit
 from ubdask.estimators.solves import log_likelihood
+from ubdask.estimators.unbiased.richardson import step_ratio
 from ubdask.problem.density.target import Target
 from ubdask.problem.noise import GaussianNoise, StudentNoise
 
@@ -24,10 +25,6 @@ _SEARCH_STEPS = 12
 _WILD = 100.0
 # The process is fitted again, so many times at most, if it shows a peak at a solve that is this remote.
 _MOST_REFITS, _REMOTE = 2, 4.0
-# Two steps are alike but for their size if their cosine is above the first; their ratio must be below the second.
-_ALIKE, _CONVERGING = 0.7, 0.6
-# An order of accuracy this near to a whole number is taken to be that number, which extrapolates better.
-_WHOLE_ORDER = 0.2
 # With fewer points a process's own variance says nothing, nor do they if they span under this share of the posterior.
 CALIBRATED_FROM, _CLUSTERED = 4, 0.25
 
@@ -35,6 +32,11 @@ CALIBRATED_FROM, _CLUSTERED = 4, 0.25
 def batch_size(size: int) -> int:
     """Of a round, for so many inputs: a few times what an affine fit needs."""
     return 4 * size + 4
+
+
+def _log_miss(found: FittedProcess, near: Integers) -> float:
+    """By which two fits are compared: the mean log of the squared leave-one-out errors at the `near` rows."""
+    return float(np.log((found.left_out[near] ** 2).sum(axis=1) + 1e-300).mean())
 
 
 class Training(NamedTuple):
@@ -45,6 +47,10 @@ class Training(NamedTuple):
     predicted: Floats
     remoteness: Floats
     near: Integers
+
+    @property
+    def log_miss(self) -> float:
+        return _log_miss(self.fit, self.near)
 
     def errors(self, target: Target, scale: OutputScale) -> Floats:
         """At each near point, by leave-one-out."""
@@ -111,17 +117,7 @@ def _fit_coarse(
             inverse_lengths = np.log(np.linalg.norm(axes.T @ last.coarse.metric, axis=1))
             guesses += [np.append(inverse_lengths, guess[-2:]) for guess in guesses]
         fits.append(fit(x, y, remoteness, centre, axes, guesses, _SEARCH_STEPS))
-    return min(fits, key=lambda each: np.log((each.left_out[near] ** 2).sum(axis=1) + 1e-300).mean())
-
-
-def _ratio(coarse: Floats, fine: Floats) -> tuple[float, float]:
-    """Of one step to the one before: by least squares, and to extrapolate by, which is 0 unless they are alike."""
-    coarse, fine = coarse.ravel(), fine.ravel()
-    fitted = float(coarse @ fine / (coarse @ coarse + 1e-300))
-    if not (coarse @ fine > _ALIKE * np.linalg.norm(coarse) * np.linalg.norm(fine) and fitted < _CONVERGING):
-        return float(np.clip(fitted, -1, 1)), 0.0
-    order = -np.log2(fitted)
-    return fitted, float(2.0 ** -(round(order) if abs(order - round(order)) < _WHOLE_ORDER else order))
+    return min(fits, key=lambda each: _log_miss(each, near))
 
 
 def _variation(trained: Trained, x: Floats) -> float:
@@ -145,7 +141,8 @@ def _with_step(trained: Trained, rows: Integers, step: Floats, before: Floats | 
     trust = ((1 + remoteness.min()) / (1 + remoteness))[:, None] ** 2
     carry, ratio, foreseen = 0.0, 0.0, 0 * step
     if before is not None:
-        carry, ratio = _ratio(trust * before, trust * step)
+        ratio = step_ratio(trust * before, trust * step)
+        carry = float(np.clip((trust**2 * before * step).sum() / (((trust * before) ** 2).sum() + 1e-300), -1, 1))
         foreseen = (emulator.ratio if len(emulator.steps) > 1 else ratio) * before
     rest = step - carry * emulator.steps_at(x)[-1] if carry else step
     process, guesses = coarse.fit.process, first_guesses(x.shape[1], (0.7, 2.0, 8.0))

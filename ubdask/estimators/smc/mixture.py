@@ -63,6 +63,11 @@ class Mixture:
     def informed(self) -> int:
         return self.shapes.means.shape[1]
 
+    @property
+    def centres(self) -> Floats:
+        """The `z` at which each component was put, as columns."""
+        return self.chart.to_normals(self.rotation.do(np.eye(self.size, self.informed) @ self.shapes.means.T))
+
     def widened(self, factor: float) -> "Mixture":
         return replace(self, shapes=replace(self.shapes, spreads=self.shapes.spreads * factor))
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from ubdask.arrays import Floats, Integers
 from ubdask.estimators.laws import Law
-from ubdask.estimators.outputs import Layout, pool
+from ubdask.estimators.outputs import Layout, Sums, pool
 from ubdask.estimators.smc.islands import Recipe, run_islands
 from ubdask.estimators.streams import Streams
 from ubdask.problem.density.target import Target
@@ -54,18 +54,13 @@ class Term:
     fallback: Floats
     damping: float = 0.0
 
-    def _damped(self, values: Floats, log_evidence: Floats, islands: int) -> Floats:
-        share, column = 1 / (1 + self.damping / (islands * self.recipe.particles)), self.layout.log_evidence
-        guess, own = np.broadcast_to(self.fallback, values.shape).copy(), values.copy()
-        guess[..., column] += np.log(2 * (1 - share))
-        own[..., column] = log_evidence + np.log(2 * share)
-        return self.fallback + (pool(self.layout, guess, own) - self.fallback) / share
-
     def output(self, pooled: Floats, islands: int = 1) -> Floats:
-        log_evidence = pooled[..., self.layout.log_evidence]
-        values = np.where(log_evidence[..., None] == -np.inf, self.fallback, pooled)
         if self.damping:
-            values = self._damped(values, log_evidence, islands)
+            sums, share = Sums(self.layout, self.fallback), 1 / (1 + self.damping / (islands * self.recipe.particles))
+            guess, own = sums.of(self.fallback[None]), sums.of(pooled.reshape(-1, self.layout.width))
+            values = sums.damped(guess, own - guess, share).reshape(pooled.shape)
+        else:
+            values = np.where(pooled[..., self.layout.log_evidence, None] == -np.inf, self.fallback, pooled)
         return values[..., 0, :] if len(self.levels) == 1 else values[..., 1, :] - values[..., 0, :]
 
     def merge(self, first: Nodes, second: Nodes) -> Nodes:

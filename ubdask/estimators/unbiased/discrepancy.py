@@ -11,6 +11,7 @@ import numpy as np
 from ubdask.arrays import Floats
 from ubdask.estimators.joint.problem import original_of
 from ubdask.estimators.solves import FREE, Pullback, SolverWrapper, log_likelihood, solving_by
+from ubdask.estimators.unbiased.richardson import steps_beyond
 from ubdask.problem.checked import CheckedProblem
 from ubdask.problem.density.target import Target
 from ubdask.problem.noise import GaussianNoise, StudentNoise
@@ -40,11 +41,9 @@ class Discrepancy:
 
     def to_limit(self, level: int, finest: int | None) -> Floats:
         """The sum of the steps above `level`."""
-        top = self.first + len(self.steps)
         total = self.steps[level - self.first :].sum(axis=0)
         if len(self.steps) and self.ratio and level != finest:
-            beyond = 0.0 if finest is None else self.ratio ** (finest - top + 1)
-            total = total + self.steps[-1] * (self.ratio ** (max(level, top) - top + 1) - beyond) / (1 - self.ratio)
+            total = total + self.steps[-1] * steps_beyond(self.ratio, self.first + len(self.steps), level, finest)
         return total
 
     def offset_by(self, offset: Floats, level: int, finest: int | None) -> "Discrepancy":

@@ -14,7 +14,7 @@ from ubdask.cluster.work import Backend, InProcess, Outcome
 from ubdask.errors import UbdaskError
 from ubdask.estimators.archive import Solves
 from ubdask.estimators.codec import decode, encode
-from ubdask.estimators.draws import is_current, order_draws, posterior_fields
+from ubdask.estimators.draws import DrawBudget, is_current, order_draws, posterior_fields
 from ubdask.estimators.interface import Goal, Plan, Samples
 from ubdask.estimators.methods import METHODS
 from ubdask.estimators.outputs import Layout
@@ -179,17 +179,10 @@ class Loop(ABC):
     def start_picture(self, sampler: Sampler) -> None:
         """Its solves and cost count with the pilots'."""
         each, typical = sampler.plan.posterior_solves(self.packer.target(sampler)), self.packer.typical_solves(sampler)
-        # Those of 32 to 64 samples; a few unknowns get enough points for their pair plots.
-        solves = max(typical * max(32, min(2 * typical, 64)), 1024 if 1 < self.problem.unknowns <= 32 else 0)
-        if self.stop.budget:
-            seconds_each = self.packer.seconds(self.problem.level_cost(sampler.plan.base_level))
-            solves = min(solves, self.stop.budget / 10 / max(seconds_each, 1e-12))
-        solves = min(solves, (self.stop.solves or np.inf) / 40)
-        particles = 2 ** int(np.log2(np.clip(solves / each, 64, 8192))) if each else 0
-        if particles * each > self.solves_left:
+        seconds = max(self.packer.seconds(self.problem.level_cost(sampler.plan.base_level)), 1e-12)
+        budget = DrawBudget(self.solves_left, self.stop.solves or np.inf, (self.stop.budget or np.inf) / seconds)
+        if (order := order_draws(self.problem, sampler.plan, each, typical, self.request.draws, budget)) is None:
             return
-        spare = self.solves_left if not self.stop.budget or self.request.draws else min(self.solves_left, solves)
-        order = order_draws(self.problem, sampler.plan, each, particles, self.request.draws, spare)
 
         def taken(outcome: Outcome) -> None:
             self.pictures_in_flight, self._solves_promised = self.pictures_in_flight - 1, 0

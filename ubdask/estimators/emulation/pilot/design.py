@@ -64,7 +64,11 @@ def near_posterior(
     fall = np.maximum(np.median(log_density(drawn)) - np.nan_to_num(heights, neginf=-1e6), 0)
     inputs = to_inputs(candidates)
     worth = np.exp(-fall * min(0.7, 1.5 / np.sqrt(len(z)))) + 1e-300
-    return inputs[trained.coarse.fit.most_informative(trained.emulator.coordinates(inputs), count, worth)]
+    x = trained.emulator.coordinates(inputs)
+    chosen = np.array(trained.coarse.fit.most_informative(x, count, worth), dtype=int)
+    if trained.steps and count:  # the first ones go on the finer levels too
+        chosen = chosen[trained.steps[0].fit.most_informative(x[chosen], count, worth[chosen])]
+    return inputs[chosen]
 
 
 def nested(inputs: Floats, first: int, counts: list[int]) -> Solves:

@@ -31,8 +31,8 @@ class Exploration(PilotState):
 
     After each round, `errors` has the emulator's, and `misfits` the best solve's sum of squares. `spread` is how widely
     the design varies θ. `rival_gaps` has one for each round that went to other modes, and `frontier_rounds`
-    counts those that followed a ridge. The batch under way is in `levels` and `inputs`, and `solves_left` guesses at
-    all to come.
+    counts those that followed a ridge. The columns of `modes` are where the last round's climbs ended. The batch under
+    way is in `levels` and `inputs`, and `solves_left` guesses at all to come.
     """
 
     population: TemperedPopulation
@@ -44,6 +44,7 @@ class Exploration(PilotState):
     misfits: tuple[float, ...] = ()
     rival_gaps: tuple[float, ...] = ()
     rival_settings: Floats | None = None
+    modes: Floats | None = None
     levels: Floats | None = None
     inputs: Floats | None = None
     solves_left: float = 0.0
@@ -74,9 +75,7 @@ class Exploration(PilotState):
             return None
         return Solves.wanted(self.levels.astype(np.int64), self.inputs)
 
-    def after(
-        self, population: TemperedPopulation, trained: Trained, error: float, moved: Floats, rival_settings: Floats
-    ) -> "Exploration":
+    def after(self, population: TemperedPopulation, trained: Trained, error: float, moved: Floats) -> "Exploration":
         """With what a round has found."""
         return replace(
             self,
@@ -85,7 +84,6 @@ class Exploration(PilotState):
             errors=(*self.errors, error),
             misfits=(*self.misfits, trained.misfit),
             spread=np.clip(np.maximum(moved, self.spread / 2), _LEAST_SPREAD, _FIRST_SPREAD),
-            rival_settings=rival_settings,
         )
 
     def without_first_level(self) -> "Exploration":

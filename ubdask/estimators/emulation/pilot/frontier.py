@@ -13,10 +13,9 @@ import numpy as np
 from ubdask.arrays import Floats
 from ubdask.estimators.emulation.pilot.design import as_inputs
 from ubdask.estimators.emulation.pilot.search import Round
-from ubdask.estimators.emulation.plan import Sums
 from ubdask.estimators.emulation.training import Trained
 from ubdask.estimators.joint.problem import at_typical_theta
-from ubdask.estimators.outputs import Layout, normalise, summarise
+from ubdask.estimators.outputs import Layout, Sums, normalise, summarise
 from ubdask.estimators.smc.lattice import resample
 from ubdask.estimators.streams import Streams
 from ubdask.estimators.unbiased.pilot.geometry.overdispersed import overdispersed

@@ -1,12 +1,13 @@
-"""Rules out other modes, or finds them, by history matching (Vernon, Goldstein and Bower, *Bayesian Analysis* 5, 2010).
+"""Looks for modes all over the prior, by multistart on a second, rougher process that fits every solve.
 
-A second process fits every solve over the whole prior, roughly. A point is implausible if its prediction is further
-from the data than the best one so far, by more than that process can be wrong. Part of each round goes to the least
-implausible points that the emulator itself knows nothing about. With more than a few unknowns some point always stays
-plausible, so the search also ends once it no longer gets nearer to the data in any other basin.
+Climbs on that process take no solve, so many are made. Each round solves at and around their ends, which sharpens the
+process just there: a surrogate's local minima as infill points (Jones, *Journal of Global Optimization* 21, 2001). An
+end is dropped once the emulator knows it, or once it is implausible, as in history matching (Vernon, Goldstein and
+Bower, *Bayesian Analysis* 5, 2010): further from the data than the best solve, by more than the process can be wrong.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,36 +17,44 @@ from scipy.spatial.distance import cdist
 from ubdask.arrays import Floats
 from ubdask.estimators.archive import Solves
 from ubdask.estimators.emulation.emulator import nearest_is
+from ubdask.estimators.emulation.pilot.design import space_filling
 from ubdask.estimators.emulation.pilot.exploration import has_stalled
-from ubdask.estimators.emulation.process import Process, first_guesses, fit
+from ubdask.estimators.emulation.process import FittedProcess, first_guesses, fit
 from ubdask.estimators.emulation.training import Trained, batch_size
+from ubdask.estimators.unbiased.pilot.geometry.local import Local
+from ubdask.estimators.unbiased.pilot.geometry.log_posterior import LogPosterior
+from ubdask.estimators.unbiased.pilot.geometry.multistart import climb
+from ubdask.problem.density.target import Target
 
 _MOST_POINTS, _SEARCH_STEPS = 300, 15
-_CANDIDATES, _REFINED, _REFINEMENTS = 1024, 96, 10
-# In the prior's standard deviations: a mode beyond would need a far better fit to matter.
-FARTHEST = 3.5
-_CLOSEST = 0.04
+# Climbs from all over the prior, and the Gauss-Newton steps of each.
+_CLIMBS, _CLIMBING_STEPS = 48, 12
+# In the prior's standard deviations: solves this close are one to the process, and ends this close are one mode.
+_CLOSEST, _SAME_MODE = 0.02, 0.35
+# A solve that is this many times further from the data than the usual one has nothing to teach.
+_WILD = 30.0
 # Half the sum of squared residuals by which a rival may be worse than the best point, and still matter.
-_SLACK = 10.0
+SLACK = 12.0
 # The emulator knows a point if it is wrong by less than this share of the point's distance from the data.
 _KNOWN = 0.15
 # In the rough process's errors: a rival below the first is worth another round, and below the second a few solves.
 _LIKELY, _POSSIBLE = 1.0, 2.5
 # In the prior's standard deviations. A model that changes over less may hide a mode between any two solves.
 _SHORTEST_RESOLVED = 0.3
-# In the prior's standard deviations, from the nearest of the posterior's draws.
-_ANOTHER_BASIN = 0.5
-# Rounds for which the search may get no nearer to the data in another basin.
+# Rounds for which the search may get no nearer to the data.
 _PATIENCE = 2
+# Of a Jacobian, in the prior's standard deviations. A process rounds far more than most solvers do.
+DIFFERENCE_STEP = 1e-4
 
 
 class Rivals(NamedTuple):
-    """Points `z` that are most worth a solve. `implausibility` is the least anywhere, in the process's errors.
+    """The columns of `ends` are the climbs' that may fit the data, and those of `z` the points most worth a solve.
 
-    `shortest` is the process's shortest length, in the prior's standard deviations. `gap` is the distance from the data
-    of the best solve in another basin, over that at which it would matter.
+    Of the ends that the emulator does not know, `implausibility` is the least, and `gap` the least distance from the
+    data that the process vouches for, over that at which one would matter. `shortest` is its shortest length.
     """
 
+    ends: Floats
     z: Floats
     implausibility: float
     shortest: float
@@ -56,102 +65,104 @@ class Rivals(NamedTuple):
     def is_likely(self) -> bool:
         return self.implausibility < _LIKELY
 
-    @property
-    def is_possible(self) -> bool:
-        return self.implausibility < _POSSIBLE
-
     def is_open(self, earlier_gaps: tuple[float, ...]) -> bool:
         """Whether a result cannot be trusted yet, given the gap before each round that went to this search."""
         is_exhausted = has_stalled((*earlier_gaps, self.gap), _PATIENCE)
-        return (self.is_likely and not is_exhausted) or (self.is_possible and self.shortest < _SHORTEST_RESOLVED)
+        is_unresolved = self.implausibility < _POSSIBLE and self.shortest < _SHORTEST_RESOLVED
+        return (self.is_likely and not is_exhausted) or is_unresolved
 
 
-def refine(
-    z: Floats, height: Callable[[Floats], Floats], steps: int, random: Generator, sds: Floats | float = 1.0
-) -> tuple[Floats, Floats]:
-    """Each column climbs by a (1+1) evolution strategy, whose first steps are a share of `sds`."""
-    here, lengths = height(z), np.full(z.shape, 0.4 / np.sqrt(len(z))) * np.reshape(sds, (-1, 1))
-    for _ in range(steps):
-        tried = np.clip(z + lengths * random.standard_normal(z.shape), -FARTHEST, FARTHEST)
-        rose = (there := height(tried)) > here
-        z, here, lengths = np.where(rose, tried, z), np.where(rose, there, here), lengths * np.where(rose, 1.5, 0.75)
-    return z, here
+@dataclass(frozen=True, kw_only=True)
+class _LeastSquares(LogPosterior):
+    """As if the noise were normal, which leads a climb from afar better than a likelihood with heavy tails does."""
+
+    residuals: Callable[[Floats], Floats]
+
+    def look(self, z: Floats) -> tuple[Floats, Floats]:
+        residuals = self.residuals(z)
+        return -0.5 * ((residuals**2).sum(axis=1) + (z**2).sum(axis=1)), residuals
+
+    def gradient(self, local: Local, z: Floats, predicted: Floats) -> Floats:
+        return -np.einsum("ndm,nm->nd", local.jacobian, predicted) - z
+
+    def linearise(self, z: Floats, log_density: Floats, predicted: Floats) -> Local:
+        moved = (z[:, None] + self.step * np.eye(z.shape[1])).reshape(-1, z.shape[1])
+        jacobian = (self.residuals(moved).reshape(*z.shape, -1) - predicted[:, None]) / self.step
+        stiffness, axes = np.linalg.eigh(jacobian @ jacobian.transpose(0, 2, 1))
+        local = Local(z, log_density, predicted, jacobian, z, axes.transpose(0, 2, 1), np.abs(stiffness), 0 * z[:, 0])
+        return replace(local, gradient=self.gradient(local, z, predicted))
 
 
-def _spread_out(x: Floats, count: int) -> list[int]:
-    """Each is the farthest from those before it. Close neighbours would tune the lengths to their own small scale."""
-    chosen, gaps = [0], ((x - x[0]) ** 2).sum(axis=1)
-    while len(chosen) < min(count, len(x)) and (gaps.max() > _CLOSEST**2 or len(chosen) < batch_size(x.shape[1])):
-        chosen.append(int(gaps.argmax()))
-        gaps = np.minimum(gaps, ((x - x[chosen[-1]]) ** 2).sum(axis=1))
-    return chosen
+def _apart(x: Floats, least: float) -> list[int]:
+    """Each row that is at least so far from those kept before it."""
+    distances = cdist(x, x)
+    kept: list[int] = []
+    for row in range(len(x)):
+        if distances[row, kept].min(initial=np.inf) >= least:
+            kept.append(row)
+    return kept
 
 
-def _gap(process: Process, x: Floats, distances: Floats, best: Floats, cloud: Floats) -> float:
-    """The least distance among the rows of `x` that a ridge parts from the `best`, or else the largest of all.
-
-    Solves close to the posterior's `cloud` do not count, or the process's ripples there would hide all headway.
-    """
-    between = [np.linalg.norm(process(x + share * (best - x)), axis=1) for share in (0.2, 0.4, 0.6, 0.8)]
-    is_apart = np.max(between, axis=0) > np.maximum(distances, np.linalg.norm(process(x), axis=1))
-    is_apart &= cdist(x, cloud).min(axis=1) > _ANOTHER_BASIN
-    return float(distances[is_apart].min(initial=distances.max()))
+def _fit_everywhere(x: Floats, residuals: Floats, settings: Floats | None) -> FittedProcess:
+    """Close neighbours would tune the lengths to their own small scale, so only the better of them is kept."""
+    size, distances = x.shape[1], np.linalg.norm(residuals, axis=1)
+    order, closest = np.argsort(distances), _CLOSEST
+    while len(rows := order[_apart(x[order], closest)]) > _MOST_POINTS:
+        closest *= 1.5
+    rows = rows if len(rows) > size + 2 else order[:_MOST_POINTS]
+    usual = np.median(distances[order[_apart(x[order], _SAME_MODE)]]) + 1e-300
+    rows = rows[distances[rows] <= _WILD * usual]
+    guesses = first_guesses(size, (0.4, 2.0)) + ([] if settings is None else [settings])
+    remoteness = distances[rows] / (usual / 2)
+    return fit(x[rows], residuals[rows], remoteness, np.zeros(size), np.eye(size), guesses, _SEARCH_STEPS)
 
 
 def find_rivals(
+    model: Target,
     trained: Trained,
     solved: Solves,
     data: Floats,
     to_x: Callable[[Floats], Floats],
-    z: Floats,
-    images: Floats,
+    starts: Floats,
     settings: Floats | None,
     random: Generator,
 ) -> Rivals:
-    """`to_x` takes standard normals to the emulator's coordinates. The columns of `z` are the posterior's draws.
-
-    The most plausible of its mirror `images` are solved first. `settings` are those of the last search.
-    """
-    emulator, local, unknowns, cloud = trained.emulator, trained.coarse, len(z), to_x(z)
+    """`to_x` takes standard normals to the emulator's coordinates. Climbs also go on from the columns of `starts`."""
+    emulator, local, size = trained.emulator, trained.coarse, len(starts)
     solved = solved.select(solved.level == emulator.first)
     everywhere, failed = emulator.coordinates(solved.inputs), ~solved.succeeded
-    rows = np.flatnonzero(~failed)[_spread_out(everywhere[~failed], _MOST_POINTS)]
     best = emulator.scale(local.predicted[:1])
-    offset = emulator.to_limit(local.x[:1], emulator.first)
     # Data that no prediction is meant to equal, such as censored ones, are no guide; the best prediction then is.
     aim = np.where(np.abs(emulator.scale(data[None]) - best) < 1e3, emulator.scale(data[None]), best)
-    residuals = np.clip(emulator.scale(solved.outputs[rows]) + offset - aim, -1e100, 1e100)
-    # Large residuals count by their logs, since only their absence matters.
-    typical = np.median(np.abs(residuals), axis=0)
-    knees = np.maximum(np.minimum(typical, 3 * np.median(typical)), 3.0)
+    offset = emulator.to_limit(local.x[:1], emulator.first)
+    whole = _fit_everywhere(
+        everywhere[~failed], np.clip(emulator.scale(solved.outputs[~failed]) + offset - aim, -1e100, 1e100), settings
+    )
 
-    def tamed(values: Floats) -> Floats:
-        return knees * np.arcsinh(values / knees)
+    basis = whole.process.basis
+    components = replace(whole.process, basis=np.eye(len(basis)), mean=basis @ whole.process.mean)
+    rough = _LeastSquares(model, 0, DIFFERENCE_STEP, residuals=lambda z: components(to_x(z.T)))
+    starts = np.hstack([starts, space_filling(size, _CLIMBS, random)])
+    z = np.clip(climb(rough, rough.model_at(starts.T), steps=_CLIMBING_STEPS).z, -4.5, 4.5)
+    x, radius = to_x(z.T), np.sqrt(((best - aim) ** 2).sum() + 2 * SLACK)
+    distances, errors = np.linalg.norm(whole.process(x), axis=1), whole.unit * whole.sd(x) + 1e-300
+    implausibility = np.where(
+        nearest_is(failed, everywhere, x), np.inf, (distances - radius) / np.hypot(errors, np.linalg.norm(offset))
+    )
+    order = np.argsort(np.maximum(implausibility, 0) ** 2 + (z * z).sum(axis=1))
+    order = order[implausibility[order] < _POSSIBLE]
+    ends = order[_apart(z[order], _SAME_MODE)]
+    order = order[(local.fit.unit * local.fit.sd(x) > _KNOWN * np.maximum(distances, radius))[order]]
+    unknown = order[_apart(z[order], _SAME_MODE)][: batch_size(size) // 2]
 
-    x, y, size = everywhere[rows], tamed(residuals), everywhere.shape[1]
-    guesses = first_guesses(size, (0.4, 2.0)) + ([] if settings is None else [settings])
-    whole = fit(x, y, np.zeros(len(x)), np.zeros(size), np.eye(size), guesses, _SEARCH_STEPS)
-    radius = np.sqrt((tamed(best - aim) ** 2).sum() + 2 * _SLACK)
-
-    def plausibility(z: Floats) -> Floats:
-        at = to_x(z)
-        distance = np.linalg.norm(whole.process(at), axis=1)
-        unknown = local.fit.unit * local.fit.sd(at) > _KNOWN * np.maximum(distance, radius)
-        if failed.any():
-            unknown &= ~nearest_is(failed, everywhere, at)
-        return np.where(unknown, (radius - distance) / (whole.unit * whole.sd(at) + 1e-300), -np.inf)
-
-    z = np.clip(1.15 * random.standard_normal((unknowns, _CANDIDATES)), -FARTHEST, FARTHEST)
-    z, heights = refine(z[:, np.argsort(-plausibility(z))[:_REFINED]], plausibility, _REFINEMENTS, random)
-    z, heights = z[:, heights > -np.inf], heights[heights > -np.inf]
-    shortest = float(np.exp(-whole.settings[:-2].max()))
-    gap = _gap(whole.process, x, np.linalg.norm(y, axis=1), local.x[:1], cloud) / radius
-    of_images = plausibility(images) if images.size else np.zeros(0)
-    images = images[:, np.argsort(-of_images)[: min(size, int((of_images > -_POSSIBLE).sum()))]]
-    if not len(heights):
-        return Rivals(z, np.inf, shortest, gap, whole.settings)
-    # By the chance of a match, and never twice in the same place.
-    worth = np.exp(-2 * np.minimum(heights, 0) ** 2 + 2 * min(heights.max(), 0) ** 2) / whole.sd(to_x(z)) ** 2
-    chosen = whole.most_informative(to_x(z), batch_size(size), worth)
-    z = np.hstack([images, z[:, chosen]])[:, : batch_size(size)]
-    return Rivals(z, -float(np.append(heights, of_images).max()), shortest, gap, whole.settings)
+    # Neighbours give the process its slopes there. They come closer as the solves do.
+    spacings = np.clip(cdist(x[unknown], everywhere).min(axis=1) / 2, _CLOSEST * 1.5, _SAME_MODE) / np.sqrt(size)
+    around = z[unknown] + spacings[:, None] * random.standard_normal((size, len(unknown), size))
+    return Rivals(
+        z[ends[: batch_size(size) // 2]].T,
+        np.vstack([z[unknown], *around])[: batch_size(size)].T,
+        float(implausibility[unknown].min(initial=np.inf)),
+        float(np.exp(-whole.settings[:-2].max())),
+        float((distances + errors)[unknown].min(initial=np.inf) / radius),
+        whole.settings,
+    )

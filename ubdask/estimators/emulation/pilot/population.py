@@ -51,6 +51,10 @@ class TemperedPopulation:
         return replace(self, z=z, temperature=self.temperature / factor**2)
 
 
+def tempered(model: Target, temperature: float) -> LogDensity:
+    return lambda z: temperature * model.weigh(z, 0).log_weight - 0.5 * (z * z).sum(axis=0)
+
+
 def move(z: Floats, log_density: LogDensity, sweeps: int, random: Generator) -> Floats:
     """Steps span two decades, for the narrow and the wide parts of a posterior alike."""
     (size, count), here = z.shape, log_density(z)

@@ -20,7 +20,7 @@ from ubdask.estimators.emulation.pilot.fixed_meshes import measure_meshes
 from ubdask.estimators.emulation.pilot.frontier import find_frontier
 from ubdask.estimators.emulation.pilot.population import at_theta
 from ubdask.estimators.emulation.pilot.progress import Move
-from ubdask.estimators.emulation.pilot.search import Found, Round, best_guesses, search
+from ubdask.estimators.emulation.pilot.search import Found, Round, search
 from ubdask.estimators.emulation.pilot.sizing import make_plan, polished_theta
 from ubdask.estimators.interface import Goal, PilotState, Planned
 from ubdask.estimators.joint.problem import at_typical_theta, original_of
@@ -36,10 +36,12 @@ _TRIAL_POINTS = 3
 # A guess at the batches still to come, for the user's eye only.
 _BATCHES_TO_COME = 4
 _DRAWS = 256
+# Of a batch, what other modes take while the search is young, and once it has settled and they seem unlikely.
+_EARLY_RIVALS, _LATE_RIVALS = 0.75, 0.25
+# So many of the population's draws show the usual pilot where to climb, beside the modes.
+_LEADING_DRAWS = 8
 # Each takes the usual pilot again. What they leave is in the error bar.
 _MOST_FRONTIER_ROUNDS = 2
-# Of a tempered round's solves, those at the emulator's best guesses.
-_GREEDY_SHARE = 0.4
 
 OTHER_MODES = (
     "the solves so far cannot rule out another mode of the posterior, since the model changes too fast across the "
@@ -68,7 +70,9 @@ def run_round(target: Target, streams: Streams, goal: Goal, earlier: PilotState 
     if found is None:
         is_hopeless = state.steps > progress.PATIENCE and progress.may_abandon(now)
         return _abandoning(state) if is_hopeless else _asking_afresh(now, state)
-    state = state.after(found.population, found.trained, found.accuracy.error, found.moved, found.rivals.settings)
+    now = now._replace(coordinates=found.trained.emulator.coordinates)
+    state = state.after(found.population, found.trained, found.accuracy.error, found.moved)
+    state = replace(state, rival_settings=found.rivals.settings, modes=found.modes)
     top = _next_top(now, state, found)
     match progress.next_move(now, state, found, top):
         case Move.TRAIN:
@@ -115,7 +119,7 @@ def _asking_afresh(now: Round, state: Exploration) -> Planned:
 
 
 def _asking_near(now: Round, state: Exploration, found: Found, top: int, trains: bool) -> Planned:
-    """Where the emulator is least sure of the posterior, and where another mode is least implausible."""
+    """Where the emulator is least sure of the posterior, and where the rough process has its modes."""
     trained, accuracy, rivals = found.trained, found.accuracy, found.rivals
 
     def inputs_of(z: Floats) -> Floats:
@@ -125,16 +129,13 @@ def _asking_near(now: Round, state: Exploration, found: Found, top: int, trains:
     finer = [_TRIAL_POINTS] if is_tempered else design.level_counts(now.target, trained, accuracy, top)
     # Batches grow with the design, so that rounds grow only as the logarithm of the solves.
     count = max(now.batch, len(trained.coarse.x) // 4) if trains else 0
-    greedy = int(count * _GREEDY_SHARE) if is_tempered else 0
-    near = design.near_posterior(
-        trained, found.population.z, found.log_density, inputs_of, max([count - greedy, *finer]), now.random
-    )
-    if greedy:
-        near = np.vstack([near, inputs_of(best_guesses(found, greedy, now.random))])
     if rivals.is_open(state.rival_gaps) and found.is_settled:
         far, state = rivals.z, replace(state, rival_gaps=(*state.rival_gaps, rivals.gap))
     else:
-        far = rivals.z[:, : now.batch // 4 if rivals.is_possible else 0]
+        far = rivals.z[:, : int(now.batch * (_LATE_RIVALS if found.is_settled else _EARLY_RIVALS))]
+    if is_tempered:  # the climbs' ends then train the emulator too
+        count -= far.shape[1] // 2
+    near = design.near_posterior(trained, found.z, found.log_density, inputs_of, max([count, *finer]), now.random)
     then = FEWEST_SAMPLES + min(accuracy.samples, _BATCHES_TO_COME * now.batch)
     return _asking(now, state, np.vstack([near, inputs_of(far)]), finer, then)
 
@@ -142,7 +143,9 @@ def _asking_near(now: Round, state: Exploration, found: Found, top: int, trains:
 def _usual_pilot(now: Round, found: Found, streams: Streams) -> UnbiasedPlan:
     """On the emulator, where it costs no solve."""
     options = {key: value for key, value in now.goal.options.items() if key in ("start", "exploration")}
-    goal = Goal(thorough=now.goal.thorough, hurried=now.goal.hurried, leads=now.goal.leads, options=options)
+    leads = np.hstack([found.population.z[:, :: found.population.z.shape[1] // _LEADING_DRAWS], found.modes]).T
+    leads = leads if now.goal.leads is None else np.vstack([leads, now.goal.leads])
+    goal = Goal(thorough=now.goal.thorough, hurried=now.goal.hurried, leads=leads, options=options)
     model = emulated(Target(now.target.problem, found.population.theta), found.trained.emulator)
     return planning.make_plan(model, streams, goal)
 
@@ -180,7 +183,7 @@ def _planning(now: Round, state: Exploration, found: Found, streams: Streams) ->
         drawn = replace(found.population, z=z[:, now.random.integers(_DRAWS, size=count)])
         wider = found._replace(
             model=model,
-            population=replace(drawn, z=frontier.z),
+            z=frontier.z,
             accuracy=accuracy,
             log_density=lambda z: model.weigh(z, 0).log_weight - 0.5 * (z * z).sum(axis=0),
         )

@@ -1,7 +1,6 @@
 """What one round learns on the emulator: where its posterior lies, whether another mode may hide, and its own error."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -14,9 +13,16 @@ from ubdask.estimators.emulation.accuracy import Accuracy, assess
 from ubdask.estimators.emulation.emulator import Coordinates, Emulator, emulated, nearest_is
 from ubdask.estimators.emulation.pilot.design import as_inputs
 from ubdask.estimators.emulation.pilot.exploration import Exploration
-from ubdask.estimators.emulation.pilot.other_modes import FARTHEST, Rivals, find_rivals, refine
-from ubdask.estimators.emulation.pilot.population import LogDensity, TemperedPopulation, advance, at_theta, trust_region
-from ubdask.estimators.emulation.pilot.symmetries import mirror_images
+from ubdask.estimators.emulation.pilot.other_modes import Rivals, find_rivals
+from ubdask.estimators.emulation.pilot.population import (
+    LogDensity,
+    TemperedPopulation,
+    advance,
+    at_theta,
+    tempered,
+    trust_region,
+)
+from ubdask.estimators.emulation.pilot.satellites import lacking_modes, with_satellites
 from ubdask.estimators.emulation.training import Trained, batch_size, train
 from ubdask.estimators.fitting.sums import unconstrain
 from ubdask.estimators.interface import Goal
@@ -31,7 +37,8 @@ _FAILING = 25.0
 _NOISE_REACH, _PRIOR_REACH = 2.5, 0.7
 # With more of its draws than this against the trust region's edge, the posterior lies beyond it.
 _HELD_BACK = 0.1
-_CLIMBING_STEPS, _GUESSING_STEPS, _COPIES_OF_RIVAL = 30, 25, 4
+# An emulator with a smaller error keeps its coordinates, which saves training a second.
+_WARPED_FROM = 0.05
 
 
 class Round(NamedTuple):
@@ -57,6 +64,7 @@ class Round(NamedTuple):
 class Found(NamedTuple):
     """`model` is the emulated problem at the population's θ, and `log_density` what the population follows.
 
+    The columns of `z` are its draws and those of the modes that it lacks, and the next round climbs on from `modes`.
     It `is_settled` once it is untempered, within the trust region, and at a θ that the design has covered.
     `moved` is how far θ went, in unconstrained coordinates.
     """
@@ -64,15 +72,13 @@ class Found(NamedTuple):
     trained: Trained
     model: Target
     population: TemperedPopulation
+    z: Floats
+    modes: Floats
     log_density: LogDensity
     rivals: Rivals
     accuracy: Accuracy
     moved: Floats
     is_settled: bool
-
-
-def _tempered(model: Target, temperature: float) -> LogDensity:
-    return lambda z: temperature * model.weigh(z, 0).log_weight - 0.5 * (z * z).sum(axis=0)
 
 
 def _off_failures(now: Round, level: int, population: TemperedPopulation) -> LogDensity:
@@ -104,28 +110,14 @@ def _reach_of_theta(now: Round, state: Exploration) -> Callable[[TemperedPopulat
     return reach
 
 
-def best_guesses(found: Found, count: int, random: Generator) -> Floats:
-    """Draws that have climbed some way towards the emulator's modes.
-
-    Solves there narrow a tempered search far sooner than those where the emulator is least sure.
-    """
-    z, height = found.population.z, _tempered(found.model, 1.0)
-    region, starts = trust_region(z), z[:, np.argsort(-height(z))[: 4 * count : 4]]
-    colder = 1 / found.population.temperature
-    return refine(starts, lambda z: height(z) + colder * region(z), _GUESSING_STEPS, random, z.std(axis=1))[0]
-
-
-def _with_rivals(
-    population: TemperedPopulation, model: Target, rivals: Rivals, random: Generator
-) -> TemperedPopulation:
-    """Those that climb as high on the emulator as its draws are take the place of up to a quarter of them."""
-    if not rivals.is_likely:
-        return population
-    height = _tempered(model, population.temperature)
-    z, heights = refine(np.repeat(rivals.z, 2, axis=1), height, _CLIMBING_STEPS, random)
-    z = z[:, (heights > np.quantile(height(population.z), 0.05)) & (trust_region(population.z)(z) < 0)]
-    copies = np.repeat(z, _COPIES_OF_RIVAL, axis=1)[:, : population.z.shape[1] // 4]
-    return replace(population, z=np.hstack([copies, population.z[:, copies.shape[1] :]]))
+def _train(now: Round, state: Exploration, typical: Target) -> Trained | None:
+    """On the inputs or on their logs, whichever predicts better near the posterior."""
+    before, last = state.population, state.emulator
+    is_good = last and state.errors and state.errors[-1] < _WARPED_FROM
+    choices = [last.coordinates] if last and is_good else Coordinates.choices(now.target)
+    inputs = as_inputs(at_theta(now.target, before.theta), before.z)
+    trials = [train(typical, each, now.solved, state.first, each(inputs), last) for each in choices]
+    return min(filter(None, trials), key=lambda each: each.coarse.log_miss, default=None)
 
 
 def _supported_temperature(trained: Trained, model: Target) -> float:
@@ -139,25 +131,29 @@ def _supported_temperature(trained: Trained, model: Target) -> float:
     return float(np.clip(by_error, min(np.nan_to_num(by_best), 0.5), 1.0))
 
 
-def _shift_of_limit(new: Emulator, old: Emulator | None, x: Floats) -> float:
-    """How far the guess at the first level's error has changed at the rows of `x`, in units of the noise."""
+def _shift_of_limit(new: Emulator, old: Emulator | None, inputs: Floats) -> float:
+    """How far the guess at the first level's error has changed at the rows of `inputs`, in units of the noise."""
     if old is None or old.first != new.first:
         return 0.0
-    before = old.to_limit(x, old.first) * old.scale.unit / new.scale.unit
-    return float(np.median(np.linalg.norm(new.to_limit(x, new.first) - before, axis=1)))
+    before = old.to_limit(old.coordinates(inputs), old.first) * old.scale.unit / new.scale.unit
+    return float(np.median(np.linalg.norm(new.to_limit(new.coordinates(inputs), new.first) - before, axis=1)))
 
 
 def search(now: Round, state: Exploration) -> Found | None:
     """None if too few solves have succeeded to train on."""
     before, problem = state.population, now.target.problem
-    cloud, typical = now.x(before.z, before.theta), at_typical_theta(at_theta(now.target, before.theta), before.z)
-    trained = train(typical, now.coordinates, now.solved, state.first, cloud, state.emulator)
-    if trained is None:
+    typical = at_typical_theta(at_theta(now.target, before.theta), before.z)
+    if (trained := _train(now, state, typical)) is None:
         return None
-    if (shift := _shift_of_limit(trained.emulator, state.emulator, cloud) * np.sqrt(before.temperature)) > 1:
+    now = now._replace(coordinates=trained.emulator.coordinates)
+    inputs = as_inputs(at_theta(now.target, before.theta), before.z)
+    if (shift := _shift_of_limit(trained.emulator, state.emulator, inputs) * np.sqrt(before.temperature)) > 1:
         # New levels have moved the posterior, so other solves are now the near ones, and the draws must spread out.
         before = before.widened(shift)
-        trained = train(typical, now.coordinates, now.solved, state.first, cloud, trained.emulator) or trained
+        trained = (
+            train(typical, now.coordinates, now.solved, state.first, now.coordinates(inputs), trained.emulator)
+            or trained
+        )
 
     region, off_failures = trust_region(before.z), _off_failures(now, state.first, before)
     anchored = emulated(now.target, trained.emulator)
@@ -172,25 +168,25 @@ def search(now: Round, state: Exploration) -> Found | None:
     theta, model = population.theta, at_theta(anchored, population.theta)
     typical = at_typical_theta(model, population.z)
     data = typical.problem.data / typical.problem.noise.gain(typical.theta)
-    best = population.z[:, np.argmax(population.log_weight)]
-    images = mirror_images(best, model.unknowns, FARTHEST, now.random)
-    rivals = find_rivals(
-        trained, now.solved, data, lambda z: now.x(z, theta), population.z, images, state.rival_settings, now.random
-    )
-    accuracy = assess(model, trained, population.z, now.x(population.z, theta), now.goal)
     moved = np.abs(unconstrain(problem.parameters, theta) - unconstrain(problem.parameters, before.theta))
     is_inside = (region(population.z) < 0).mean() < _HELD_BACK and (moved < state.spread)[now.read_by_solver()].all()
 
-    population = _with_rivals(population, model, rivals, now.random)
-    height, around = _tempered(model, population.temperature), trust_region(population.z)
-    is_settled = bool(population.temperature == 1 and is_inside)
+    to_x, own = partial(now.x, theta=theta), population.z[:, -1:]
+    starts = own if state.modes is None else np.hstack([own, state.modes])
+    rivals = find_rivals(typical, trained, now.solved, data, to_x, starts, state.rival_settings, now.random)
+    lacking = lacking_modes(trained, model, population, np.hstack([rivals.ends, starts]), to_x)
+    followed, satellites = with_satellites(population, model, lacking, now.random)
+    z = np.hstack([followed.z, satellites])
+    height, around = tempered(model, population.temperature), trust_region(z)
     return Found(
         trained,
         model,
-        population,
+        followed,
+        z,
+        np.hstack([lacking.z.T, rivals.ends])[:, : now.batch // 2],
         lambda z: height(z) + around(z) + off_failures(z),
         rivals,
-        accuracy,
+        assess(model, trained, followed.z, to_x(z), now.goal),
         moved,
-        is_settled,
+        bool(population.temperature == 1 and is_inside and followed is population),
     )

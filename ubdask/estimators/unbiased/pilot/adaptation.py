@@ -14,13 +14,10 @@ from ubdask.estimators.interface import Goal
 from ubdask.estimators.outputs import normalise
 from ubdask.estimators.smc.mixture import Mixture
 from ubdask.estimators.smc.shapes import Shapes
-from ubdask.estimators.smc.tempering import share_of
 from ubdask.estimators.streams import Streams
 from ubdask.estimators.unbiased.pilot.findings import (
     ANNEALING,
-    CONFIRMING,
     INTEGRATING,
-    SHAPING,
     SURVEYING,
     TEMPERING,
     UNCOVERED,
@@ -43,7 +40,6 @@ from ubdask.estimators.unbiased.pilot.geometry.overdispersed import (
     probe,
 )
 from ubdask.estimators.unbiased.pilot.geometry.refitting import assemble, refit
-from ubdask.estimators.unbiased.pilot.mode_search import search_allowance, send_wave
 from ubdask.estimators.unbiased.weight_diagnostics import WeightDiagnostics
 from ubdask.problem.density.target import Target
 
@@ -53,12 +49,7 @@ _CLEAN_EXCESS, _ALARMING_EXCESS = 0.15, 3.0
 _MOST_TILED_AXES = 48
 # Over all components. A start that has this many, and still lacks mass, is dearer than integrating.
 _TWISTED_AXES = 280
-_MOST_SURPRISES, _LOG_LEAST_BIRTH = 3, -16.0
-
-MORE_MODES = (
-    "the posterior has more modes than the pilot could find: each new search found more. Narrow the priors, or "
-    "order unknowns that can change places"
-)
+_LOG_LEAST_BIRTH = -16.0
 
 
 class _Round(NamedTuple):
@@ -105,22 +96,10 @@ def _hottest(start: Mixture, probes: OverdispersedDraws, count: int) -> Integers
     return hot[_one_each_side(start, probes.z[:, hot])][:count]
 
 
-def _tempered(masses: Floats, effective: float) -> Floats:
-    """The masses to the highest power that leaves this many points effective."""
-    with np.errstate(divide="ignore"):
-        logs = np.log(masses)
-    power = next((p for p in 0.8 ** np.arange(30) if share_of(p * logs) * len(logs) >= effective), 0.001)
-    return normalise(power * logs)[0]
-
-
-def _refit(start: Mixture, probes: OverdispersedDraws, leaves_heavy: bool = False) -> tuple[Shapes, Floats, float]:
-    """Components, masses and reach. What is far out of a component's reach may be left to a new one."""
-    capped = probes.masses
-    if leaves_heavy:
-        capped = capped * np.exp(np.minimum(0, 3 + probes.log_evidence - probes.log_ratio))
-    shapes, masses = refit(start, probes.z, _tempered(capped, min(3 * start.informed, len(capped) / 8)))
+def _refit(start: Mixture, probes: OverdispersedDraws) -> tuple[Shapes, Floats, float]:
+    """Components, masses and reach."""
     reach = _reach(probes.z[:, probes.masses > 0.01 * probes.masses @ probes.masses])
-    return shapes, masses, max(start.reach, reach)
+    return *refit(start, probes.z, probes.masses), max(start.reach, reach)
 
 
 def _most_components(found: Findings, goal: Goal) -> int:
@@ -141,7 +120,7 @@ def _grown(
     room = min(most - len(start.shapes), most_births, max(4, 200 // size), log_posterior.points_at_once)
     hot = probes.z[:, _hottest(start, probes, max(4, len(start.shapes)) if found.tiles else 0)].T
     births = np.vstack([missed.z[: max(room - len(hot), 2 * room // 3)], hot])[: max(room, 0)]
-    shapes, masses, reach = _refit(start, probes, leaves_heavy=bool(len(births)))
+    shapes, masses, reach = _refit(start, probes)
     if not len(births):
         return assemble(start.rotation, shapes, masses, reach)
     local = log_posterior.model_at(births)
@@ -256,21 +235,4 @@ def _finished(found: Findings, goal: Goal) -> Findings:
         # Moves mend what is a little wrong along many axes, but not the ends of a ridge.
         anneals = may_go_on and not found.tiles
         return found.entering(ANNEALING) if anneals else found.alarmed(UNCOVERED).entering(SURVEYING)
-    return found.entering(CONFIRMING if found.has_several_peaks and may_go_on and not goal.rough else SURVEYING)
-
-
-def confirm(target: Target, found: Findings, goal: Goal, streams: Streams) -> Findings:
-    """Climbs that had no part in the start must find nothing that it lacks."""
-    assert found.start and found.audit
-    affordable = search_allowance(target, goal) / (100 * (target.problem.unknowns + 1))
-    found = send_wave(target, found, int(max(2, min(found.climbs // 3, affordable))), streams)
-    assert found.start and found.audit
-    log_evidence = found.audit.log_evidence
-    missed = out_of_reach(found.start, found.peaks, log_evidence)
-    if not len(missed):
-        return found.entering(SURVEYING)
-    found = replace(found, surprises=found.surprises + 1)
-    if found.surprises <= _MOST_SURPRISES:
-        return found.entering(SHAPING)
-    weighty = missed.log_mass[0] > log_evidence + np.log(1e-4)
-    return (found.alarmed(MORE_MODES) if weighty else found).entering(SURVEYING)
+    return found.entering(SURVEYING)

@@ -16,7 +16,7 @@ from ubdask.estimators.unbiased.pilot.geometry.pool import Pool
 from ubdask.estimators.unbiased.weight_diagnostics import WeightDiagnostics
 from ubdask.problem.density.target import Target
 
-MULTISTART, SHAPING, CONFIRMING, ANNEALING, SURVEYING = "multistart", "shaping", "confirming", "annealing", "surveying"
+MULTISTART, SHAPING, ANNEALING, SURVEYING = "multistart", "shaping", "annealing", "surveying"
 SCANNING, INTEGRATING, TEMPERING = "scanning", "integrating", "tempering"
 
 UNCOVERED = (
@@ -30,12 +30,11 @@ UNCOVERED = (
 class Findings(PilotState):
     """`rounds` counts the steps of this stage, and `stage_solves` their solves.
 
-    `level` is `settled` once no other is to be tried. `climbs` is how many have climbed at it, and `surprises`
-    how often a late wave of them found mass that the start lacked. `cloud` has distinct points near the
-    posterior, the first ones drawn from it. A start that `tiles` has many components for a
-    mode. With `stages`, islands anneal. The start is `recorrected` if it was
-    shaped again for the survey's corrections. A pilot that ends with alarms
-    makes a second, thorough try. The start of one that `was_complete` serves the next plan at the same θ.
+    `level` is `settled` once no other is to be tried. `climbs` is how many have climbed at it. `cloud` has distinct
+    points near the posterior, the first ones drawn from it. A start that `tiles` has many components for a mode. With
+    `stages`, islands anneal. The start is `recorrected` if it was shaped again for the survey's corrections. A pilot
+    that ends with alarms makes a second, thorough try. The start of one that `was_complete` serves the next plan at the
+    same θ.
     """
 
     peaks: Modes
@@ -47,7 +46,6 @@ class Findings(PilotState):
     rounds: int = 0
     stage_solves: float = 0.0
     climbs: int = 0
-    surprises: int = 0
     rough: tuple[int, ...] | None = None
     ascents: tuple[float, ...] = ()
     start: Mixture | None = None

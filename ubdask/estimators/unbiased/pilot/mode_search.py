@@ -46,7 +46,7 @@ CUT_SHORT = (
 )
 
 
-def search_allowance(target: Target, goal: Goal, in_doubt: bool = False) -> float:
+def _search_allowance(target: Target, goal: Goal, in_doubt: bool = False) -> float:
     size = target.problem.unknowns
     return allowance(goal, min(1000 * size**3, 30_000), 0.4 if in_doubt else 0.15)
 
@@ -64,22 +64,22 @@ def _least_climbs(target: Target, goal: Goal) -> int:
     """Fewer where a Jacobian is dear."""
     size = target.problem.unknowns
     usual = min(12 * size, 96, max(3, 400 // size - 4)) if size < 24 else max(3, 256 // size)
-    affordable = search_allowance(target, goal) / (2 * JACOBIANS_IN_A_CLIMB * (size + 1))
+    affordable = _search_allowance(target, goal) / (2 * JACOBIANS_IN_A_CLIMB * (size + 1))
     return max(
         1 if goal.rough else 3, int(min(usual * (4 if goal.thorough else 0.25 if goal.rough else 1), affordable))
     )
 
 
-def send_wave(target: Target, found: Findings, count: int, streams: Streams) -> Findings:
+def _send_wave(target: Target, found: Findings, count: int, streams: Streams) -> Findings:
     log_posterior, screened = found.log_posterior(target), (24 if found.is_sloppy else 8) * count
-    z, from_afar = choose_starts(log_posterior, found.peaks, count, screened, streams)
+    z = choose_starts(log_posterior, found.peaks, count, screened, streams)
     while not len(z) and not len(found.peaks) and screened < _MOST_PRIOR_DRAWS:
         screened = min(4 * screened, _MOST_PRIOR_DRAWS)
-        z, from_afar = choose_starts(log_posterior, found.peaks, count, screened, streams.fork(screened))
+        z = choose_starts(log_posterior, found.peaks, count, screened, streams.fork(screened))
     if len(z) and found.difference_step is None:
         log_posterior = calibrated(log_posterior, z[0], streams.fork("step"))
         found = replace(found, difference_step=log_posterior.step, trusts_vjp=log_posterior.trusted)
-    return replace(found, peaks=multistart(log_posterior, found.peaks, z, from_afar), climbs=found.climbs + count)
+    return replace(found, peaks=multistart(log_posterior, found.peaks, z, from_afar=True), climbs=found.climbs + count)
 
 
 def at_level(target: Target, found: Findings, level: int, settled: bool = False) -> Findings:
@@ -140,13 +140,15 @@ def _is_saturated(found: Findings, least: int) -> bool:
 
 
 def search_modes(target: Target, found: Findings, goal: Goal, streams: Streams) -> Findings:
-    least, allowed = _least_climbs(target, goal), search_allowance(target, goal, _is_in_doubt(found))
+    least, allowed = _least_climbs(target, goal), _search_allowance(target, goal, _is_in_doubt(found))
     each = found.stage_solves / max(found.climbs, 1)
     if not found.climbs:
         count = max(1, least // 3)
     else:
         count = int(np.clip((allowed - found.stage_solves) / (each + 1), 1, max(found.climbs, least - found.climbs)))
-    found = send_wave(target, found, count, streams)
+    if goal.leads is not None and not found.steps:
+        found = replace(found, peaks=multistart(found.log_posterior(target), found.peaks, goal.leads))
+    found = _send_wave(target, found, count, streams)
     if not len(found.peaks):
         if found.settled or found.level >= min(finest_affordable(target), 3):
             raise zero_everywhere(target, f"{_MOST_PRIOR_DRAWS} prior draws", found.level)
@@ -154,7 +156,7 @@ def search_modes(target: Target, found: Findings, goal: Goal, streams: Streams) 
     found = settle(target, found, streams.fork("settle"))
     if not found.climbs:
         return found
-    allowed = search_allowance(target, goal, _is_in_doubt(found))
+    allowed = _search_allowance(target, goal, _is_in_doubt(found))
     if found.rough is None and len(found.peaks) > _FEW_MODES:
         found = replace(found, rough=tuple(rough_axes(found.log_posterior(target), found.peaks.z[0])))
     if found.rough and found.climbs >= least:
@@ -164,7 +166,7 @@ def search_modes(target: Target, found: Findings, goal: Goal, streams: Streams) 
     if not is_saturated and found.stage_solves + count * each < 0.9 * allowed:
         return found
     unstinted = replace(goal, solves=None, hurried=False)
-    if not goal.rough and allowed < search_allowance(target, unstinted):
+    if not goal.rough and allowed < _search_allowance(target, unstinted):
         # One peak that every climb reached needs few of them; several call for the usual search.
         unsure = found.has_several_peaks and not _is_saturated(found, _least_climbs(target, unstinted))
         if (found.peaks.hits[0] < 2 and not is_saturated) or unsure:
@@ -185,8 +187,7 @@ def scan(target: Target, found: Findings, goal: Goal, streams: Streams) -> Findi
     most_points = (allowance(goal, _SCANNING_SOLVES, 0.5) - found.stage_solves) / (size + 2)
     met = coordinate_ascent(log_posterior, base, rough, most_points)
     if met is not None:
-        z = met.within(2 * LOG_NEGLIGIBLE).z
-        peaks = multistart(log_posterior, found.peaks, z, np.zeros(len(z), dtype=bool))
+        peaks = multistart(log_posterior, found.peaks, met.within(2 * LOG_NEGLIGIBLE).z)
         found = replace(found, peaks=peaks, ascents=(*found.ascents, met.log_density.max(initial=-1e300)))
     agreeing = sum(height > found.peaks.log_density.max() - SAME_HEIGHT for height in found.ascents)
     needed = 1 if goal.rough else min(len(rough) + 1, 3)

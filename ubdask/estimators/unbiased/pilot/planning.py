@@ -7,7 +7,6 @@ and may be poor but cannot be biased. It goes in steps, each of which takes its 
     scanning     only where an unknown has many local peaks: its profile likelihood is searched on a grid
     shaping      components are fitted, bent and added until wider draws find no mass that the proposal lacks
     tempering    only for a sloppy posterior: the proposal is fitted while the likelihood's power rises
-    confirming   fresh climbs must find nothing new
     integrating  only where a ridge is too twisted for that: unknowns that enter linearly are integrated out
     annealing    only where no proposal fits: temperatures and moves take islands the rest of the way
     surveying    corrections, rates, island sizes and the laws of L and P; a check of the finer levels
@@ -23,11 +22,10 @@ from ubdask.estimators.smc.mixture import Mixture
 from ubdask.estimators.solves import CountedSolves, OutOfBudget, solving_by
 from ubdask.estimators.streams import Streams
 from ubdask.estimators.unbiased.failure_check import check_failures
-from ubdask.estimators.unbiased.pilot.adaptation import confirm, shape
+from ubdask.estimators.unbiased.pilot.adaptation import shape
 from ubdask.estimators.unbiased.pilot.annealing import anneal_once
 from ubdask.estimators.unbiased.pilot.findings import (
     ANNEALING,
-    CONFIRMING,
     INTEGRATING,
     MULTISTART,
     SCANNING,
@@ -60,7 +58,7 @@ def _carry_over(target: Target, found: Findings, goal: Goal, streams: Streams) -
     """The peaks of another θ, climbed again at this one. A rough plan looks for no others."""
     peaks = climb_again(found.log_posterior(target), found.peaks.within(3 * LOG_NEGLIGIBLE)[:16])
     if goal.leads is not None:
-        peaks = multistart(found.log_posterior(target), peaks, goal.leads, np.ones(len(goal.leads), dtype=bool))
+        peaks = multistart(found.log_posterior(target), peaks, goal.leads, from_afar=True)
     peaks = replace(peaks, hits=np.minimum(peaks.hits, _MOST_HITS_CARRIED))
     found = (
         settle(target, replace(found, peaks=peaks, climbs=max(1, int(peaks.hits.sum()))), streams)
@@ -79,7 +77,7 @@ def _counted_on(before: Findings, after: Findings, solves: float) -> Findings:
 
 def _integrate(target: Target, found: Findings, goal: Goal, streams: Streams) -> Findings:
     def explore(smaller: Target, small: Findings) -> Findings:
-        while small.stage in (MULTISTART, SCANNING, SHAPING, CONFIRMING):
+        while small.stage in (MULTISTART, SCANNING, SHAPING):
             counter = CountedSolves(smaller)
             after = _STEPS[small.stage](solving_by(smaller, counter), small, goal, streams.fork(small.steps))
             small = _counted_on(small, after, counter.solves)
@@ -95,7 +93,6 @@ _STEPS = {
     SCANNING: scan,
     SHAPING: shape,
     TEMPERING: sample_population,
-    CONFIRMING: confirm,
     INTEGRATING: _integrate,
     ANNEALING: anneal_once,
 }
@@ -124,7 +121,7 @@ def _step(target: Target, found: Findings, goal: Goal, streams: Streams) -> Find
         return _STEPS[found.stage](target, found, replace(goal, thorough=goal.thorough or found.is_second_try), streams)
     stinted = goal.rough or goal.hurried or goal.solves or goal.options.get("exploration") == "none"
     if found.alarms and not (found.is_second_try or stinted or found.stages):
-        return replace(found, alarms=(), surprises=0, is_second_try=True).entering(MULTISTART)
+        return replace(found, alarms=(), is_second_try=True).entering(MULTISTART)
     # The survey's own solves come out of the budget too.
     left = goal.solves and max(0.88 * goal.solves - found.solves, 1.0)
     outcome = survey_and_plan(target, found, replace(goal, solves=left), streams)

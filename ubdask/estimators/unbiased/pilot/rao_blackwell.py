@@ -89,8 +89,7 @@ def integrate_out(
         return failed
     conditional, others = Conditional(linear, found.level, whitener), [k for k in range(size) if k not in linear]
     smaller = _marginal_target(target, conditional, others)
-    known = found.peaks.z[:16, others]
-    peaks = multistart(LogPosterior(smaller, 0), Modes.none(len(others)), known, np.zeros(len(known), dtype=bool))
+    peaks = multistart(LogPosterior(smaller, 0), Modes.none(len(others)), found.peaks.z[:16, others])
     small = explore(smaller, Findings(np.zeros(0), MULTISTART, peaks, settled=True, tried_integrating=True))
     if small.stage != SURVEYING or not (small.start and small.audit) or small.cloud is None:
         return failed

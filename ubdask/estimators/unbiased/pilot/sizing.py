@@ -29,7 +29,7 @@ from ubdask.estimators.unbiased.pilot.levels.island_sizes import (
     measure_sizes,
 )
 from ubdask.estimators.unbiased.pilot.levels.prices import Prices, TimedPrices
-from ubdask.estimators.unbiased.pilot.levels.rates import ISLANDS, Design, measure_rates
+from ubdask.estimators.unbiased.pilot.levels.rates import ISLANDS, Design, Rates, measure_rates
 from ubdask.estimators.unbiased.pilot.mode_search import at_level
 from ubdask.estimators.unbiased.pilot.tails import find_excursions, uncertain_means, weigh_excursions
 from ubdask.estimators.unbiased.plan import UnbiasedPlan
@@ -44,6 +44,8 @@ _FEW_DRAWS, _ROUGH_DRAWS, _DRAWS, _SHARE_FOR_DRAWS = 16, 24, 64, 0.02
 _CHEAP_LEVEL, _MOST_LEVELS_MEASURED = 100, 12
 # The proposal is fitted again if the corrections leave less of it, and cannot be trusted with less than the second.
 _REFITTED_BELOW, _DISJOINT_BELOW = 0.6, 0.2
+# In the log posterior: a change beyond the first outruns a component's tails, and matters down to the second.
+_LARGEST_CHANGE, _LIGHTEST = 1.5, 8.0
 # An extrapolation error is worth measuring away once it adds this share to the squared error: for a part of the run's
 # cost, or for a few times that where it would be most of the error.
 _NOTABLE_DOUBT, _DOUBT_WORTH, _JUMP_WORTH = 0.02, 0.3, 4
@@ -125,6 +127,24 @@ def _first_survey(design: Design, found: Findings, goal: Goal, streams: Streams)
             return survey
 
 
+def _largest_change(rates: Rates, found: Findings) -> float:
+    """In the log posterior at a component's centre, from the model that the proposal was fitted to, to the next level.
+
+    Draws seldom reach a ridge's far end, where a fitted discrepancy is at its worst and may cut the ridge short.
+    """
+    assert found.start
+    if found.conditional or len(found.start.shapes) < 2:
+        return 0.0
+    fitted, centres = found.log_posterior(rates.design.target), found.start.centres.T
+    finer = replace(found, corrections=rates.corrections, level=found.level + 1).log_posterior(rates.design.target)
+    heights = np.array([fitted.look(centres)[0], finer.look(centres)[0]])
+    heights = heights[:, np.isfinite(heights).all(axis=0)]
+    changes = np.diff(heights, axis=0)[
+        0, heights.max(axis=0, initial=-np.inf) > heights.max(initial=-np.inf) - _LIGHTEST
+    ]
+    return float(np.abs(changes - np.median(changes)).max()) if len(changes) else 0.0
+
+
 def _refitted(survey: Survey, found: Findings, goal: Goal) -> Findings | None:
     """Where the proposal does not serve the finer levels, the findings from which to fit it again.
 
@@ -140,7 +160,10 @@ def _refitted(survey: Survey, found: Findings, goal: Goal) -> Findings | None:
         return at_level(target, found, finer, settled=is_hopeless)
     if may_climb and not survey.tail.alarming:
         plausible = found.log_posterior(target).target.predict(rates.design.regression.z, level)
-        if rates.design.regression.agreement(plausible) < AGREEING_SHARE:
+        if (
+            rates.design.regression.agreement(plausible) < AGREEING_SHARE
+            or _largest_change(rates, found) > _LARGEST_CHANGE
+        ):
             return at_level(target, found, level + 1)
     if found.recorrected or found.stages or rates.overlap(found.corrections) >= _REFITTED_BELOW:
         return None

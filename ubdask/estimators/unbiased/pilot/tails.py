@@ -45,7 +45,7 @@ class _Pinned(LogPosterior):
         start = self.model_at(self.pin(peaks.z[[np.argmax(self.value * peaks.z[:, self.axis])]], 0.0))
         ends = peaks[:0]
         if start.log_density[0] > -np.inf:
-            ends = ends.with_ends(climb(self, start, peaks.log_density.max()), np.zeros(1, dtype=bool))
+            ends = ends.with_ends(climb(self, start, peaks.log_density.max()))
         return replace(ends, z=self.pin(ends.z, self.value))
 
 

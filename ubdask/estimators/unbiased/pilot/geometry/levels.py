@@ -15,6 +15,7 @@ from ubdask.estimators.unbiased.pilot.geometry.local import Local
 from ubdask.estimators.unbiased.pilot.geometry.log_posterior import LogPosterior
 from ubdask.estimators.unbiased.pilot.geometry.multistart import LOG_NEGLIGIBLE, Modes, climb_again
 from ubdask.estimators.unbiased.pilot.geometry.occam import occam_slope
+from ubdask.estimators.unbiased.richardson import step_ratio
 from ubdask.problem.density.target import Target
 
 # Gaps between two levels' posteriors, in their standard deviations.
@@ -169,12 +170,7 @@ class Regression:
             return 0.0
         coarse, fine = self.some_steps(top - 1), self.some_steps(top)
         usable = (np.abs(coarse) + np.abs(fine)).max(axis=1) < 1e100
-        coarse, fine = coarse[usable].ravel(), fine[usable].ravel()
-        if not 0.7 * np.linalg.norm(coarse) * np.linalg.norm(fine) < coarse @ fine < 0.6 * coarse @ coarse:
-            return 0.0
-        # Solvers have whole orders of accuracy, which extrapolate better than a fit.
-        order = float(np.log2(coarse @ coarse / (coarse @ fine)))
-        return 2.0 ** -(round(order) if abs(order - round(order)) < 0.2 else order)
+        return step_ratio(coarse[usable], fine[usable])
 
     def share_missed(self, top: int, ratio: float) -> float:
         """Of the step to `top`, by `ratio` times the step before."""

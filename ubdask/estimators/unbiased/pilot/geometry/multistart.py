@@ -51,10 +51,10 @@ class Modes:
     def within(self, gap: float) -> "Modes":
         return self[self.log_mass >= self.log_mass.max(initial=-np.inf) + gap]
 
-    def with_ends(self, ends: Local, from_afar: Flags) -> "Modes":
+    def with_ends(self, ends: Local, from_afar: bool = False) -> "Modes":
         """An end within two standard deviations of a peak that is as high, or as heavy, is that peak."""
         log_mass = ends.log_density - 0.5 * np.log1p(ends.stiffness).sum(axis=1)
-        both = self.plus(Modes(ends.z, ends.log_density, log_mass, from_afar.astype(float)))
+        both = self.plus(Modes(ends.z, ends.log_density, log_mass, np.full(len(log_mass), float(from_afar))))
         distinct = np.arange(len(both)) < len(self)
         for end in np.argsort(-ends.log_density):
             is_level = np.abs([both.log_density - ends.log_density[end], both.log_mass - log_mass[end]]).min(axis=0) < 2
@@ -62,7 +62,7 @@ class Modes:
             gaps = both.z[rivals] - ends.z[end]
             squares = (gaps**2).sum(axis=1) + (gaps @ ends.axes[end].T) ** 2 @ ends.stiffness[end]
             if len(rivals) and squares.min() < 4:
-                both.hits[rivals[squares.argmin()]] += from_afar[end]
+                both.hits[rivals[squares.argmin()]] += from_afar
             else:
                 distinct[len(self) + end] = True
         both = both[distinct]
@@ -149,23 +149,20 @@ def climb(
     return local
 
 
-def multistart(log_posterior: LogPosterior, peaks: Modes, z: Floats, from_afar: Flags) -> Modes:
+def multistart(log_posterior: LogPosterior, peaks: Modes, z: Floats, from_afar: bool = False) -> Modes:
     """The known peaks, and those that are reached from the rows of `z`."""
     for first in range(0, len(z), log_posterior.points_at_once):
         rows = slice(first, first + log_posterior.points_at_once)
         log_density, predicted = log_posterior.look(z[rows])
         if (alive := log_density > -np.inf).any():
             local = log_posterior.linearise(z[rows][alive], log_density[alive], predicted[alive])
-            peaks = peaks.with_ends(
-                climb(log_posterior, local, peaks.log_density.max(initial=-np.inf)), from_afar[rows][alive]
-            )
+            peaks = peaks.with_ends(climb(log_posterior, local, peaks.log_density.max(initial=-np.inf)), from_afar)
     return peaks
 
 
 def climb_again(log_posterior: LogPosterior, peaks: Modes) -> Modes:
     """The peaks of a slightly different posterior, from these. They keep their hits."""
-    found = Modes.none(peaks.z.shape[1])
-    found = multistart(log_posterior, found, peaks.z, np.zeros(len(peaks), dtype=bool))
+    found = multistart(log_posterior, Modes.none(peaks.z.shape[1]), peaks.z)
     if not len(found):
         return found
     nearest = [np.linalg.norm(found.z - z, axis=1).argmin() for z in peaks.z]
@@ -190,27 +187,15 @@ def _most_promising(z: Floats, log_density: Floats, known: Modes, count: int) ->
     return in_turn[np.sort(np.unique(in_turn, return_index=True)[1])][:count]
 
 
-def choose_starts(
-    log_posterior: LogPosterior, peaks: Modes, count: int, screened: int, streams: Streams
-) -> tuple[Floats, Flags]:
-    """Points to climb from, and which are far from the best peaks.
+def choose_starts(log_posterior: LogPosterior, peaks: Modes, count: int, screened: int, streams: Streams) -> Floats:
+    """Points to climb from; none if no screened point has any density.
 
     A third are the most promising of `screened` points, which finds basins that no slope leads to. The others are
-    spread evenly. Where there are many peaks, half of those are good peaks with a few unknowns drawn afresh, which
-    finds modes whose parts must each be right.
+    spread evenly.
     """
     size = log_posterior.target.problem.unknowns
     tried = spread(size, screened, streams.fork("screened"))
     promising = tried[_most_promising(tried, log_posterior.look(tried)[0], peaks, count // 3 + 1)]
-    crossed = (count - len(promising)) // 2 if len(peaks) > 3 and size > 1 else 0
-    parts, from_afar = [promising], np.ones(count, dtype=bool)
-    if count > len(promising):
-        parts.append(spread(size, count - len(promising) - crossed, streams.fork("spread")))
-    if crossed:
-        uniform = streams.fork("crossing").uniform(size + 2, crossed)[:, 0]
-        parents = (uniform[0] ** 2 * min(len(peaks), 24)).astype(int)
-        afresh = (0.5 / size > uniform[2:].T) | (np.arange(size) == (uniform[1] * size).astype(int)[:, None])
-        parts.append(np.where(afresh, spread(size, crossed, streams.fork("crossed")), peaks.z[parents]))
-        from_afar[-crossed:] = peaks.log_mass[parents] < peaks.log_mass[0] - 7
-    z = np.vstack(parts)[: count if len(promising) else 0]
-    return z, from_afar[: len(z)]
+    if not 0 < len(promising) < count:
+        return promising
+    return np.vstack([promising, spread(size, count - len(promising), streams.fork("spread"))])

@@ -95,10 +95,6 @@ def _varied(z: Floats, rough: list[int]) -> Floats:
     return points
 
 
-def _climb_from(log_posterior: LogPosterior, modes: Modes, z: Floats) -> Modes:
-    return multistart(log_posterior, modes, z, np.zeros(len(z), dtype=bool))
-
-
 def _scan(log_posterior: LogPosterior, modes: Modes, z: Floats, rough: list[int]) -> Modes:
     """`modes`, and those at the peaks of the profile along the line of points `z`."""
     heights, ends = _profile(log_posterior, z)
@@ -111,7 +107,7 @@ def _scan(log_posterior: LogPosterior, modes: Modes, z: Floats, rough: list[int]
     ends[:, rough] = z[:, rough]  # where a wave is still faint, its step in the period leaves the peak
     tried = np.concatenate([ends[peaks, None], _varied(z[peaks], rough)], axis=1)
     best = log_posterior.look(tried.reshape(-1, z.shape[1]))[0].reshape(len(tried), -1).argmax(axis=1)
-    return _climb_from(log_posterior, modes, tried[np.arange(len(tried)), best])
+    return multistart(log_posterior, modes, tried[np.arange(len(tried)), best])
 
 
 def _exchanged(log_posterior: LogPosterior, z: Floats, rough: list[int]) -> Floats:
@@ -129,7 +125,7 @@ def _exchanged(log_posterior: LogPosterior, z: Floats, rough: list[int]) -> Floa
 def with_twins(log_posterior: LogPosterior, modes: Modes, rough: list[int]) -> Modes:
     """Adds modes that predict what a known one does: beyond a phase's wrap, or with two periods exchanged."""
     z = _exchanged(log_posterior, modes.within(LOG_NEGLIGIBLE).z[:_MOST_TWINNED], rough)
-    return _climb_from(log_posterior, modes, _varied(z, rough).reshape(-1, z.shape[1]))
+    return multistart(log_posterior, modes, _varied(z, rough).reshape(-1, z.shape[1]))
 
 
 def coordinate_ascent(log_posterior: LogPosterior, base: Floats, rough: list[int], most_points: float) -> Modes | None:
@@ -137,7 +133,7 @@ def coordinate_ascent(log_posterior: LogPosterior, base: Floats, rough: list[int
 
     None if that takes more than `most_points` in all.
     """
-    modes, settled = _climb_from(log_posterior, Modes.none(len(base)), base[None]), 0
+    modes, settled = multistart(log_posterior, Modes.none(len(base)), base[None]), 0
     for axis in cycle(rough):
         if settled == len(rough) or not len(modes):
             break

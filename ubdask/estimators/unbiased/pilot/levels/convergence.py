@@ -15,17 +15,15 @@ from ubdask.estimators.laws import Law
 from ubdask.estimators.streams import Streams
 from ubdask.estimators.unbiased.pilot.levels.edges import measure_slivers
 from ubdask.estimators.unbiased.pilot.levels.finer_levels import (
-    FIRST_ORDER,
     SMALL,
     FinerLevels,
     affordable_levels,
     solve_finer_levels,
 )
 from ubdask.estimators.unbiased.pilot.levels.rates import ISLANDS, Rates
+from ubdask.estimators.unbiased.richardson import FIRST_ORDER, jump_shares
 from ubdask.problem.density.target import Target
 
-# Of one level's change to the one before: the least that is no better than first order.
-SLOW_FALL = 0.4
 # In posterior standard deviations: what double precision leaves, and what an error bar may take in without an alarm.
 _ROUNDING, _HARMLESS = 1e-11, 0.03
 # β is measured to about this, so a smaller one is no convergence, and one this close to γ may be below it.
@@ -188,9 +186,7 @@ def _sizes(rates: Rates, finer: FinerLevels) -> Floats:
 
 def _hidden_error(sizes: Floats, ratio: float) -> float:
     """What a solver that has been uneven may still hold beyond its last level solved, if it is of first order."""
-    is_slow = sizes[1:] > SLOW_FALL * sizes[:-1]
-    surprises = np.abs(sizes[1:] - ratio * sizes[:-1]) * FIRST_ORDER ** np.arange(len(sizes) - 1)[::-1]
-    return float(surprises[is_slow].max(initial=0.0))
+    return float((np.abs(sizes[1:] - ratio * sizes[:-1]) * jump_shares(sizes)).max(initial=0.0))
 
 
 def judge(rates: Rates, priced: Target, goal: Goal, run_cost: float, streams: Streams) -> Survey:

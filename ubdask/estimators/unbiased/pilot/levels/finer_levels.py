@@ -14,11 +14,11 @@ from ubdask.arrays import Floats
 from ubdask.errors import ClusterError, UbdaskError
 from ubdask.estimators.interface import Goal, Unsolvable
 from ubdask.estimators.unbiased.pilot.levels.rates import Rates
+from ubdask.estimators.unbiased.richardson import FIRST_ORDER
 from ubdask.problem.density.target import Target
 
 # In posterior standard deviations: level differences below this may be rounding.
 SMALL = 1e-3
-FIRST_ORDER = 0.5  # of one level's change to the one before
 # No other worker can share these solves. So one may cost as many on the first level as the shortest run makes, or if
 # the levels look uneven, so many on the last. Of a budget it takes little.
 _MOST_COST_RATIO, _MOST_UNEVEN_RATIO, _SHARE_OF_BUDGET, _SHARE_OF_SOLVES = 4096, 64, 0.05, 0.25
