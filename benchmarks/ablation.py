@@ -18,6 +18,7 @@ import numpy as np
 
 from benchmarks.problems.generated import generate
 from benchmarks.problems.hard import HARD
+from benchmarks.problems.hidden import needle, two_periods
 from benchmarks.problems.known import Known
 from benchmarks.problems.uneven import moving_edge, uneven
 from benchmarks.trials import WRONG, Trial, trial
@@ -38,6 +39,9 @@ PROBLEMS: dict[str, list[Run]] = {
     "curved": _seeded(generate, range(72))
     + [(HARD[name], seed) for name in ("two-decays", "mirrored", "enzyme") for seed in range(4)],
     "many peaks": _seeded(generate, range(900, 930)),
+    "needles": _seeded(needle, range(40)),
+    "two periods": _seeded(two_periods, range(10)),
+    "ridge with levels": [(partial(generate, 62), seed) for seed in range(20)],
     "uneven": _seeded(uneven, range(60)),
     "edges": _seeded(moving_edge, range(24)),
 }
@@ -57,15 +61,16 @@ def _not_integrated(target, found, streams, explore):
 
 
 MECHANISMS = {
-    "screened starts": Mechanism("curved", multistart, "_most_promising", lambda z, heights, known, n: np.arange(n)),
+    "screened starts": Mechanism("needles", multistart, "_highest", lambda z, heights, count: z[:count]),
     "ridge continuation": Mechanism("curved", adaptation, "continue_ridges", lambda *given: given[2][:0]),
     "births at heavy draws": Mechanism("curved", adaptation, "_hottest", lambda *given: np.arange(0)),
     "shortened components": Mechanism("curved", components, "_cut_to_fit", lambda chart, _: np.ones_like(chart.means)),
     "Rao-Blackwellisation": Mechanism("curved", planning, "integrate_out", _not_integrated),
     "scanning": Mechanism("many peaks", mode_search, "rough_axes", lambda *given: []),
-    "twins": Mechanism("many peaks", mode_search, "with_twins", lambda log_posterior, modes, rough: modes),
+    "twins": Mechanism("two periods", mode_search, "with_twins", lambda log_posterior, modes, rough: modes),
     "correcting a coarse level": Mechanism("uneven", mode_search, "try_correcting", lambda *given: None),
-    "refitting after the survey": Mechanism("uneven", sizing, "_refitted", lambda *given: None),
+    "refitting after the survey": Mechanism("edges", sizing, "_refitted", lambda *given: None),
+    "checking a ridge's ends": Mechanism("ridge with levels", sizing, "_largest_change", lambda *given: 0.0),
     "measuring more levels": Mechanism("uneven", sizing, "_level_worth_measuring", lambda *given: None),
     "checking finer levels": Mechanism("uneven", convergence, "affordable_levels", lambda *given: range(0)),
     "allowing for a later jump": Mechanism("uneven", convergence, "_hidden_error", lambda *given: 0.0),

@@ -19,7 +19,7 @@ def kind_of(seed: int) -> str:
     return KINDS[seed % len(KINDS)]
 
 
-def _on_a_grid(limit: Callable[[Floats], Floats], data: Floats, sd: float, points: int = 200) -> dict:
+def on_a_grid(limit: Callable[[Floats], Floats], data: Floats, sd: float, points: int = 200) -> dict:
     """The answer for two unknowns with a standard normal prior, by the midpoint rule."""
     low, high = np.full(2, -5.0), np.full(2, 5.0)
     for count in (200, 200, 200, points):  # each grid closes in on the last one's mass
@@ -56,7 +56,7 @@ def uneven(seed: int) -> Known:
         return (profile[:, None] * decay[:, None]).reshape(len(u), -1)
 
     data = forward(random.normal(size=(1, 2)), _LIMIT)[0] + sd * random.normal(size=len(sensors) * len(_TIMES))
-    answer = _on_a_grid(lambda u: forward(u, _LIMIT), data, sd)
+    answer = on_a_grid(lambda u: forward(u, _LIMIT), data, sd)
     problem = ubdask.Problem(forward, [stats.norm()] * 2, data, cost=lambda level: growth**level, name=kind)
     return Known(problem, (sd**-2,), answer)
 
@@ -86,7 +86,7 @@ def moving_edge(seed: int) -> Known:
         return np.exp(0.3 * u[:, :1] - np.exp(0.4 * u[:, 1:]) * _TIMES * (1 + 0.02 * 4.0**-level))
 
     data, limit = decay(truth[None], _LIMIT)[0] + sd * random.normal(size=len(_TIMES)), finest or 40
-    answer = _on_a_grid(lambda u: forward(u, limit), data, sd, points=1000)
+    answer = on_a_grid(lambda u: forward(u, limit), data, sd, points=1000)
     problem = ubdask.Problem(forward, [stats.norm()] * 2, data, on_failure="reject", max_level=finest, name=kind)
     return Known(problem, (sd**-2,), answer)
 
@@ -110,7 +110,7 @@ def jumping(seed: int) -> Known:
         return np.exp(0.3 * u[:, :1] - np.exp(0.4 * u[:, 1:]) * times) + change
 
     data = forward(truth[None], _LIMIT)[0] + sd * random.normal(size=len(times))
-    answer = _on_a_grid(lambda u: forward(u, _LIMIT), data, sd, points=900)
+    answer = on_a_grid(lambda u: forward(u, _LIMIT), data, sd, points=900)
     finest = None if kind == "remeshed" else 0
     return Known(ubdask.Problem(forward, [stats.norm()] * 2, data, max_level=finest, name=kind), (sd**-2,), answer)
 
@@ -128,6 +128,6 @@ def cut_off(finest: int | None) -> Known:
 
     truth = volts(np.array([[-0.6, special.ndtri(0.25)]]), _LIMIT)[0]
     data = np.append(truth[:-1] + 0.01 * np.random.default_rng(0).normal(size=len(times) - 1), truth[-1])
-    answer = _on_a_grid(lambda u: forward(u, finest or _LIMIT), data, 0.01, points=400)
+    answer = on_a_grid(lambda u: forward(u, finest or _LIMIT), data, 0.01, points=400)
     problem = ubdask.Problem(forward, [stats.norm()] * 2, data, on_failure="reject", max_level=finest, name="cut-off")
     return Known(problem, (1e4,), answer)

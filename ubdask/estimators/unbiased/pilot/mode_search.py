@@ -72,10 +72,10 @@ def _least_climbs(target: Target, goal: Goal) -> int:
 
 def _send_wave(target: Target, found: Findings, count: int, streams: Streams) -> Findings:
     log_posterior, screened = found.log_posterior(target), (24 if found.is_sloppy else 8) * count
-    z = choose_starts(log_posterior, found.peaks, count, screened, streams)
+    z = choose_starts(log_posterior, count, screened, streams)
     while not len(z) and not len(found.peaks) and screened < _MOST_PRIOR_DRAWS:
         screened = min(4 * screened, _MOST_PRIOR_DRAWS)
-        z = choose_starts(log_posterior, found.peaks, count, screened, streams.fork(screened))
+        z = choose_starts(log_posterior, count, screened, streams.fork(screened))
     if len(z) and found.difference_step is None:
         log_posterior = calibrated(log_posterior, z[0], streams.fork("step"))
         found = replace(found, difference_step=log_posterior.step, trusts_vjp=log_posterior.trusted)

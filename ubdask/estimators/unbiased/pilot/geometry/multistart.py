@@ -175,27 +175,18 @@ def spread(size: int, count: int, streams: Streams) -> Floats:
     return np.clip(z[np.argsort(streams.fork("order").bits(1, count).ravel())], -_FARTHEST_START, _FARTHEST_START)
 
 
-def _most_promising(z: Floats, log_density: Floats, known: Modes, count: int) -> Integers:
-    """In turn the highest points, and those farthest from any higher one: each tops a basin of its own."""
-    order = np.argsort(-log_density, kind="stable")[: min(int((log_density > -np.inf).sum()), 1024)]
-    others, heights = np.vstack([z[order], known.z]), np.append(log_density[order], known.log_density)
-    squares = (z[order] ** 2).sum(axis=1)[:, None] + (others**2).sum(axis=1) - 2 * z[order] @ others.T
-    lonely = np.where(heights > log_density[order, None], squares, np.inf).min(axis=1, initial=np.inf)
-    # Points thin out in the prior's tails, which makes every one of them look lonely.
-    lonely *= np.exp(-(z[order] ** 2).mean(axis=1) / 3)
-    in_turn = np.column_stack([order[np.argsort(-lonely, kind="stable")], order]).ravel()
-    return in_turn[np.sort(np.unique(in_turn, return_index=True)[1])][:count]
+def _highest(z: Floats, log_density: Floats, count: int) -> Floats:
+    return z[np.argsort(-log_density, kind="stable")[: min(int((log_density > -np.inf).sum()), count)]]
 
 
-def choose_starts(log_posterior: LogPosterior, peaks: Modes, count: int, screened: int, streams: Streams) -> Floats:
+def choose_starts(log_posterior: LogPosterior, count: int, screened: int, streams: Streams) -> Floats:
     """Points to climb from; none if no screened point has any density.
 
-    A third are the most promising of `screened` points, which finds basins that no slope leads to. The others are
-    spread evenly.
+    A third are the highest of `screened` points, which finds basins that no slope leads to. The rest are spread evenly.
     """
     size = log_posterior.target.problem.unknowns
     tried = spread(size, screened, streams.fork("screened"))
-    promising = tried[_most_promising(tried, log_posterior.look(tried)[0], peaks, count // 3 + 1)]
-    if not 0 < len(promising) < count:
-        return promising
-    return np.vstack([promising, spread(size, count - len(promising), streams.fork("spread"))])
+    highest = _highest(tried, log_posterior.look(tried)[0], count // 3 + 1)
+    if not 0 < len(highest) < count:
+        return highest
+    return np.vstack([highest, spread(size, count - len(highest), streams.fork("spread"))])
