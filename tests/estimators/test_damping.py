@@ -33,7 +33,7 @@ def right():
 def plan():
     """It draws from the prior, so that a few of an island's particles have all the weight."""
     made = make_plan(TARGET, Streams.from_seed(1), Goal())
-    recipe = replace(made.recipe, start=Mixture.prior(2), particles=8)
+    recipe = replace(made.recipe, proposal=Mixture.prior(2), particles=8)
     return replace(made, recipe=recipe, free_recipe=None, depth_law=Law.geometric(1.5).after_zero(0.25))
 
 

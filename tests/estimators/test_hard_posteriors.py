@@ -166,7 +166,7 @@ def test_a_mean_that_rests_on_rare_excursions_is_named_and_its_error_allows_for_
     assert abs(result.quantities["a"] - mean) < 4 * result.quantities_se["a"]
     assert "the means of a are uncertain" in result.warnings[0] and result.quantities_se["1/a"] < 0.002
 
-    monkeypatch.setattr(sizing, "find_excursions", lambda target, found, goal: found.peaks[:0])
+    monkeypatch.setattr(sizing, "find_excursions", lambda target, found, goal: found.modes[:0])
     blind = ubdask.estimate(problem, 5.5**2, samples=256, seed=1)
     assert abs(blind.quantities["a"] - mean) > 4 * blind.quantities_se["a"]
 

@@ -94,7 +94,7 @@ def test_intervals_do_not_cover_without_the_level_correction():
 def test_poor_plan_is_unbiased_only_with_both_corrections(removed, unbiased):
     target = Target(checked(ubdask.load_problem("elliptic")), [0.3])
     plan = make_plan(target, Streams.from_seed(1), Goal(options=POOR))
-    assert (plan.recipe.particles, plan.base_level, plan.recipe.start.informed) == (4, 0, 0)
+    assert (plan.recipe.particles, plan.base_level, plan.recipe.proposal.informed) == (4, 0, 0)
     plan = replace(plan, corrections=None, expected=0 * plan.expected)
     plan = replace(plan, **{removed: ALWAYS_ZERO}) if removed else plan
     gradients = plan.run(target, 1, np.arange(40_000)).values[:, 0]

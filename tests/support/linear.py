@@ -46,7 +46,7 @@ def log_evidence(design=DESIGN, precision=PRECISION, noise=None, data=DATA):
 
 
 class ExactDraws(NamedTuple):
-    """Stands in for a plan, where a test needs hundreds of pictures."""
+    """Stands in for a plan, where a test needs hundreds of posterior samples."""
 
     normal: Normal
     level: int = 0
@@ -64,6 +64,6 @@ class ExactDraws(NamedTuple):
         return target
 
 
-def picture_of(data, design=DESIGN, precision=PRECISION, count=64, seed=1):
+def posterior_of(data, design=DESIGN, precision=PRECISION, count=64, seed=1):
     target = Target(checked(line(data, design)), [precision])
     return take_draws(target, ExactDraws(posterior(data, design, precision)), seed, count)

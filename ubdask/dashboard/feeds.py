@@ -36,7 +36,7 @@ class StoreFeed:
 
     def __init__(self, store: str):
         self._place = Place(store)
-        self._picture: tuple[str, str | None] | None = None
+        self._posterior: tuple[str, str | None] | None = None
         self._outline: Json | None = None
         self.may_go_on = True
 
@@ -45,9 +45,9 @@ class StoreFeed:
         # Asked first, so that the snapshot is never older than the news that the run has ended.
         self.may_go_on = may_go_on(reader)
         progress = stored_progress(reader)
-        picture = (reader.description["id"], progress.get("picture"))
-        if picture != self._picture:
-            self._outline, self._picture = outline_draws(reader.document(picture[1] or "")), picture
+        posterior = (reader.description["id"], progress.get("picture"))
+        if posterior != self._posterior:
+            self._outline, self._posterior = outline_draws(reader.document(posterior[1] or "")), posterior
         return make_snapshot(reader.description, progress, self._place.url, self._outline)
 
 

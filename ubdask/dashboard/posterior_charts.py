@@ -18,31 +18,33 @@ _MILLISECONDS_A_DAY = 86_400_000
 
 
 def posterior_charts(snapshot: Json) -> Rows:
-    status, picture = snapshot["status"], snapshot["picture"]
-    if not picture:
+    status, posterior = snapshot["status"], snapshot["picture"]
+    if not posterior:
         excuse = "No posterior draws" + (" yet" if status["state"] == "running" else "")
         return {"fit": [Chart("The model's fit to the data", "observation", "observed value", [], excuse=excuse)]}
-    quantities = [each for each in picture["marginals"] if each["name"] in status.get("quantities", {})]
-    theta = [each for each in picture["marginals"] if status.get("integrated") and each["name"] in status["parameters"]]
-    unknowns = [each for each in picture["marginals"] if each not in quantities + theta]
-    most = _MARGINALS_BESIDE_A_MAP if picture["maps"] else None
+    quantities = [each for each in posterior["marginals"] if each["name"] in status.get("quantities", {})]
+    theta = [
+        each for each in posterior["marginals"] if status.get("integrated") and each["name"] in status["parameters"]
+    ]
+    unknowns = [each for each in posterior["marginals"] if each not in quantities + theta]
+    most = _MARGINALS_BESIDE_A_MAP if posterior["maps"] else None
     fit, maps = (
-        {"fit": _fit(picture, bool(status.get("rough")))},
-        {"maps": [chart for field in picture["maps"] for chart in _maps(field)]},
+        {"fit": _fit(posterior, bool(status.get("rough")))},
+        {"maps": [chart for field in posterior["maps"] for chart in _maps(field)]},
     )
     rows = {
         **(maps | fit if is_about_a_field(snapshot) else fit | maps),
         "marginals": [_marginal(status, each) for each in quantities + theta + unknowns[:most]],
-        "pairs": [_pair(status, pair) for pair in picture["pairs"][:most]],
+        "pairs": [_pair(status, pair) for pair in posterior["pairs"][:most]],
         "evidence": [_evidence(status, name, curve) for name, curve in (status.get("evidence_curve") or {}).items()],
     }
     return {name: charts for name, charts in rows.items() if charts}
 
 
-def _fit(picture: Json, is_rough: bool) -> list[Chart]:
-    shown, scale = picture["series"], _x_scale(picture)
+def _fit(posterior: Json, is_rough: bool) -> list[Chart]:
+    shown, scale = posterior["series"], _x_scale(posterior)
     size: Any = "usual" if len(shown) <= _MOST_LARGE_SERIES else "small"
-    x_label, y_label = plain_label(picture["x_name"]), plain_label(picture["data_name"] or "observed value")
+    x_label, y_label = plain_label(posterior["x_name"]), plain_label(posterior["data_name"] or "observed value")
     charts, residuals = [], []
     for number, series in enumerate(shown):
         curves = {key: np.array(values, dtype=float) for key, values in series.items() if key != "name"}
@@ -56,7 +58,7 @@ def _fit(picture: Json, is_rough: bool) -> list[Chart]:
     ends = np.array([extreme(value for mark in residuals for value in mark.x) for extreme in (min, max)])
     scaled = "residual" in shown[0]
     guides = [points("guide", ends, np.full(2, level), GREY) for level in ((-1.96, 0.0, 1.96) if scaled else (0.0,))]
-    part = f" of {len(shown)} of {picture['series_count']:,} series" if picture["series_count"] > len(shown) else ""
+    part = f" of {len(shown)} of {posterior['series_count']:,} series" if posterior["series_count"] > len(shown) else ""
     y_label = "in sds of the noise" if scaled else "data − model"
     return [*charts, Chart(f"Residuals{part}", x_label, y_label, guides + residuals, scale, size=size)]
 
@@ -76,14 +78,14 @@ def _fit_marks(x: Floats, curves: dict[str, Floats], with_legend: bool) -> list[
     ]
 
 
-def _x_scale(picture: Json) -> Any:
+def _x_scale(posterior: Json) -> Any:
     """Logarithmic where the places are more evenly spread that way, as the times of a pumping test are."""
-    x = np.unique([value for series in picture["series"] for value in series["x"]])
-    if picture["x_is_date"]:
+    x = np.unique([value for series in posterior["series"] for value in series["x"]])
+    if posterior["x_is_date"]:
         return "date"
     if x[0] > 0 and x[-1] > 50 * x[0] and np.median(x) < 0.15 * x[-1]:
         return "log"
-    return "whole" if picture["x_name"] == "observation" else "linear"
+    return "whole" if posterior["x_name"] == "observation" else "linear"
 
 
 def _marginal(status: Json, marginal: Json) -> Chart:

@@ -57,14 +57,14 @@ def _heading(text: str) -> str:
 
 def _record(snapshot: Json, description: Json) -> str:
     """All that it takes to make the run again."""
-    problem, request, picture = description["problem"], description["request"], snapshot["picture"] or {}
+    problem, request, posterior = description["problem"], description["request"], snapshot["picture"] or {}
     source = problem["source"] or {}
     options = dict(source.get("options", {}))
     file = options.pop("data", None) or source.get("data")
     unnamed = "the problem's own" if source else "given in Python"
-    missing = f", and {picture['missing']:,} missing" if picture.get("missing") else ""
+    missing = f", and {posterior['missing']:,} missing" if posterior.get("missing") else ""
     theta = dict(zip(problem["parameters"], request["theta"], strict=False))  # none if it is integrated out
-    drawn_at = _pairs(dict(zip(theta, picture.get("theta", []), strict=False)))
+    drawn_at = _pairs(dict(zip(theta, posterior.get("theta", []), strict=False)))
     facts = {
         "started": description["created"].replace("T", " ").replace("+00:00", " UTC"),
         "problem": source.get("name", "made in Python"),
@@ -80,7 +80,7 @@ def _record(snapshot: Json, description: Json) -> str:
         "settings of the fit": _pairs(request["fit"] or {}),
         "stopping rules": _pairs(snapshot["stop"]),
         "seed": str(request["seed"]),
-        "posterior draws": picture and f"on level {picture['level']}" + (f", at {drawn_at}" if drawn_at else ""),
+        "posterior draws": posterior and f"on level {posterior['level']}" + (f", at {drawn_at}" if drawn_at else ""),
         "versions": ", ".join(f"{name} {version}" for name, version in description["versions"].items()),
     }
     notes = (tag("p", note) for note in problem.get("notes", []))

@@ -1,4 +1,7 @@
-"""Dataclasses such as plans to and from JSON, by their annotations. Nothing in the JSON can name code to run."""
+"""Dataclasses such as plans to and from JSON, by their annotations. Nothing in the JSON can name code to run.
+
+Stored keys never change, so a class whose field has another name lists that in `stored_as`.
+"""
 
 import dataclasses
 import math
@@ -16,9 +19,15 @@ def _number(value: Any) -> Any:
     return "NaN" if math.isnan(value) else "Infinity" if value > 0 else "-Infinity"
 
 
+def _names(kind: Any) -> dict[str, str]:
+    """Of a dataclass's fields, by their stored keys."""
+    keys = getattr(kind, "stored_as", {})
+    return {keys.get(field.name, field.name): field.name for field in dataclasses.fields(kind)}
+
+
 def encode(value: Any) -> Any:
     if dataclasses.is_dataclass(value):
-        return {field.name: encode(getattr(value, field.name)) for field in dataclasses.fields(value)}
+        return {key: encode(getattr(value, name)) for key, name in _names(value).items()}
     if isinstance(value, np.ndarray):
         values = value.ravel().tolist()
         return {"shape": list(value.shape), "values": values if np.isfinite(value).all() else [*map(_number, values)]}
@@ -33,8 +42,8 @@ def decode(kind: Any, value: Any) -> Any:
     if isinstance(kind, types.UnionType):  # `X | None`
         kind = typing.get_args(kind)[0]
     if isinstance(kind, type) and dataclasses.is_dataclass(kind):
-        hints = typing.get_type_hints(kind)
-        return kind(**{name: decode(hints[name], item) for name, item in value.items()})
+        hints, names = typing.get_type_hints(kind), _names(kind)
+        return kind(**{names[key]: decode(hints[names[key]], item) for key, item in value.items()})
     if isinstance(value, dict):
         return np.array(value["values"], dtype=float).reshape(value["shape"])
     if isinstance(value, list):

@@ -205,7 +205,7 @@ class Plan(ABC):
         return []
 
     def posterior(self, target: Target, seed: int, count: int) -> tuple[Floats, Floats, int] | None:
-        """Points `z`, their log weights and the level of that posterior, for pictures; None if it has none."""
+        """Points `z`, their log weights and the level of that posterior, for posterior samples; None if it has none."""
         return None
 
     def heaviest_points(self, target: Target, seed: int, index: int) -> Floats | None:

@@ -51,8 +51,8 @@ def export_run(store: str, output: str | os.PathLike[str], part: str | None = No
     notes = [f"Wrote {path}: {held}."]
     if state != "finished":
         notes.append(f"The run's state is {state}: this is what it had at its last commit.")
-    if pictured := [name for name in ("draws", "predictions") if name in parts]:
-        notes.append(f"The posterior {' and '.join(pictured)} are {DRAWS_LABEL}: they come from one level.")
+    if of_draws := [name for name in ("draws", "predictions") if name in parts]:
+        notes.append(f"The posterior {' and '.join(of_draws)} are {DRAWS_LABEL}: they come from one level.")
     return notes
 
 

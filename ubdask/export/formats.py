@@ -33,20 +33,20 @@ class Contents:
     def parts(self) -> list[str]:
         stored = self.reader.record["tables"]
         tables = [part for part, name in self._tables.items() if any(p["rows"] for p in stored.get(name, []))]
-        pictured = (["draws"] if self.picture else []) + (["predictions"] if "layout" in self.picture else [])
-        return ["result", *tables, *pictured]
+        of_draws = (["draws"] if self.posterior else []) + (["predictions"] if "layout" in self.posterior else [])
+        return ["result", *tables, *of_draws]
 
     def table(self, part: str) -> dict[str, NDArray]:
         return self.reader.table(self._tables[part])
 
     @cached_property
-    def picture(self) -> Json:
+    def posterior(self) -> Json:
         return stored_draws(self.reader)
 
     @property
     def predictions(self) -> Json:
         """Columns, with a row for each observation: its labels, its value, and what the model says of it."""
-        grid = predictions(self.picture)
+        grid = predictions(self.posterior)
         names = [
             *(dim for dim in grid["data"].dims if dim not in grid.coords and grid["data"].ndim > 1),
             *grid.coords,
@@ -55,25 +55,25 @@ class Contents:
         columns = {}
         for name in names:
             values = grid[name].broadcast_like(grid["data"]).transpose(*grid["data"].dims).values.ravel()
-            values = values[self.picture["layout"]["position"]]
+            values = values[self.posterior["layout"]["position"]]
             columns[str(name)] = _listed(np.datetime_as_string(values, "auto") if values.dtype.kind == "M" else values)
         return columns
 
     @property
     def draws(self) -> Json:
-        picture = self.picture
-        size = len(picture["draws"][0])
-        names = picture.get("names") or [f"u[{index}]" for index in range(size)]
+        posterior = self.posterior
+        size = len(posterior["draws"][0])
+        names = posterior.get("names") or [f"u[{index}]" for index in range(size)]
         quantities = dict(
-            zip(names[size:], map(list, zip(*picture.get("quantity_draws", []), strict=True)), strict=True)
+            zip(names[size:], map(list, zip(*posterior.get("quantity_draws", []), strict=True)), strict=True)
         )
-        facts = {key: picture[key] for key in ("theta", "level", "particles", "effective_particles")}
+        facts = {key: posterior[key] for key in ("theta", "level", "particles", "effective_particles")}
         return {
             "label": DRAWS_LABEL,
             "comment": ABOUT_DRAWS,
             **facts,
             "names": names[:size],
-            "u": picture["draws"],
+            "u": posterior["draws"],
             "quantities": quantities,
         }
 
@@ -206,7 +206,7 @@ def write_netcdf(contents: Contents, parts: list[str], path: Path) -> None:
     if "draws" in parts:
         groups["/"] = root = _without_indexes(groups["/"])
         of_data = set(root["data"].dims) if "data" in root else set()
-        groups |= arviz_groups(contents.picture, {str(dim) for dim in root.dims if dim not in of_data})
+        groups |= arviz_groups(contents.posterior, {str(dim) for dim in root.dims if dim not in of_data})
     try:
         for group, dataset in groups.items():
             dataset.to_netcdf(path, mode="w" if group == "/" else "a", group=group, engine="h5netcdf")

@@ -97,11 +97,13 @@ def to_dataset(reader: StoreReader, result: Result) -> xarray.Dataset:
     return dataset.merge(predictions(stored_draws(reader), taken))
 
 
-def predictions(picture: Json, taken: Collection[str] = ()) -> xarray.Dataset:
-    """In the data's shape, with NaN at their gaps. Empty for a picture of the first release."""
-    if "layout" not in picture:
+def predictions(posterior: Json, taken: Collection[str] = ()) -> xarray.Dataset:
+    """In the data's shape, with NaN at their gaps. Empty for a posterior sample of the first release."""
+    if "layout" not in posterior:
         return xarray.Dataset()
-    layout = picture["layout"]
+    layout = posterior["layout"]
     dims, coordinates = data_grid(layout, {*taken, *PREDICTED})
-    variables = {name: (dims, on_grid(layout, picture[name])) for name in PREDICTED if picture.get(name) is not None}
+    variables = {
+        name: (dims, on_grid(layout, posterior[name])) for name in PREDICTED if posterior.get(name) is not None
+    }
     return xarray.Dataset(variables, coordinates)

@@ -126,7 +126,7 @@ def drive(
                 raise
             else:
                 _end(loop, "finished")
-    return Result._of(journal.snapshot()["status"], loop.picture)
+    return Result._of(journal.snapshot()["status"], loop.posterior)
 
 
 def _end(loop: Loop, state: str, error: Exception | None = None) -> None:

@@ -62,12 +62,12 @@ class Journal:
         if self.writer:
             self._documents[name] = content
 
-    def add_picture(self, picture: Json | None) -> None:
-        if picture is not None:
-            # A committed document is never rewritten, so each picture has a new name.
+    def add_posterior(self, posterior: Json | None) -> None:
+        if posterior is not None:
+            # A committed document is never rewritten, so each posterior sample has a new name.
             number = int(self.progress.get("picture", "picture--1").removeprefix("picture-")) + 1
-            self.progress["picture"], self._outline = f"picture-{number}", outline_draws(picture)
-            self.add_document(self.progress["picture"], picture)
+            self.progress["picture"], self._outline = f"picture-{number}", outline_draws(posterior)
+            self.add_document(self.progress["picture"], posterior)
 
     def add_rows(self, table: str, **columns: ArrayLike) -> None:
         if self.writer:

@@ -6,7 +6,7 @@ from scipy import stats
 
 import ubdask
 from tests.support import exact, linear
-from tests.support.linear import PRECISION, PRIOR_SD, picture_of
+from tests.support.linear import PRECISION, PRIOR_SD, posterior_of
 
 X = np.linspace(0, 2, 40)
 DESIGN = np.column_stack([np.ones(40), X])
@@ -29,15 +29,15 @@ def spoilt(places, value):
     ],
 )
 def test_a_fault_is_found_and_named(data, precision, words):
-    assert words in picture_of(data, DESIGN, precision)["misfit"][0]
-    assert picture_of(GOOD, DESIGN)["misfit"] == []
+    assert words in posterior_of(data, DESIGN, precision)["misfit"][0]
+    assert posterior_of(GOOD, DESIGN)["misfit"] == []
 
 
 def test_data_from_the_model_rarely_give_a_finding():
     random = np.random.default_rng(1)
     sets = [DESIGN @ random.normal(0, PRIOR_SD) + random.normal(0, 0.25, 40) for _ in range(200)]
-    assert sum(bool(picture_of(data, DESIGN, seed=seed)["misfit"]) for seed, data in enumerate(sets)) < 10
-    assert all(picture_of(data + np.sin(5 * X), DESIGN)["misfit"] for data in sets[:10])
+    assert sum(bool(posterior_of(data, DESIGN, seed=seed)["misfit"]) for seed, data in enumerate(sets)) < 10
+    assert all(posterior_of(data + np.sin(5 * X), DESIGN)["misfit"] for data in sets[:10])
 
 
 def pumping(table, rate):

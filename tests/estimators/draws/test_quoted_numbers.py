@@ -8,7 +8,7 @@ from scipy import stats
 
 import ubdask
 from tests.support import exact, linear
-from tests.support.linear import DATA, DESIGN, PRECISION, ExactDraws, Normal, line, picture_of
+from tests.support.linear import DATA, DESIGN, PRECISION, ExactDraws, Normal, line, posterior_of
 from ubdask.estimators.draws import posterior_fields, take_draws
 from ubdask.estimators.draws.marginals import effective_count
 from ubdask.problem.density.target import Target
@@ -53,7 +53,7 @@ def test_predictions_match_with_noise_and_without(result):
 
 
 def test_with_64_points_the_errors_say_how_rough_the_intervals_are():
-    summaries = [picture_of(DATA, seed=seed)["summary"] for seed in range(100)]
+    summaries = [posterior_of(DATA, seed=seed)["summary"] for seed in range(100)]
     z = np.array([(np.array(each["interval"]) - TRUTH.interval) / each["interval_se"] for each in summaries])
     assert 0.6 < np.sqrt((z**2).mean()) < 1.3
 
@@ -66,8 +66,8 @@ def test_no_point_is_solved_twice_and_every_solve_is_counted():
         return u @ DESIGN.T
 
     problem = ubdask.Problem(forward, list(map(stats.norm, [0, 0], linear.PRIOR_SD)), DATA)
-    picture = take_draws(Target(checked(problem), [PRECISION]), ExactDraws(TRUTH, 2), 1, 64, for_fit=True)
-    assert (picture["solves"], picture["cost"], len(seen), max(seen.values())) == (64, 256, 64, 1)
+    posterior = take_draws(Target(checked(problem), [PRECISION]), ExactDraws(TRUTH, 2), 1, 64, for_fit=True)
+    assert (posterior["solves"], posterior["cost"], len(seen), max(seen.values())) == (64, 256, 64, 1)
 
 
 def test_states_of_a_chain_count_as_fewer_draws():
@@ -80,10 +80,10 @@ def test_states_of_a_chain_count_as_fewer_draws():
 
 def test_an_interval_from_a_coarse_level_is_moved_to_the_unbiased_mean():
     problem, coarse = checked(line(error=0.3)), linear.posterior(DATA - 0.3)
-    picture = take_draws(Target(problem, [PRECISION]), ExactDraws(coarse), 1, 2048)
+    posterior = take_draws(Target(problem, [PRECISION]), ExactDraws(coarse), 1, 2048)
     outputs = {"log_evidence": 0.0, "quantities": {}, "quantities_se": {}, "posterior_mean": TRUTH.mean}
     outputs |= {"posterior_sd": TRUTH.sd, "posterior_mean_se": [1e-4] * 2, "posterior_sd_se": [1e-4] * 2}
-    found = posterior_fields(problem, picture, outputs, [PRECISION])
+    found = posterior_fields(problem, posterior, outputs, [PRECISION])
     gaps = [np.abs(np.subtract(found["posterior_interval"], each.interval)) for each in (TRUTH, coarse)]
     assert (gaps[0] / found["posterior_interval_se"]).max() < 4 < (gaps[1] / found["posterior_interval_se"])[0].min()
 
@@ -96,11 +96,11 @@ def test_a_fit_says_how_much_thetas_doubt_widens_each_sd():
     draws = ExactDraws(
         Normal(best["posterior_mean"], np.diag(best["posterior_sd"] ** 2)), 3, theta[1] / np.arange(1, 17)
     )
-    picture = take_draws(Target(problem, theta), draws, 1, 16384, for_fit=True)
+    posterior = take_draws(Target(problem, theta), draws, 1, 16384, for_fit=True)
     outputs = {name: np.asarray(value).tolist() for name, value in best.items()}
     outputs |= {"converged": True, "theta_se": outputs["standard_error"], "quantities": {}, "quantities_se": {}}
     outputs |= {"posterior_mean_se": [0] * 16, "posterior_sd_se": [0] * 16}
-    found = posterior_fields(problem, picture, outputs, [1.0, 1.0])
+    found = posterior_fields(problem, posterior, outputs, [1.0, 1.0])
     moved = [[answer.posterior(theta + sign * step) for sign in (1, -1)] for step in np.diag(1e-4 * theta)]
     mean = np.array([(up[1] - down[1]) for up, down in moved]).T / (2e-4 * theta) / answer.posterior(theta)[2][:, None]
     log_variance = np.array([np.log(up[2] / down[2]) for up, down in moved]).T / (1e-4 * theta)
@@ -111,7 +111,7 @@ def test_a_fit_says_how_much_thetas_doubt_widens_each_sd():
     error = theta[0] ** -1.5 * best["standard_error"][0] / 2
     assert found["noise_sd_se"]["noise sd"] == pytest.approx(error, rel=0.02)
 
-    (field,) = picture["maps"]
+    (field,) = posterior["maps"]
     modes = np.sqrt(2) * np.sin(np.pi * np.outer(field["axes"][0], np.arange(1, 17)))
     _, mean, sd = answer.posterior(theta)
     spread = np.sqrt(modes**2 @ sd**2)

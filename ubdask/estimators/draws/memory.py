@@ -1,4 +1,4 @@
-"""A solver that remembers each point, so that the picture's predictions cost no solves beyond those of its weights."""
+"""A solver that remembers each point, so that predictions cost no solves beyond those of the draws' weights."""
 
 from typing import Any
 

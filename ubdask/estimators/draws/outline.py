@@ -1,4 +1,4 @@
-"""The part of a picture that displays need. It travels with every snapshot, so it is kept small."""
+"""The part of a posterior sample that displays need. It travels with every snapshot, so it is kept small."""
 
 import numpy as np
 
@@ -12,18 +12,18 @@ _WEAK = 0.2
 _CURVES = ("data", "predicted_lower", "predicted_median", "predicted_upper", "noisy_lower", "noisy_upper", "residual")
 
 
-def outline_draws(picture: Json | None) -> Json | None:
+def outline_draws(posterior: Json | None) -> Json | None:
     """Histograms and a few pairs in place of the draws, and the fit to the data series by series."""
-    if picture is None:
+    if posterior is None:
         return None
-    draws = np.array(picture["draws"]).T
+    draws = np.array(posterior["draws"]).T
     size = len(draws)
-    if picture.get("quantity_draws"):
-        draws = np.vstack([draws, np.array(picture["quantity_draws"]).T])
-    names = picture.get("names") or [f"u[{index}]" for index in range(size)]
-    priors, marginals = picture.get("priors", []), []
-    bins = int(np.clip(picture["effective_particles"] ** 0.5, _FEWEST_BINS, _MOST_BINS))
-    own = size - picture.get("integrated", 0)
+    if posterior.get("quantity_draws"):
+        draws = np.vstack([draws, np.array(posterior["quantity_draws"]).T])
+    names = posterior.get("names") or [f"u[{index}]" for index in range(size)]
+    priors, marginals = posterior.get("priors", []), []
+    bins = int(np.clip(posterior["effective_particles"] ** 0.5, _FEWEST_BINS, _MOST_BINS))
+    own = size - posterior.get("integrated", 0)
     for at in [
         *range(min(own, MOST_MARGINALS)),
         *range(own, size)[:MOST_MARGINALS],
@@ -33,11 +33,11 @@ def outline_draws(picture: Json | None) -> Json | None:
         marginals.append({"name": names[at], "prior": prior, **_histogram(draws[at], bins)})
     paired = [*range(min(own, 2 * MOST_MARGINALS)), *range(own, size)[:MOST_MARGINALS]]
     return {
-        **{key: picture[key] for key in ("theta", "level", "particles", "effective_particles")},
+        **{key: posterior[key] for key in ("theta", "level", "particles", "effective_particles")},
         "marginals": marginals,
         "pairs": _pairs(draws[paired], [names[at] for at in paired]),
-        "maps": picture.get("maps", []),
-        **_series(picture),
+        "maps": posterior.get("maps", []),
+        **_series(posterior),
     }
 
 
@@ -68,12 +68,12 @@ def _pairs(draws: np.ndarray, names: list[str]) -> list[Json]:
     ]
 
 
-def _series(picture: Json) -> Json:
-    numbers = np.array(picture["observation"]) + 1.0
+def _series(posterior: Json) -> Json:
+    numbers = np.array(posterior["observation"]) + 1.0
     plain = {"x": numbers, "x_name": "observation", "x_is_date": False, "member": 0 * numbers, "names": [""]}
-    series, layout = picture.get("series", plain), picture.get("layout", {})
+    series, layout = posterior.get("series", plain), posterior.get("layout", {})
     x, member = np.array(series["x"]), np.array(series["member"])
-    curves = {key: np.array(picture[key], dtype=object) for key in _CURVES if picture.get(key) is not None}
+    curves = {key: np.array(posterior[key], dtype=object) for key in _CURVES if posterior.get(key) is not None}
     stride = -(-int((member < _MOST_SERIES).sum()) // _MOST_POINTS)
     shown = []
     for number, name in enumerate(series["names"][:_MOST_SERIES]):

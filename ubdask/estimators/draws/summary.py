@@ -38,23 +38,23 @@ _SKEWED = 0.2
 _MISLEADING = 1.25
 
 
-def is_current(picture: Json | None) -> bool:
-    """The first release's pictures hold draws and a band, and nothing that a result could use."""
-    return picture is not None and "summary" in picture
+def is_current(posterior: Json | None) -> bool:
+    """The first release's posterior samples hold draws and a band, and nothing that a result could use."""
+    return posterior is not None and "summary" in posterior
 
 
-def posterior_fields(problem: CheckedProblem, picture: Json | None, outputs: Json, theta: list[float]) -> Json:
+def posterior_fields(problem: CheckedProblem, posterior: Json | None, outputs: Json, theta: list[float]) -> Json:
     """`outputs` are the result's fields so far, and `theta` is the run's own unless they have one. Never solves."""
-    fields = _from_draws(problem, picture, outputs, theta)
-    hints = [*(picture or {}).get("hints", []), *_about_fixing_theta(problem, outputs | fields)]
+    fields = _from_draws(problem, posterior, outputs, theta)
+    hints = [*(posterior or {}).get("hints", []), *_about_fixing_theta(problem, outputs | fields)]
     if hints:
         fields["warnings"] = [*outputs.get("warnings", []), *hints]
     if isinstance(problem, JointProblem):
-        return fields | _with_theta_apart(problem, picture or {}, outputs | fields)
+        return fields | _with_theta_apart(problem, posterior or {}, outputs | fields)
     return fields
 
 
-def _with_theta_apart(problem: JointProblem, picture: Json, joint: Json) -> Json:
+def _with_theta_apart(problem: JointProblem, posterior: Json, joint: Json) -> Json:
     """The joint problem's last unknowns are θ, and its data end in zeros that are no observations."""
     original, hyperprior, size = problem.original, problem.prior.hyperprior, problem.original.unknowns
     fields: Json = {"unknown_names": list(original.unknown_names), "observations": len(original.data)}
@@ -67,7 +67,7 @@ def _with_theta_apart(problem: JointProblem, picture: Json, joint: Json) -> Json
             {key: value[:size] if key.startswith("mean") else value for key, value in row.items()}
             for row in joint["by_mesh"]
         ]
-    sizes = picture.get("noise_sd", {})
+    sizes = posterior.get("noise_sd", {})
     fields["noise_sd"] = {label: mean for label, (mean, _) in sizes.items()}
     fields["noise_sd_se"] = {label: sd for label, (mean, sd) in sizes.items() if sd > 1e-9 * mean}
     if hyperprior.mass != 1:
@@ -102,16 +102,16 @@ def _about_fixing_theta(problem: CheckedProblem, status: Json) -> list[str]:
     ]
 
 
-def _evidence_curves(problem: CheckedProblem, picture: Json, outputs: Json) -> Json:
+def _evidence_curves(problem: CheckedProblem, posterior: Json, outputs: Json) -> Json:
     curves = {}
     for one, best, error in zip(problem.parameters, outputs["theta"], outputs["theta_se"], strict=True):
-        if error and (traced := picture["curves"].get(one.name)) and (curve := about_best(traced, one, best, error)):
+        if error and (traced := posterior["curves"].get(one.name)) and (curve := about_best(traced, one, best, error)):
             curves[one.name] = curve
     intervals = [curves[name].pop("interval") if name in curves else [None, None] for name in problem.names]
     return {"evidence_curve": curves, "theta_interval": intervals} if curves else {}
 
 
-def _from_draws(problem: CheckedProblem, picture: Json | None, outputs: Json, theta: list[float]) -> Json:
+def _from_draws(problem: CheckedProblem, posterior: Json | None, outputs: Json, theta: list[float]) -> Json:
     theta = outputs.get("theta") or theta if problem.names else []
     covariance = _theta_covariance(outputs)
     fields: Json = {
@@ -124,30 +124,30 @@ def _from_draws(problem: CheckedProblem, picture: Json | None, outputs: Json, th
         fields |= _noise(problem, np.array(theta), covariance)
     if outputs.get("by_mesh") and covariance is not None:
         fields["by_mesh"] = with_theta_shifts(outputs["by_mesh"], problem.parameters, theta, covariance)
-    if picture is None or not is_current(picture):
+    if posterior is None or not is_current(posterior):
         return fields
-    fields |= {"misfit": picture["misfit"], "draws": {key: picture[key] for key in ("theta", "level", "checks")}}
-    fields["draws"] |= {"effective": picture["effective_particles"], "corrected": picture.get("corrected", False)}
+    fields |= {"misfit": posterior["misfit"], "draws": {key: posterior[key] for key in ("theta", "level", "checks")}}
+    fields["draws"] |= {"effective": posterior["effective_particles"], "corrected": posterior.get("corrected", False)}
     if outputs.get("rough"):
-        marginals = _marginals(problem, picture, outputs, None)
-        return fields | _predictions(picture) | {key: marginals[key] for key in marginals if not key.endswith("_se")}
+        marginals = _marginals(problem, posterior, outputs, None)
+        return fields | _predictions(posterior) | {key: marginals[key] for key in marginals if not key.endswith("_se")}
     if outputs.get("log_evidence") is None:
         return fields
-    if "hyperprior" in picture:
-        value, slope = picture["hyperprior"]["value"], picture["hyperprior"]["slope"]
-        fields["log_hyperprior"] = plain(value + np.dot(slope, np.subtract(theta, picture["theta"])))
-    if outputs.get("converged") and picture.get("curves"):
-        fields |= _evidence_curves(problem, picture, outputs)
-    return fields | _predictions(picture) | _marginals(problem, picture, outputs, covariance)
+    if "hyperprior" in posterior:
+        value, slope = posterior["hyperprior"]["value"], posterior["hyperprior"]["slope"]
+        fields["log_hyperprior"] = plain(value + np.dot(slope, np.subtract(theta, posterior["theta"])))
+    if outputs.get("converged") and posterior.get("curves"):
+        fields |= _evidence_curves(problem, posterior, outputs)
+    return fields | _predictions(posterior) | _marginals(problem, posterior, outputs, covariance)
 
 
-def _predictions(picture: Json) -> Json:
-    layout = picture["layout"]
+def _predictions(posterior: Json) -> Json:
+    layout = posterior["layout"]
     if not layout["whole"] or np.prod(layout["shape"]) > _MOST_PREDICTIONS:
         return {}
     return {
         "predictions": {
-            name: plain(on_grid(layout, picture[key])) for name, key in PREDICTIONS.items() if key in picture
+            name: plain(on_grid(layout, posterior[key])) for name, key in PREDICTIONS.items() if key in posterior
         }
     }
 
@@ -195,20 +195,20 @@ def _noise(problem: CheckedProblem, theta: Floats, covariance: Floats | None) ->
     return {"noise_sd": sds, "noise_sd_se": dict(zip(sds, plain(np.where(errors > 0, errors, np.nan)), strict=True))}
 
 
-def _marginals(problem: CheckedProblem, picture: Json, outputs: Json, covariance: Floats | None) -> Json:
+def _marginals(problem: CheckedProblem, posterior: Json, outputs: Json, covariance: Floats | None) -> Json:
     size, quantities = problem.unknowns, list(problem.quantities)
-    interval, error = _intervals(problem, picture, outputs)
+    interval, error = _intervals(problem, posterior, outputs)
     fields = {
         "posterior_interval": plain(interval[:size]),
         "posterior_interval_se": plain(error[:size]),
-        "quantities_sd": dict(zip(quantities, picture["summary"]["sd"][size:], strict=True)),
+        "quantities_sd": dict(zip(quantities, posterior["summary"]["sd"][size:], strict=True)),
         "quantities_interval": dict(zip(quantities, plain(interval[size:]), strict=True)),
         "quantities_interval_se": dict(zip(quantities, plain(error[size:]), strict=True)),
-        "correlation": picture["correlation"],
-        "correlation_names": [picture["names"][at] for at in picture["correlated"]],
+        "correlation": posterior["correlation"],
+        "correlation_names": [posterior["names"][at] for at in posterior["correlated"]],
     }
-    if covariance is not None and "sensitivity" in picture:
-        factors = widening(picture["sensitivity"], covariance)
+    if covariance is not None and "sensitivity" in posterior:
+        factors = widening(posterior["sensitivity"], covariance)
         # Where the solver reads θ, a quantity of its output also moves at a fixed u, which the score does not see.
         direct = [count == 2 and bool(problem.solver.forward.reads) for _, count in problem.quantities.values()]
         fields["posterior_widening"] = plain(factors[:size])
@@ -218,13 +218,13 @@ def _marginals(problem: CheckedProblem, picture: Json, outputs: Json, covariance
     return fields
 
 
-def _intervals(problem: CheckedProblem, picture: Json, outputs: Json) -> tuple[Floats, Floats]:
+def _intervals(problem: CheckedProblem, posterior: Json, outputs: Json) -> tuple[Floats, Floats]:
     """The draws' intervals and their errors, corrected by the unbiased moments.
 
     A small gap between those and the draws' own moments is a control variate. An evident one moves the whole marginal.
     """
-    own = {key: np.array(values, dtype=float) for key, values in picture["summary"].items()}
-    interval, error, count = own["interval"], own["interval_se"], picture["effective_particles"]
+    own = {key: np.array(values, dtype=float) for key, values in posterior["summary"].items()}
+    interval, error, count = own["interval"], own["interval_se"], posterior["effective_particles"]
 
     def unbiased(key: str, of_quantities: str = "") -> Floats:
         given = outputs.get(of_quantities) or {}
@@ -238,7 +238,7 @@ def _intervals(problem: CheckedProblem, picture: Json, outputs: Json) -> tuple[F
         scaled = np.abs(sd - own["sd"]) > _EVIDENT * np.hypot(sd_se, own["sd"] / np.sqrt(2 * count))
         stretch = np.where(scaled & (own["sd"] > 0), sd / own["sd"], 1.0)[:, None]
     moved = np.where(shifted, mean, own["mean"])[:, None] + stretch * (interval - own["mean"][:, None])
-    lower, upper = np.array(picture["support"], dtype=float).T[:, :, None]
+    lower, upper = np.array(posterior["support"], dtype=float).T[:, :, None]
     skewed = np.abs(own["mean"] - own["median"]) > _SKEWED * own["sd"]
     movable = (~skewed & ~((moved < lower) | (moved > upper)).any(axis=1))[:, None]
     # A level that stretches a marginal may skew it by about as much, which no moment here shows.

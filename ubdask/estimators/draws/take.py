@@ -149,7 +149,7 @@ def take_draws(target: Target, plan: Plan, seed: int, order: DrawRequest | int, 
     integrated = problem.unknowns - original_of(problem).unknowns
     first = [*range(min(len(u) - integrated, _MOST_CORRELATED)), *range(len(u) - integrated, len(u))]
     correlated = [*first, *range(len(u), len(values))[:_MOST_CORRELATED]]
-    picture = {
+    posterior = {
         "theta": list(target.theta.values()),
         "level": int(level),
         "corrected": model is not target,
@@ -167,19 +167,21 @@ def take_draws(target: Target, plan: Plan, seed: int, order: DrawRequest | int, 
         "log_prior": _log_priors(target, z[:, stored], u[:, stored]),
         **likelihoods,
     }
-    picture["hints"] = _about_angles(target, picture["summary"])
+    posterior["hints"] = _about_angles(target, posterior["summary"])
     if points.effective < order.asked:
-        picture["hints"].append(
+        posterior["hints"].append(
             f"the draws are worth {points.effective:,.0f}, short of the {order.asked:,} asked for: more would overrun "
             "the run's solves or memory, or their weights are too uneven"
         )
     if integrated:
-        picture |= {"integrated": integrated, "noise_sd": noise.sds(drawn[:DEFAULT_DRAWS])}
+        posterior |= {"integrated": integrated, "noise_sd": noise.sds(drawn[:DEFAULT_DRAWS])}
     with np.errstate(all="ignore"):
-        picture |= _against_data(target, noise, z, u, weights, drawn, streams)
+        posterior |= _against_data(target, noise, z, u, weights, drawn, streams)
         if for_fit:
-            picture |= against_theta(model, level, values, predicted, weights, drawn, not plan.posterior_solves(target))
-    return picture | {"solves": int(counted.solves), "cost": counted.cost}
+            posterior |= against_theta(
+                model, level, values, predicted, weights, drawn, not plan.posterior_solves(target)
+            )
+    return posterior | {"solves": int(counted.solves), "cost": counted.cost}
 
 
 def _noise_of(target: Target, u: Floats, predicted: Floats) -> DrawnNoise:

@@ -216,7 +216,7 @@ class Ladder:
         return max(1, int(NUMBERS_AT_ONCE / (width * size * max(1.0, 0.25 / self.acceptance))))
 
     def posterior(self, target: Target, seed: int, count: int, level: int) -> tuple[Floats, Floats, int]:
-        """For pictures. These particles cost several solves each, so there are fewer than `count`."""
+        """For posterior samples. These particles cost several solves each, so there are fewer than `count`."""
         runs = Runs.of(target, Streams.from_seed(seed).fork("posterior"))
         population = self.run(runs, max(128, count // 4), np.array([level]))
         return population.z[:, 0], population.weighted_to(population.log_likelihood)[0], level

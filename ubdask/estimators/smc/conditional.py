@@ -1,6 +1,6 @@
-"""The start's last step where some unknowns enter linearly: given the others, they are drawn from their Gaussian.
+"""The proposal's last step where some unknowns enter linearly: given the others, they are drawn from their Gaussian.
 
-That takes a solve for each of them, and one more. In return the start need only fit the others' marginal, however
+That takes a solve for each of them, and one more. In return the proposal need only fit the others' marginal, however
 the ridge bends. Any mean and covariance give a valid density, so a model that is not quite linear is not biased.
 
 The model is linear in `u`, whatever the prior. So the Gaussian is for v, which is `u` shifted and scaled to be 0 and

@@ -1,13 +1,13 @@
 """Islands: many small, independent SMC runs, computed side by side.
 
-With w = posterior / start, an island passes through targets start × w^t at a fixed list of levels and
+With w = posterior / proposal, an island passes through targets proposal × w^t at a fixed list of levels and
 temperatures t: reweight, resample, move. At the end it is weighted to the posterior of each level asked
 for. Nothing adapts to an island's own particles, so its sums are unbiased.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -46,7 +46,9 @@ class Recipe:
     Of those, only `kept` go on to be solved at the final levels, which may be dear.
     """
 
-    start: Mixture
+    stored_as: ClassVar = {"proposal": "start"}
+
+    proposal: Mixture
     stages: tuple[Stage, ...]
     particles: int
     sweeps: int = 0
@@ -128,7 +130,7 @@ class Meter:
         if self.last_weighed is None or not self.last_weighed[2].any():
             return 0.0
         z, log_weight, failed, level = self.last_weighed
-        return self.missing(z, recipe.start.log_prior_ratio(z), log_weight, failed, level) / recipe.stages[-1].step
+        return self.missing(z, recipe.proposal.log_prior_ratio(z), log_weight, failed, level) / recipe.stages[-1].step
 
     def covering_weight(self, z: Floats, level: int, final_levels: Sequence[int]) -> Floats:
         """The weight at `level`, or where that is zero, the largest at the levels where the island will end.
@@ -148,26 +150,26 @@ class Meter:
 
 
 def move_in_stage(
-    meter: Meter, stage: Stage, start: Mixture, levels: Sequence[int]
+    meter: Meter, stage: Stage, proposal: Mixture, levels: Sequence[int]
 ) -> tuple[Callable[[Floats], Floats], Callable[[Floats, Floats, Streams], tuple[Floats, Floats, float]]]:
-    """The stage's log(target / start), and one of its moves."""
+    """The stage's log(target / proposal), and one of its moves."""
     guide = (
         Guide(posterior_gradient(meter.target, stage.level), stage.temperature, stage.leaps) if stage.leaps else None
     )
 
     def log_ratio_at(z: Floats) -> Floats:
-        return stage.temperature * (meter.covering_weight(z, stage.level, levels) + start.log_prior_ratio(z))
+        return stage.temperature * (meter.covering_weight(z, stage.level, levels) + proposal.log_prior_ratio(z))
 
     def move_once(z: Floats, log_ratio: Floats, streams: Streams) -> tuple[Floats, Floats, float]:
         meter.charge(stage.level, (stage.solves_per_move - 1) * z.shape[1] // len(streams))
-        return move(z, log_ratio, log_ratio_at, start, stage.step, streams, guide)
+        return move(z, log_ratio, log_ratio_at, proposal, stage.step, streams, guide)
 
     return log_ratio_at, move_once
 
 
 def temper(meter: Meter, recipe: Recipe, levels: Sequence[int], streams: Streams) -> Particles:
     """Particles that are properly weighted for the prior once `log_weight` is applied."""
-    z, start, log_weight, log_prior_ratio = recipe.start.draw(streams.fork("start"), recipe.particles)
+    z, proposal, log_weight, log_prior_ratio = recipe.proposal.draw(streams.fork("start"), recipe.particles)
     stages, islands = recipe.stages_up_to(levels[0]), len(streams)
     if recipe.conditional:
         z, log_change = recipe.conditional.complete(meter.target, z)
@@ -175,10 +177,10 @@ def temper(meter: Meter, recipe: Recipe, levels: Sequence[int], streams: Streams
         log_weight = log_weight + log_change
     if not stages:
         return Particles(z, log_weight + log_prior_ratio)
-    log_ratio: Floats = np.zeros(z.shape[1])  # log(current target / start) at each particle
+    log_ratio: Floats = np.zeros(z.shape[1])  # log(current target / proposal) at each particle
     previous = None
     for index, stage in enumerate(stages):
-        log_ratio_at, move_once = move_in_stage(meter, stage, start, levels)
+        log_ratio_at, move_once = move_in_stage(meter, stage, proposal, levels)
         if previous is not None and previous.level == stage.level:
             new = log_ratio * (stage.temperature / previous.temperature)
         else:
@@ -196,7 +198,7 @@ def temper(meter: Meter, recipe: Recipe, levels: Sequence[int], streams: Streams
         equal = np.ones((islands, together.shape[1] // islands))
         together = together[:, resample(equal, streams.fork("keep"), recipe.kept)]
     z, log_ratio = together[:-1], together[-1]
-    return Particles(z, np.repeat(log_mean, recipe.final_particles) + reweight(start.log_prior_ratio(z), log_ratio))
+    return Particles(z, np.repeat(log_mean, recipe.final_particles) + reweight(proposal.log_prior_ratio(z), log_ratio))
 
 
 def run_islands(target: Target, recipe: Recipe, levels: Sequence[int], streams: Streams) -> Islands:

@@ -1,9 +1,9 @@
 """The distribution that islands start from.
 
-The data usually inform some directions of the standard normal `z`. Along those the start is a mixture of the
+The data usually inform some directions of the standard normal `z`. Along those the proposal is a mixture of the
 components in `shapes.py`, and of one more that covers the whole prior; along the rest it is the prior. Heavy
 tails bound the weights, and make the integrand fade smoothly at the edges of the unit cube, as lattice rules
-like. With no informed direction the start is the prior itself.
+like. With no informed direction the proposal is the prior itself.
 
 Such tails would also hand a solver inputs tens of prior standard deviations out, where many overflow. So a
 point beyond `reach` plays Russian roulette: it is kept with a chance that falls as the prior does, and its
@@ -11,7 +11,7 @@ weight is divided by that chance, which changes no expectation.
 """
 
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -32,10 +32,10 @@ _OVERSAMPLING = 4
 
 
 class Drawn(NamedTuple):
-    """With `log_weight`, the columns of `z` are a weighted sample of `start`, whose shares are the true ones."""
+    """With `log_weight`, the columns of `z` are a weighted sample of `proposal`, whose shares are the true ones."""
 
     z: Floats
-    start: "Mixture"
+    proposal: "Mixture"
     log_weight: Floats
     log_prior_ratio: Floats
 
@@ -44,10 +44,12 @@ class Drawn(NamedTuple):
 class Mixture:
     """`shares` has one entry for each of `shapes`, and a last one for the component that covers the prior."""
 
+    stored_as: ClassVar = {"tail_weight": "flare"}
+
     rotation: Rotation
     shares: Floats
     shapes: Shapes
-    flare: float
+    tail_weight: float
     reach: float = 40.0
     chart: BoxChart = field(default_factory=BoxChart)
 
@@ -81,12 +83,12 @@ class Mixture:
         heuristic). A small lattice then carries almost none of it where a large one reaches, and does not spoil
         its accuracy. Otherwise one lattice serves them all, and its first coordinate picks the component.
         """
-        start, separate = self, self.has_lattice_each(particles)
+        proposal, separate = self, self.has_lattice_each(particles)
         if separate:
             edges = np.round(np.cumsum(self.shares) * (particles - len(self.shares))).astype(np.int64)
             counts = 1 + np.diff(edges, prepend=0)
             lattices = [shifted_lattice(streams.fork(k), self.size, int(count)) for k, count in enumerate(counts)]
-            cube, start = np.concatenate(lattices, axis=2), replace(self, shares=counts / particles)
+            cube, proposal = np.concatenate(lattices, axis=2), replace(self, shares=counts / particles)
             component = np.tile(np.repeat(np.arange(len(counts)), counts), len(streams))
         else:
             lattice = shifted_lattice(streams, self.size + 1, particles * (_OVERSAMPLING if self.chart.flat else 1))
@@ -94,11 +96,11 @@ class Mixture:
         x = ndtri(cube).reshape(self.size, -1)
         log_weight = np.zeros(x.shape[1])
         if not self.informed:
-            return Drawn(x, start, log_weight, 0 * log_weight)
+            return Drawn(x, proposal, log_weight, 0 * log_weight)
         x[: self.informed] = self._place(component, x[: self.informed])
         if self.chart.flat:
             x, log_weight = self._inside(x, streams.fork("inside"), particles)
-        rows, densities, log_prior_ratio = start._compare_with_prior(x[: self.informed])
+        rows, densities, log_prior_ratio = proposal._compare_with_prior(x[: self.informed])
         if separate:
             own = rows[component, np.arange(len(component))]
             log_weight = own + np.log(densities.sum(axis=0) / (densities * densities).sum(axis=0))
@@ -108,7 +110,7 @@ class Mixture:
             lost = np.log(streams.fork("roulette").uniform(1, particles).ravel()) >= log_chance
             log_weight = np.where(lost, -np.inf, log_weight - log_chance)
             z[:, lost] = np.clip(z[:, lost], -self.reach, self.reach)  # weightless, and safe to solve
-        return Drawn(z, start, log_weight, log_prior_ratio)
+        return Drawn(z, proposal, log_weight, log_prior_ratio)
 
     def _inside(self, x: Floats, streams: Streams, particles: int) -> tuple[Floats, Floats]:
         """For each stream, a resample of its points that are in the box, and the log of their share of all."""
@@ -128,7 +130,7 @@ class Mixture:
         return [slice(first, first + step) for first in range(0, points, step)]
 
     def _place(self, component: Integers, normal: Floats) -> Floats:
-        y = to_tails(normal, self.flare)
+        y = to_tails(normal, self.tail_weight)
         if len(self.shapes) == 1:
             for piece in self._pieces(len(component)):
                 y[:, piece] = np.where(component[piece], y[:, piece], self.shapes.place(y[None, :, piece])[0])
@@ -141,8 +143,8 @@ class Mixture:
         rows = np.empty((len(self.shares), y.shape[1]))
         for piece in self._pieces(y.shape[1]):
             standard, log_jacobian = self.shapes.standardise(y[:, piece])
-            rows[:-1, piece] = log_tail_density(standard, self.flare) + log_jacobian
-        rows[-1] = log_tail_density(y, self.flare)
+            rows[:-1, piece] = log_tail_density(standard, self.tail_weight) + log_jacobian
+        rows[-1] = log_tail_density(y, self.tail_weight)
         return rows
 
     def _compare_with_prior(self, y: Floats) -> tuple[Floats, Floats, Floats]:
@@ -175,7 +177,7 @@ class Mixture:
         for k in np.unique(component[component < len(self.shapes)]):
             shape = self.shapes if len(self.shapes) == 1 else self.shapes[k : k + 1]
             y[:, component == k] = shape.standardise(y[:, component == k])[0][0]
-        y[:] = to_normal(y, self.flare)
+        y[:] = to_normal(y, self.tail_weight)
         return component, x
 
     def from_normals(self, component: Integers, normals: Floats) -> Floats:
@@ -193,5 +195,5 @@ class Mixture:
         along = pulled[: self.informed]
         for k in np.unique(component[component < len(self.shapes)]):
             along[:, component == k] = (self.shapes.scales[k] @ self.shapes.spreads[k]).T @ along[:, component == k]
-        along[:] = along * np.cosh(self.flare * n) + self.flare * np.tanh(self.flare * n)
+        along[:] = along * np.cosh(self.tail_weight * n) + self.tail_weight * np.tanh(self.tail_weight * n)
         return pulled + normals

@@ -1,7 +1,7 @@
-"""Moves that leave a tempered target, start × exp(log_ratio), invariant.
+"""Moves that leave a tempered target, proposal × exp(log_ratio), invariant.
 
-A move works in the normals of the point's own component of the start. It draws a velocity, and turns position
-and velocity about each other, which keeps the start exactly. One turn is a pCN move, and at a step of 1 a fresh
+A move works in the normals of the point's own component of the proposal. It draws a velocity, and turns position
+and velocity about each other, which keeps the proposal exactly. One turn is a pCN move, and at a step of 1 a fresh
 draw. Several turns, with a push by the gradient between them, are a Hamiltonian move. The acceptance test uses
 the true weights, so a wrong gradient can only slow it.
 """
@@ -31,25 +31,25 @@ def move(
     z: Floats,
     log_ratio: Floats,
     log_ratio_at: Callable[[Floats], Floats],
-    start: Mixture,
+    proposal: Mixture,
     step: float,
     streams: Streams,
     guide: Guide | None = None,
 ) -> tuple[Floats, Floats, float]:
     """The points and their log ratios after one move, and the share of them that moved."""
     particles = z.shape[1] // len(streams)
-    component, position = start.to_normals(z, streams.fork("component"))
+    component, position = proposal.to_normals(z, streams.fork("component"))
     velocity = streams.fork("noise").normal(len(z), particles).reshape(z.shape)
     uniform = streams.fork("accept").uniform(3, particles).reshape(3, -1)
     # Steps that vary serve both the narrow and the wide parts of a posterior.
     sine = step * (0.4 + 0.6 * uniform[2]) if guide else np.full(z.shape[1], step)
-    cosine, proposal = np.sqrt(1 - sine**2), z
+    cosine, ahead = np.sqrt(1 - sine**2), z
     energy = 0.5 * (position**2 + velocity**2).sum(axis=0)
 
     def push(share: float) -> Floats | float:
         if guide is None:
             return 0.0
-        force = start.pull_back(component, position, guide.gradient(np.clip(proposal, -start.reach, start.reach)))
+        force = proposal.pull_back(component, position, guide.gradient(np.clip(ahead, -proposal.reach, proposal.reach)))
         return share * np.clip(
             np.nan_to_num(guide.temperature * np.arcsin(sine) * force), -_HARDEST_PUSH, _HARDEST_PUSH
         )
@@ -57,12 +57,12 @@ def move(
     for leap in range(guide.leaps if guide else 1):
         velocity = velocity + push(1.0 if leap else 0.5)
         position, velocity = cosine * position + sine * velocity, cosine * velocity - sine * position
-        proposal = start.from_normals(component, position)
+        ahead = proposal.from_normals(component, position)
     energy -= 0.5 * (position**2 + (velocity + push(0.5)) ** 2).sum(axis=0)
 
     # The roulette's chance is the same in both directions, so the move stays reversible.
-    allowed = np.log(uniform[1]) < np.minimum(start.log_chance(z), start.log_chance(proposal))
-    proposal = np.where(allowed, proposal, z)
-    proposed = log_ratio_at(proposal)
-    accept = allowed & (np.log(uniform[0]) + log_ratio < proposed + energy)
-    return np.where(accept, proposal, z), np.where(accept, proposed, log_ratio), float(accept.mean())
+    allowed = np.log(uniform[1]) < np.minimum(proposal.log_chance(z), proposal.log_chance(ahead))
+    ahead = np.where(allowed, ahead, z)
+    log_ratio_ahead = log_ratio_at(ahead)
+    accept = allowed & (np.log(uniform[0]) + log_ratio < log_ratio_ahead + energy)
+    return np.where(accept, ahead, z), np.where(accept, log_ratio_ahead, log_ratio), float(accept.mean())

@@ -1,8 +1,8 @@
-"""The components of a start: maps from standard normals to points near the posterior, with exact densities.
+"""The components of a proposal: maps from standard normals to points near the posterior, with exact densities.
 
 A component takes normals n through four steps:
 
-    e = offsets + spreads @ sinh(flare · n) / flare     tails that are heavier than a normal's
+    e = offsets + spreads @ sinh(w · n) / w             tails that are heavier than a normal's, by `tail_weight` w
     x_i = e_i · exp(−stretch_i(x)) − curve_i(x)         a bend, and a change of width along it
     y = means + scales @ x                              the axes of a Gauss-Newton fit, the stiffest first
 
@@ -72,7 +72,7 @@ class Shapes:
         return dense
 
     def standardise(self, y: Floats) -> tuple[Floats, Floats]:
-        """For the columns of `y` and every component: sinh(flare · n) / flare, and the log of its Jacobian."""
+        """For the columns of `y` and every component: sinh(w · n) / w, and the log of its Jacobian."""
         from_scales, from_spreads, log_volume = self._inverses
         x = from_scales @ (y - self.means[:, :, None])
         log_jacobian = np.repeat(-log_volume[:, None], x.shape[2], axis=1)
@@ -117,17 +117,17 @@ class Shapes:
         return y
 
 
-def to_tails(normal: Floats, flare: float) -> Floats:
-    return np.sinh(flare * normal) / flare
+def to_tails(normal: Floats, tail_weight: float) -> Floats:
+    return np.sinh(tail_weight * normal) / tail_weight
 
 
-def to_normal(standard: Floats, flare: float) -> Floats:
-    return np.arcsinh(flare * standard) / flare
+def to_normal(standard: Floats, tail_weight: float) -> Floats:
+    return np.arcsinh(tail_weight * standard) / tail_weight
 
 
-def log_tail_density(standard: Floats, flare: float) -> Floats:
+def log_tail_density(standard: Floats, tail_weight: float) -> Floats:
     """Of `to_tails` of standard normals, summed over the last axis but one, without the factors of √2π."""
-    scaled = np.abs(flare * standard)
+    scaled = np.abs(tail_weight * standard)
     cosh = np.sqrt(1 + scaled * scaled)
     angle = np.log(scaled + cosh)
-    return -0.5 / flare**2 * np.einsum("...rn,...rn->...n", angle, angle) - np.log(cosh).sum(axis=-2)
+    return -0.5 / tail_weight**2 * np.einsum("...rn,...rn->...n", angle, angle) - np.log(cosh).sum(axis=-2)

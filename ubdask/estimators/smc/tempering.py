@@ -1,4 +1,4 @@
-"""Finds the temperatures and moves by which islands get from their start to the posterior.
+"""Finds the temperatures and moves by which islands get from their proposal to the posterior.
 
 These particles adapt to themselves, which biases them. They only shape a plan, and enter no estimate.
 """
@@ -21,7 +21,7 @@ _MOST_MOVES, _MOST_LEAPS = 12, 32
 
 
 class Population(NamedTuple):
-    """Equally weighted draws of the posterior, log(posterior / start) at each, and the way there.
+    """Equally weighted draws of the posterior, log(posterior / proposal) at each, and the way there.
 
     It `mixes` if the last moves took the particles well away from their parents.
     """
@@ -52,7 +52,7 @@ def _temperature_rise(log_ratio: Floats, room: float, kept_share: float) -> floa
 
 
 def rejuvenate(
-    target: Target, start: Mixture, stage: Stage, z: Floats, log_ratio: Floats, streams: Streams
+    target: Target, proposal: Mixture, stage: Stage, z: Floats, log_ratio: Floats, streams: Streams
 ) -> tuple[Floats, Floats, Stage, float]:
     """Move until the particles have about forgotten their parents.
 
@@ -60,7 +60,7 @@ def rejuvenate(
     """
     travelled, moves = 0.0, 0
     while travelled < 1 and moves < _MOST_MOVES:
-        move_once = move_in_stage(Meter(target, 1), stage, start, (stage.level,))[1]
+        move_once = move_in_stage(Meter(target, 1), stage, proposal, (stage.level,))[1]
         z, log_ratio, accepted = move_once(z, log_ratio, streams.fork(moves))
         travelled += accepted * (0.7 * stage.leaps * stage.step if stage.leaps else stage.step) ** 2
         gain = 1.2 * (accepted - 0.7) if stage.leaps else 3 * (accepted - 0.3)
@@ -70,10 +70,10 @@ def rejuvenate(
 
 
 def anneal(
-    target: Target, start: Mixture, level: int, count: int, streams: Streams, guided: bool = False, kept: float = 0.5
+    target: Target, proposal: Mixture, level: int, count: int, streams: Streams, guided: bool = False, kept: float = 0.5
 ) -> Population | None:
     """Each temperature keeps the share `kept` of the particles effective. None if no draw has any weight."""
-    z, start, log_weight, log_prior_ratio = start.draw(streams.fork("draw"), count)
+    z, proposal, log_weight, log_prior_ratio = proposal.draw(streams.fork("draw"), count)
     log_ratio = target.weigh(z, level).log_weight + log_prior_ratio
     if (log_ratio + log_weight).max() == -np.inf:
         return None
@@ -92,7 +92,7 @@ def anneal(
         chosen = resample(weights[None], mine.fork("resample"))
         stage = replace(stage, temperature=temperature)
         z, tempered, stage, travelled = rejuvenate(
-            target, start, stage, z[:, chosen], temperature * log_ratio[chosen], mine
+            target, proposal, stage, z[:, chosen], temperature * log_ratio[chosen], mine
         )
         log_ratio, log_weight, log_evidence = tempered / temperature, np.zeros(count), log_evidence + float(log_mean)
         stages.append(stage)

@@ -11,6 +11,7 @@ With a free level, the base term is that level's term, from large islands, plus 
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -31,7 +32,7 @@ from ubdask.problem.density.target import Target
 from ubdask.wording import plural
 
 # The normal with heavy tails that is most like a logistic distribution.
-_LOGISTIC_WIDTH, _LOGISTIC_FLARE = 1.6, 0.35
+_LOGISTIC_WIDTH, _LOGISTIC_TAIL_WEIGHT = 1.6, 0.35
 # In posterior sds, the error of a guess from 64 draws; and a floor on the evidence's ratio to that guess.
 _GUESS_ERROR, _LEAST_RATIO = 0.125, 1e-3
 # In posterior sds from the plan's θ.
@@ -48,15 +49,17 @@ def _continued(rows: Floats, ratio: float, count: int) -> Floats:
 @dataclass(frozen=True)
 class UnbiasedPlan(Plan):
     """`level_law` is the law of L − base_level. Row k of `expected` is for level base_level + k + 1, and
-    each later row is `expected_ratio` times the one before. The rows of `doubt` are how wrong those later rows may
-    be, and go on by `doubt_ratio`. Each of `jump_levels` moves the outputs by its row of `jump_effects`, which is far
-    more. `sliver` is the posterior mass that has weight at only one of the base level and the next, which goes on by
-    `sliver_ratio`, and `scales` how much each output would move if all the mass did. `floor` is an error in each
-    output that no samples reduce. `damping` is that of the base's terms, and `guess_error` how far off the
-    `fallback` may be, in posterior sds.
+    each later row is `expected_ratio` times the one before. The rows of `extrapolation_error` are how wrong those later
+    rows may be, and go on by `decay`. Each of `jump_levels` moves the outputs by its row of `jump_effects`, which is
+    far more. `sliver` is the posterior mass that has weight at only one of the base level and the next, which goes on
+    by `sliver_ratio`, and `scales` how much each output would move if all the mass did. `floor` is an error in each
+    output that no samples reduce. `damping` is that of the base's terms, and `guess_error` how far off the `fallback`
+    may be, in posterior sds.
     """
 
     is_unbiased = True
+
+    stored_as: ClassVar = {"extrapolation_error": "doubt", "decay": "doubt_ratio", "diagnostics": "audit"}
 
     recipe: Recipe
     level_recipe: Recipe
@@ -65,15 +68,15 @@ class UnbiasedPlan(Plan):
     fallback: Floats
     expected: Floats
     expected_ratio: float
-    doubt: Floats
-    doubt_ratio: float
+    extrapolation_error: Floats
+    decay: float
     variance_rate: float | None
     cost_rate: float | None
     scales: Floats
     sliver: float
     free_recipe: Recipe | None = None
     corrections: Discrepancy | None = None
-    audit: WeightDiagnostics | None = None
+    diagnostics: WeightDiagnostics | None = None
     floor: Floats | None = None
     excursions: TailContributions | None = None
     jump_levels: tuple[int, ...] = ()
@@ -169,17 +172,21 @@ class UnbiasedPlan(Plan):
 
     def unseen_error(self, samples: int) -> Floats:
         """Where the guesses are good the common levels add almost no noise, and the samples' spread then says
-        nothing of a level too rare to have been drawn. Each such level's doubt counts by that chance.
+        nothing of a level too rare to have been drawn. Each such level's error counts by that chance.
 
         So does the sliver between two levels' failing regions, by the chance that no particle fell in it, and
         so does the mass that the pilot found at heavy weights or on rare excursions.
         """
         chances = self.level_law.probabilities[1 + len(self.expected) :]
-        squares = np.exp(-samples * chances / 2) @ _continued(self.doubt, self.doubt_ratio, len(chances)) ** 2
+        squares = np.exp(-samples * chances / 2) @ _continued(self.extrapolation_error, self.decay, len(chances)) ** 2
         slivers = self.sliver * self.sliver_ratio ** np.arange(len(self.level_law.probabilities) - 1)
         hits = samples * self.level_law.probabilities[1:] * np.minimum(1, self.level_recipe.final_particles * slivers)
         pooling = 1 - self.depth_law.probabilities[0]
-        heavy = self.audit.unseen_mass(samples, self.recipe.particles, pooling, self.damping) if self.audit else 0.0
+        heavy = (
+            self.diagnostics.unseen_mass(samples, self.recipe.particles, pooling, self.damping)
+            if self.diagnostics
+            else 0.0
+        )
         masses = (slivers @ np.exp(-hits / 4)) ** 2 + (2 * heavy) ** 2
         floor = np.hypot(
             0 if self.floor is None else self.floor, self.excursions.error(samples) if self.excursions else 0
@@ -192,7 +199,7 @@ class UnbiasedPlan(Plan):
 
     @property
     def _layout(self) -> Layout:
-        size, unknowns = len(self.theta), self.recipe.start.size
+        size, unknowns = len(self.theta), self.recipe.proposal.size
         return Layout(size, unknowns, len(self.fallback) - Layout(size, unknowns, 0).width)
 
     def at_theta(self, theta: Floats) -> "UnbiasedPlan":
@@ -279,9 +286,9 @@ class UnbiasedPlan(Plan):
         return self.mesh_errors.rows(len(self.theta)) if self.mesh_errors else []
 
     def describe(self) -> str:
-        start, stages = self.recipe.start, self.recipe.stages
-        kind = "bent" if start.shapes.is_bent else "fitted"
-        origin = plural(len(start.shapes), f"{kind} component") if start.informed else "the prior"
+        proposal, stages = self.recipe.proposal, self.recipe.stages
+        kind = "bent" if proposal.shapes.is_bent else "fitted"
+        origin = plural(len(proposal.shapes), f"{kind} component") if proposal.informed else "the prior"
         origin += f", with {len(self.recipe.conditional.linear)} linear unknowns" if self.recipe.conditional else ""
         if stages:
             moves = "Hamiltonian" if stages[-1].leaps else "pCN"
@@ -296,17 +303,17 @@ class UnbiasedPlan(Plan):
 
     @classmethod
     def upgraded(cls, saved: Json) -> Json:
-        """Format 1 started from logistic components. Any start is unbiased, so a like one takes their place.
+        """Format 1 started from logistic components. Any proposal is unbiased, so a like one takes their place.
 
-        Formats up to 3 had one row of doubt, and shifts for consecutive levels.
+        Formats up to 3 had one row of extrapolation errors, and shifts for consecutive levels.
         """
 
         def recipe(old: Json) -> Json:
-            start = old["start"]
-            means, scales = (decode(Floats, start[name])[:-1] for name in ("means", "scales"))
+            proposal = old["start"]
+            means, scales = (decode(Floats, proposal[name])[:-1] for name in ("means", "scales"))
             shapes = encode(Shapes.straight(means, _LOGISTIC_WIDTH * scales))
-            kept = {name: start[name] for name in ("rotation", "shares", "reach")}
-            return {**old, "start": {**kept, "shapes": shapes, "flare": _LOGISTIC_FLARE}}
+            kept = {name: proposal[name] for name in ("rotation", "shares", "reach")}
+            return {**old, "start": {**kept, "shapes": shapes, "flare": _LOGISTIC_TAIL_WEIGHT}}
 
         saved = {**saved, "doubt": encode(np.atleast_2d(decode(Floats, saved["doubt"])))}
         first, shifts = saved.pop("first_level", 0), decode(Floats, saved.pop("shifts", None))

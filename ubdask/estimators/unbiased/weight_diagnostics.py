@@ -1,7 +1,7 @@
-"""What points that did not come from the start say about it: the check that does not rest on a run's own spread.
+"""What points that did not come from the proposal say about it: the check that does not rest on a run's own spread.
 
-A run sees posterior mass only where its weights, w = posterior / start, are not far larger than its number of
-particles. The pilot looks for such mass with wider probes, with the climbs' modes and by ridge continuation.
+A run sees posterior mass only where its weights, w = posterior / proposal, are not far larger than its number of
+particles. The pilot looks for such mass with wider draws, with the climbs' modes and by ridge continuation.
 """
 
 from dataclasses import dataclass, replace
@@ -17,7 +17,7 @@ _MOST_KEPT = 64
 
 @dataclass(frozen=True)
 class WeightDiagnostics:
-    """`moment` is the posterior mean of w, which is 1 for a perfect start, and `excess` its part from heavy weights.
+    """`moment` is the posterior mean of w, which is 1 for a perfect proposal, and `excess` its part from heavy weights.
 
     `masses[i]` of the posterior has the heavy weight `weights[i]`. `effective` is the points' effective number.
     """

@@ -50,7 +50,7 @@ class EstimateLoop(Loop):
             self._submitted, self._early = self.count, {}
         if self._failures:
             raise self._failures[min(self._failures)]
-        while self.pictures_in_flight or (self.in_flight and not self.tally):
+        while self.draws_in_flight or (self.in_flight and not self.tally):
             self.wait()
         if self.count > self._traced and self.journal.writer:
             self._add_trace_row()
@@ -80,7 +80,7 @@ class EstimateLoop(Loop):
         """Until the run is over, or there is a reason for a new plan, which is returned."""
         sampler = Sampler(self.plan(), tuple(self.request.theta), self.request.seed)
         if not self.has_own_draws or FOR_ALARM in self._stretch.reasons[-1:]:
-            self.start_picture(sampler)
+            self.start_draws(sampler)
         if self.stop.solves:
             self._affordable = self.count + self.packer.affordable(sampler, self.count, self.solves_left)
         while not (reason := self._reason_to_plan()) and not self._is_done():

@@ -49,7 +49,7 @@ class FitLoop(Loop):
             self.course.keep_the_better_stretch()
         verdict, is_affordable = self.course.verdict, self.solves_left >= self._solves_of_draws
         if verdict and is_affordable and self.optimiser.distance(self.course.plan, verdict.free) <= USABLE_DISTANCE:
-            self.start_picture(self._sampler(verdict.free, self.course.stretch.plan))
+            self.start_draws(self._sampler(verdict.free, self.course.stretch.plan))
         while self.in_flight:
             self.wait()
 
@@ -171,7 +171,7 @@ class FitLoop(Loop):
         self.planner.adopt(plan, self.journal.seconds)
         early = self.is_watched and not self.planner.is_rough and (plan.is_emulated or not self.stop.solves)
         if early and not self.has_own_draws:
-            self.start_picture(Sampler(plan, tuple(plan.theta.tolist()), self.request.seed))
+            self.start_draws(Sampler(plan, tuple(plan.theta.tolist()), self.request.seed))
 
     def pilot_stopped(self) -> None:
         self.planner.stopped(self.solves_left)

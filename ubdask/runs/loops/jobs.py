@@ -83,8 +83,8 @@ class Sampler:
     def leads_call(self, index: int) -> Call:
         return Call("leads", f"sample {index}", _leads, (self, index))
 
-    def picture_call(self, order: DrawRequest, for_fit: bool) -> Call:
-        return Call("posterior-draws", "the posterior draws", _picture, (self, order, for_fit), spreads=True)
+    def draws_call(self, order: DrawRequest, for_fit: bool) -> Call:
+        return Call("posterior-draws", "the posterior draws", _posterior, (self, order, for_fit), spreads=True)
 
 
 def _finite(samples: Samples, first: int) -> Samples:
@@ -162,18 +162,18 @@ def _leads(workplace: Workplace, sampler: Sampler, index: int) -> Floats | None:
     return sampler.plan.heaviest_points(sampler.target(workplace), sampler.seed, index)
 
 
-def _picture(workplace: Workplace, sampler: Sampler, order: DrawRequest, for_fit: bool) -> Json | None:
-    picture = take_draws(sampler.target(workplace), sampler.plan, sampler.seed, order, for_fit)
-    if picture:
-        picture["hints"] += _about_digits(workplace.problem, picture)
-    return picture
+def _posterior(workplace: Workplace, sampler: Sampler, order: DrawRequest, for_fit: bool) -> Json | None:
+    posterior = take_draws(sampler.target(workplace), sampler.plan, sampler.seed, order, for_fit)
+    if posterior:
+        posterior["hints"] += _about_digits(workplace.problem, posterior)
+    return posterior
 
 
-def _about_digits(problem: CheckedProblem, picture: Json) -> list[str]:
+def _about_digits(problem: CheckedProblem, posterior: Json) -> list[str]:
     """On the worker, since only a process that has run a program knows how it prints."""
-    original, draws = original_of(problem), np.array(picture["draws"])
-    theta = picture["theta"] if original is problem else np.median(draws[:, original.unknowns :], axis=0)
-    return too_few_digits(original, original.named(theta), draws[:, : original.unknowns], picture["level"])
+    original, draws = original_of(problem), np.array(posterior["draws"])
+    theta = posterior["theta"] if original is problem else np.median(draws[:, original.unknowns :], axis=0)
+    return too_few_digits(original, original.named(theta), draws[:, : original.unknowns], posterior["level"])
 
 
 class PilotTask(NamedTuple):

@@ -51,7 +51,7 @@ class Loop(ABC):
         self.request, self.stop = Request.of(journal.description), Stop(**journal.progress["stop"])
         self.layout, self.packer = Layout.of(problem), Packer(problem, samples_per_task)
         self.interrupts = Interrupts()
-        self.pictures_in_flight, self.cost_in_flight = 0, 0.0
+        self.draws_in_flight, self.cost_in_flight = 0, 0.0
         self.has_ended, self._solves_promised = False, 0
         self._slots_seen: int | None = None
         self._watcher, self._next_show = watcher, 0.0
@@ -62,7 +62,7 @@ class Loop(ABC):
         self.series: dict[str, list] = journal.progress["display"].get("series", {})
         self._plans: dict[int, Plan] = {}
         self._began: tuple[float, int] | None = None
-        self.picture: Json | None = journal.earlier_document(journal.progress.get("picture") or "")
+        self.posterior: Json | None = journal.earlier_document(journal.progress.get("picture") or "")
         self.tasks = Tasks(backend, journal.progress["outputs"].get("solves_by_level") or [])
         self.solving = Solving(problem, self.request.theta, journal, self.tasks)
         ends = Ends(self.adopt_plan, self.pilot_failed, self.pilot_stopped)
@@ -98,7 +98,7 @@ class Loop(ABC):
 
     @property
     def solves_left(self) -> float:
-        """Of the budget of solves, less those that a picture under way will take."""
+        """Of the budget of solves, less those that a posterior sample under way will take."""
         return (self.stop.solves or np.inf) - self.solves - self._solves_promised
 
     @property
@@ -168,15 +168,15 @@ class Loop(ABC):
             self.packer.guess(plan.pilot_cost, seconds)
 
     def _show_rough(self, draws: Json | None) -> None:
-        if draws and (self.picture is None or self.picture.get("is_rough")):
-            self.picture = draws
-            self.journal.add_picture(draws)
+        if draws and (self.posterior is None or self.posterior.get("is_rough")):
+            self.posterior = draws
+            self.journal.add_posterior(draws)
 
     @property
     def has_own_draws(self) -> bool:
-        return is_current(self.picture) and not (self.picture or {}).get("is_rough")
+        return is_current(self.posterior) and not (self.posterior or {}).get("is_rough")
 
-    def start_picture(self, sampler: Sampler) -> None:
+    def start_draws(self, sampler: Sampler) -> None:
         """Its solves and cost count with the pilots'."""
         each, typical = sampler.plan.posterior_solves(self.packer.target(sampler)), self.packer.typical_solves(sampler)
         seconds = max(self.packer.seconds(self.problem.level_cost(sampler.plan.base_level)), 1e-12)
@@ -185,15 +185,15 @@ class Loop(ABC):
             return
 
         def taken(outcome: Outcome) -> None:
-            self.pictures_in_flight, self._solves_promised = self.pictures_in_flight - 1, 0
-            self.journal.add_picture(outcome.value)
+            self.draws_in_flight, self._solves_promised = self.draws_in_flight - 1, 0
+            self.journal.add_posterior(outcome.value)
             if outcome.value:
-                self.picture = outcome.value
+                self.posterior = outcome.value
                 self.pilots.solves += outcome.value["solves"]
                 self.pilots.cost += outcome.value["cost"]
 
-        self.pictures_in_flight, self._solves_promised = self.pictures_in_flight + 1, int(order.most * each)
-        self.tasks.start(sampler.picture_call(order, self.request.fit is not None), taken)
+        self.draws_in_flight, self._solves_promised = self.draws_in_flight + 1, int(order.most * each)
+        self.tasks.start(sampler.draws_call(order, self.request.fit is not None), taken)
 
     @property
     def out_of_time(self) -> bool:
@@ -274,5 +274,5 @@ class Loop(ABC):
         display |= self.pilots.display()
         display["workers"] = self._slots_seen
         state = {"tally": encode(self.tally), "plan_count": self.plan_count, **self.pilots.save()}
-        outputs |= posterior_fields(self.problem, self.picture, outputs, self.request.theta)
+        outputs |= posterior_fields(self.problem, self.posterior, outputs, self.request.theta)
         self.journal.update(outputs=outputs, display=display, loop=state | self.save(), **changes)

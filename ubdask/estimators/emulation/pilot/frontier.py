@@ -51,9 +51,9 @@ class Frontier(NamedTuple):
 
 def find_frontier(now: Round, model: Target, trained: Trained, free: UnbiasedPlan, streams: Streams) -> Frontier:
     """`free` is the plan for the emulated `model`."""
-    start, layout = free.recipe.start, Layout.of(model.problem)
-    if len(start.shapes) and not free.recipe.stages:
-        free = replace(free, recipe=replace(free.recipe, start=overdispersed(start, evenness=0.5, tails=1.1)))
+    proposal, layout = free.recipe.proposal, Layout.of(model.problem)
+    if len(proposal.shapes) and not free.recipe.stages:
+        free = replace(free, recipe=replace(free.recipe, proposal=overdispersed(proposal, evenness=0.5, tails=1.1)))
     count = min(_DRAWS, _MOST_NUMBERS // len(model.problem.data))
     z, log_weight, _ = free.posterior(model, streams.bits(1, 1).item(), count)
     weights = normalise(log_weight)[0]

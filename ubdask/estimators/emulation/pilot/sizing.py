@@ -117,7 +117,7 @@ def _particles(
     layout, spread = Layout.of(model.problem), _islands(model, free, streams).std(axis=0, ddof=1)
     shares = [accuracy.aim_error(spread) / (goal.tolerance or np.inf), spread[layout.log_evidence] / WISHED_ERROR]
     needed, wished = 4 * np.nan_to_num(shares, posinf=1e100) ** 2 * _trial_size(free)
-    wished = min(wished, _MOST_WISHED_DENSITIES / len(free.recipe.start.shares))
+    wished = min(wished, _MOST_WISHED_DENSITIES / len(free.recipe.proposal.shares))
     wanted = max(needed, wished, 0 if goal.tolerance else _USUAL_PARTICLES)
     most = min(_MOST_PARTICLES, _MOST_NUMBERS // len(model.problem.data))
     return int(2 ** np.ceil(np.log2(np.clip(wanted / samples, max(_FEWEST_PARTICLES, free.recipe.particles), most))))

@@ -1,7 +1,7 @@
-"""The pilot's second stage: makes a start from the peaks, and mends it until fresh probes find no heavy weight.
+"""The pilot's second stage: makes a proposal from the modes, and mends it until fresh draws find no heavy weight.
 
-Each round probes more widely than the start draws. Components are refitted to the probes, and a new one is born
-wherever a probe or a peak has much more posterior than start. So the start creeps along a ridge to both its ends.
+Each round draws more widely than the proposal draws. Components are refitted to the draws, and a new one is born
+wherever a draw or a mode has much more posterior than proposal. So the proposal creeps along a ridge to both its ends.
 """
 
 from dataclasses import replace
@@ -36,27 +36,27 @@ from ubdask.estimators.unbiased.pilot.geometry.overdispersed import (
     OverdispersedDraws,
     cloud_of,
     continue_ridges,
+    draw_widely,
     out_of_reach,
-    probe,
 )
 from ubdask.estimators.unbiased.pilot.geometry.refitting import assemble, refit
 from ubdask.estimators.unbiased.weight_diagnostics import WeightDiagnostics
 from ubdask.problem.density.target import Target
 
 _MOST_COMPONENTS, _MOST_BIRTHS, _MOST_ROUNDS, _MOST_THOROUGH_ROUNDS = 160, 24, 20, 26
-# Heavy weights may make this much of the second moment in a start that is done, and in one that is trusted.
+# Heavy weights may make this much of the second moment in a proposal that is done, and in one that is trusted.
 _CLEAN_EXCESS, _ALARMING_EXCESS = 0.15, 3.0
 _MOST_TILED_AXES = 48
-# Over all components. A start that has this many, and still lacks mass, is dearer than integrating.
+# Over all components. A proposal that has this many, and still lacks mass, is dearer than integrating.
 _TWISTED_AXES = 280
 _LOG_LEAST_BIRTH = -16.0
 
 
 class _Round(NamedTuple):
-    """The audit `before` this round's, and the peaks and the ridges' points that the start does not reach."""
+    """The diagnostics `before` this round's, and the modes and the ridges' points that the proposal does not reach."""
 
     before: WeightDiagnostics | None
-    probes: OverdispersedDraws
+    draws: OverdispersedDraws
     missed: Modes
     ahead: Modes
 
@@ -65,77 +65,81 @@ def _reach(z: Floats) -> float:
     return max(5.0, float(np.abs(z).max()) + 1.5)
 
 
-def _afresh(log_posterior: LogPosterior, found: Findings, peaks: Modes, bent: bool, tiles: bool = False) -> Findings:
-    """With a new start, of one component at each of the best peaks."""
-    most = min(4 if peaks.z.shape[1] > FEW_AXES else 8, log_posterior.points_at_once)
-    local = log_posterior.model_at(peaks.within(LOG_NEGLIGIBLE).z[:most])
+def _afresh(log_posterior: LogPosterior, found: Findings, modes: Modes, bent: bool, tiles: bool = False) -> Findings:
+    """With a new proposal, of one component at each of the best modes."""
+    most = min(4 if modes.z.shape[1] > FEW_AXES else 8, log_posterior.points_at_once)
+    local = log_posterior.model_at(modes.within(LOG_NEGLIGIBLE).z[:most])
     rotation, informed = informed_directions(local)
     tiles = tiles or informed <= FEW_AXES
     shapes, log_masses = make_components(log_posterior, rotation, informed, local, bent, tiles)
     widest = min(float(np.abs(shapes.scales).max()), 1.0)
-    start = assemble(rotation, shapes, normalise(log_masses)[0], _reach(np.abs(local.z) + 3 * widest))
-    return replace(found, start=start, tiles=tiles, audit=None)
+    proposal = assemble(rotation, shapes, normalise(log_masses)[0], _reach(np.abs(local.z) + 3 * widest))
+    return replace(found, proposal=proposal, tiles=tiles, diagnostics=None)
 
 
-def _one_each_side(start: Mixture, z: Floats) -> Integers:
+def _one_each_side(proposal: Mixture, z: Floats) -> Integers:
     """Of the columns of `z`, the first on each side of each component."""
     if not z.size:
         return np.arange(0)
-    y = start.rotation.undo(z)[: start.informed]
-    nearest = (start.log_components(y)[:-1] + np.log(start.shares[:-1, None])).argmax(axis=0)
-    standard = start.shapes.standardise(y)[0][nearest, :, np.arange(len(nearest))]
+    y = proposal.rotation.undo(z)[: proposal.informed]
+    nearest = (proposal.log_components(y)[:-1] + np.log(proposal.shares[:-1, None])).argmax(axis=0)
+    standard = proposal.shapes.standardise(y)[0][nearest, :, np.arange(len(nearest))]
     side = np.hstack([standard, -standard]).argmax(axis=1)
-    return np.sort(np.unique(nearest * 2 * start.informed + side, return_index=True)[1])
+    return np.sort(np.unique(nearest * 2 * proposal.informed + side, return_index=True)[1])
 
 
-def _hottest(start: Mixture, probes: OverdispersedDraws, count: int) -> Integers:
-    """The probes that add most to the second moment."""
-    weights = np.exp(np.minimum(probes.log_ratio - probes.log_evidence, 11.5))
-    gains = np.where(weights > 3, probes.masses * weights, 0.0)
+def _hottest(proposal: Mixture, draws: OverdispersedDraws, count: int) -> Integers:
+    """The draws that add most to the second moment."""
+    weights = np.exp(np.minimum(draws.log_ratio - draws.log_evidence, 11.5))
+    gains = np.where(weights > 3, draws.masses * weights, 0.0)
     hot = np.argsort(-gains)[: min(8 * count, int((gains > 2e-3).sum()))]
-    return hot[_one_each_side(start, probes.z[:, hot])][:count]
+    return hot[_one_each_side(proposal, draws.z[:, hot])][:count]
 
 
-def _refit(start: Mixture, probes: OverdispersedDraws) -> tuple[Shapes, Floats, float]:
+def _refit(proposal: Mixture, draws: OverdispersedDraws) -> tuple[Shapes, Floats, float]:
     """Components, masses and reach."""
-    reach = _reach(probes.z[:, probes.masses > 0.01 * probes.masses @ probes.masses])
-    return *refit(start, probes.z, probes.masses), max(start.reach, reach)
+    reach = _reach(draws.z[:, draws.masses > 0.01 * draws.masses @ draws.masses])
+    return *refit(proposal, draws.z, draws.masses), max(proposal.reach, reach)
 
 
 def _most_components(found: Findings, goal: Goal) -> int:
     """A component's density takes the cube of its axes in operations."""
-    assert found.start
+    assert found.proposal
     return (
-        int(min(_MOST_COMPONENTS, 1000 // found.start.informed) * (1.5 if goal.thorough else 1)) if found.tiles else 8
+        int(min(_MOST_COMPONENTS, 1000 // found.proposal.informed) * (1.5 if goal.thorough else 1))
+        if found.tiles
+        else 8
     )
 
 
 def _grown(
-    log_posterior: LogPosterior, found: Findings, probes: OverdispersedDraws, missed: Modes, goal: Goal
+    log_posterior: LogPosterior, found: Findings, draws: OverdispersedDraws, missed: Modes, goal: Goal
 ) -> Mixture:
-    assert found.start
-    start, size = found.start, found.start.informed
+    assert found.proposal
+    proposal, size = found.proposal, found.proposal.informed
     most = _most_components(found, goal)
     most_births = 2 * _MOST_BIRTHS if goal.thorough else _MOST_BIRTHS
-    room = min(most - len(start.shapes), most_births, max(4, 200 // size), log_posterior.points_at_once)
-    hot = probes.z[:, _hottest(start, probes, max(4, len(start.shapes)) if found.tiles else 0)].T
+    room = min(most - len(proposal.shapes), most_births, max(4, 200 // size), log_posterior.points_at_once)
+    hot = draws.z[:, _hottest(proposal, draws, max(4, len(proposal.shapes)) if found.tiles else 0)].T
     births = np.vstack([missed.z[: max(room - len(hot), 2 * room // 3)], hot])[: max(room, 0)]
-    shapes, masses, reach = _refit(start, probes)
+    shapes, masses, reach = _refit(proposal, draws)
     if not len(births):
-        return assemble(start.rotation, shapes, masses, reach)
+        return assemble(proposal.rotation, shapes, masses, reach)
     local = log_posterior.model_at(births)
-    born, log_masses = make_components(log_posterior, start.rotation, size, local, start.shapes.is_bent, found.tiles)
-    top = max(probes.log_evidence, log_masses.max())
-    masses = np.append(masses * np.exp(probes.log_evidence - top), 0.5 * np.exp(log_masses - top))
-    return assemble(start.rotation, Shapes.join([shapes, born]), masses, max(reach, _reach(births) + 0.5))
+    born, log_masses = make_components(
+        log_posterior, proposal.rotation, size, local, proposal.shapes.is_bent, found.tiles
+    )
+    top = max(draws.log_evidence, log_masses.max())
+    masses = np.append(masses * np.exp(draws.log_evidence - top), 0.5 * np.exp(log_masses - top))
+    return assemble(proposal.rotation, Shapes.join([shapes, born]), masses, max(reach, _reach(births) + 0.5))
 
 
-def _probe_count(start: Mixture, goal: Goal) -> int:
-    size, plain = start.informed, len(start.shapes) == 1 and not start.shapes.is_bent
+def _draw_count(proposal: Mixture, goal: Goal) -> int:
+    size, plain = proposal.informed, len(proposal.shapes) == 1 and not proposal.shapes.is_bent
     usual = 192 * size if size <= FEW_AXES else 8 * size if plain else 64 * size
     if size <= FEW_AXES or not plain:
-        usual += 24 * size * len(start.shapes)
-    usual = min(usual, 4096 + 32 * len(start.shapes))
+        usual += 24 * size * len(proposal.shapes)
+    usual = min(usual, 4096 + 32 * len(proposal.shapes))
     return int(max(4 * size + 28, allowance(replace(goal, thorough=False), usual, 0.04)))
 
 
@@ -144,20 +148,20 @@ def _is_bendable(log_posterior: LogPosterior, size: int) -> bool:
     return 1 < size <= MOST_BENT_AXES and not log_posterior.discrete.any()
 
 
-def _is_done(found: Findings, before: WeightDiagnostics | None, probes: int, is_bendable: bool) -> bool:
-    """A Gaussian at each peak passes on one audit, and any other start on two."""
-    assert found.start and found.audit
-    start, audit, size = found.start, found.audit, found.start.informed
-    if len(start.shapes) <= len(found.peaks) and not start.shapes.is_bent:
-        good = audit.moment < 1.6 + size / 100 and audit.excess < _CLEAN_EXCESS / 8
-        if good and audit.effective > probes / 20:
+def _is_done(found: Findings, before: WeightDiagnostics | None, draws: int, is_bendable: bool) -> bool:
+    """A Gaussian at each mode passes on one round of draws, and any other proposal on two."""
+    assert found.proposal and found.diagnostics
+    proposal, diagnostics, size = found.proposal, found.diagnostics, found.proposal.informed
+    if len(proposal.shapes) <= len(found.modes) and not proposal.shapes.is_bent:
+        good = diagnostics.moment < 1.6 + size / 100 and diagnostics.excess < _CLEAN_EXCESS / 8
+        if good and diagnostics.effective > draws / 20:
             return True
-    if not found.tiles and start.shapes.is_bent and audit.moment < 2 and audit.excess < _CLEAN_EXCESS:
+    if not found.tiles and proposal.shapes.is_bent and diagnostics.moment < 2 and diagnostics.excess < _CLEAN_EXCESS:
         return True
-    # With many axes the weights scatter more, though the start lacks nothing.
+    # With many axes the weights scatter more, though the proposal lacks nothing.
     clean = _CLEAN_EXCESS * max(1, size / 8) ** 1.5
-    is_final_kind = start.shapes.is_bent or not is_bendable
-    return is_final_kind and before is not None and before.excess < 2 * clean and audit.excess < clean
+    is_final_kind = proposal.shapes.is_bent or not is_bendable
+    return is_final_kind and before is not None and before.excess < 2 * clean and diagnostics.excess < clean
 
 
 def shape(target: Target, found: Findings, goal: Goal, streams: Streams) -> Findings:
@@ -166,71 +170,86 @@ def shape(target: Target, found: Findings, goal: Goal, streams: Streams) -> Find
         return replace(found, stage=INTEGRATING)
     if found.is_sloppy and found.pool and not goal.hurried:  # and so did this
         return found.entering(TEMPERING)
-    if found.start is None:
-        found = _afresh(log_posterior, found, found.peaks[:1] if crippled else found.peaks, bent=False)
-    assert found.start
-    start, before, size, count = found.start, found.audit, found.start.informed, _probe_count(found.start, goal)
-    probes = probe(log_posterior, start, count, streams.fork("probes"))
-    if probes.log_evidence == -np.inf:
-        return replace(found, start=Mixture.prior(start.size), audit=None).entering(ANNEALING)
-    missed = out_of_reach(start, found.peaks, probes.log_evidence)
+    if found.proposal is None:
+        found = _afresh(log_posterior, found, found.modes[:1] if crippled else found.modes, bent=False)
+    assert found.proposal
+    proposal, before, size, count = (
+        found.proposal,
+        found.diagnostics,
+        found.proposal.informed,
+        _draw_count(found.proposal, goal),
+    )
+    draws = draw_widely(log_posterior, proposal, count, streams.fork("probes"))
+    if draws.log_evidence == -np.inf:
+        return replace(found, proposal=Mixture.prior(proposal.size), diagnostics=None).entering(ANNEALING)
+    missed = out_of_reach(proposal, found.modes, draws.log_evidence)
     ahead = missed[:0]
     if size > 1:
-        ahead = continue_ridges(log_posterior, start, found.peaks, probes.log_evidence, streams.fork("feelers"))
-    ahead = out_of_reach(start, ahead, probes.log_evidence)
-    audit = probes.audit(start, missed.plus(ahead))
-    found = replace(found, audit=audit, cloud=cloud_of(probes.z, probes.masses, size, streams))
+        ahead = continue_ridges(log_posterior, proposal, found.modes, draws.log_evidence, streams.fork("feelers"))
+    ahead = out_of_reach(proposal, ahead, draws.log_evidence)
+    diagnostics = draws.diagnostics(proposal, missed.plus(ahead))
+    found = replace(found, diagnostics=diagnostics, cloud=cloud_of(draws.z, draws.masses, size, streams))
 
     if _is_done(found, before, count, _is_bendable(log_posterior, size)) and not len(missed):
-        if before is None and not start.shapes.is_bent:  # Laplace's Gaussians are a little off, which lattices feel
-            found = replace(found, start=assemble(start.rotation, *_refit(start, probes)))
+        if before is None and not proposal.shapes.is_bent:  # Laplace's Gaussians are a little off, which lattices feel
+            found = replace(found, proposal=assemble(proposal.rotation, *_refit(proposal, draws)))
         return _finished(found, goal)
-    if found.is_sloppy and audit.excess > _ALARMING_EXCESS and not (crippled or goal.hurried):
-        return replace(found, audit=None, pool=None).entering(TEMPERING)
+    if found.is_sloppy and diagnostics.excess > _ALARMING_EXCESS and not (crippled or goal.hurried):
+        return replace(found, diagnostics=None, pool=None).entering(TEMPERING)
     allowed = allowance(goal, min(6000 * size**2, 120_000), 0.2)
-    is_hopeless = len(start.shapes) >= _most_components(found, goal) and audit.excess > 10 * _ALARMING_EXCESS
+    is_hopeless = len(proposal.shapes) >= _most_components(found, goal) and diagnostics.excess > 10 * _ALARMING_EXCESS
     is_over = (found.tiles and is_hopeless) or found.stage_solves + 2 * count > allowed
     is_over |= found.rounds > (_MOST_THOROUGH_ROUNDS if goal.thorough else _MOST_ROUNDS)
-    is_twisted = audit.excess > _ALARMING_EXCESS and (is_over or len(start.shapes) * size > _TWISTED_AXES)
+    is_twisted = diagnostics.excess > _ALARMING_EXCESS and (is_over or len(proposal.shapes) * size > _TWISTED_AXES)
     if found.tiles and is_twisted and not (found.tried_integrating or crippled or goal.hurried or goal.solves):
         return replace(found, stage=INTEGRATING)
     if crippled or is_over:
         return _finished(found, goal)
     may_bend = _is_bendable(log_posterior, size) and found.stage_solves + size**2 < allowed
-    return _mended(log_posterior, found, _Round(before, probes, missed, ahead), goal, may_bend)
+    return _mended(log_posterior, found, _Round(before, draws, missed, ahead), goal, may_bend)
 
 
 def _mended(log_posterior: LogPosterior, found: Findings, seen: _Round, goal: Goal, may_bend: bool) -> Findings:
     """The least that may help: a refit, then bends, then more components."""
-    assert found.start and found.audit
-    start, audit, (before, probes, missed, ahead) = found.start, found.audit, seen
-    is_well_seen = audit.effective > len(probes.masses) / 20
-    lacks_only_peaks = len(missed) and audit.moment - audit.excess < 2 and audit.effective > 40
-    if may_bend and not start.shapes.is_bent and not lacks_only_peaks:
-        if before or audit.moment > 3 or not is_well_seen:
-            return _afresh(log_posterior, found, found.peaks, bent=True)
-        return replace(found, start=assemble(start.rotation, *_refit(start, probes)))
-    if not found.tiles and before and (found.rounds > 3 or (not len(missed) and audit.moment > 0.7 * before.moment)):
-        if audit.excess > _ALARMING_EXCESS / 3 and start.shapes.is_bent and start.informed <= _MOST_TILED_AXES:
-            return _afresh(log_posterior, found, found.peaks, bent=True, tiles=True)
+    assert found.proposal and found.diagnostics
+    proposal, diagnostics, (before, draws, missed, ahead) = found.proposal, found.diagnostics, seen
+    is_well_seen = diagnostics.effective > len(draws.masses) / 20
+    lacks_only_modes = len(missed) and diagnostics.moment - diagnostics.excess < 2 and diagnostics.effective > 40
+    if may_bend and not proposal.shapes.is_bent and not lacks_only_modes:
+        if before or diagnostics.moment > 3 or not is_well_seen:
+            return _afresh(log_posterior, found, found.modes, bent=True)
+        return replace(found, proposal=assemble(proposal.rotation, *_refit(proposal, draws)))
+    if (
+        not found.tiles
+        and before
+        and (found.rounds > 3 or (not len(missed) and diagnostics.moment > 0.7 * before.moment))
+    ):
+        if (
+            diagnostics.excess > _ALARMING_EXCESS / 3
+            and proposal.shapes.is_bent
+            and proposal.informed <= _MOST_TILED_AXES
+        ):
+            return _afresh(log_posterior, found, found.modes, bent=True, tiles=True)
         # Annealing is so much dearer that one unlucky round should not lead to it.
-        if not (start.shapes.is_bent and _is_poor(found) and found.rounds < _MOST_ROUNDS // 3):
+        if not (proposal.shapes.is_bent and _is_poor(found) and found.rounds < _MOST_ROUNDS // 3):
             return _finished(found, goal)
-    ahead = ahead[found.tiles & (ahead.log_mass > probes.log_evidence + _LOG_LEAST_BIRTH)]
-    births = missed.plus(ahead[_one_each_side(start, ahead.z.T)])
-    return replace(found, start=_grown(log_posterior, found, probes, births, goal))
+    ahead = ahead[found.tiles & (ahead.log_mass > draws.log_evidence + _LOG_LEAST_BIRTH)]
+    births = missed.plus(ahead[_one_each_side(proposal, ahead.z.T)])
+    return replace(found, proposal=_grown(log_posterior, found, draws, births, goal))
 
 
 def _is_poor(found: Findings) -> bool:
-    assert found.start and found.audit
-    return found.audit.effective < 10 or found.audit.excess > _ALARMING_EXCESS * max(1, found.start.informed / FEW_AXES)
+    assert found.proposal and found.diagnostics
+    return found.diagnostics.effective < 10 or found.diagnostics.excess > _ALARMING_EXCESS * max(
+        1, found.proposal.informed / FEW_AXES
+    )
 
 
 def _finished(found: Findings, goal: Goal) -> Findings:
-    assert found.start
+    assert found.proposal
     may_go_on = not goal.hurried and goal.options.get("exploration") != "none"
     if goal.options.get("start") == "prior":
-        return replace(found, start=Mixture.prior(found.start.size)).entering(ANNEALING)
+        return replace(found, proposal=Mixture.prior(found.proposal.size)).entering(ANNEALING)
     if _is_poor(found):
         # Moves mend what is a little wrong along many axes, but not the ends of a ridge.
         anneals = may_go_on and not found.tiles

@@ -1,4 +1,4 @@
-"""The pilot's stage for a posterior that no start fits well: islands then anneal from the best start there is."""
+"""The pilot's stage for a posterior that no proposal fits well: islands then anneal from the best proposal there is."""
 
 from dataclasses import replace
 
@@ -24,26 +24,26 @@ UNSETTLED = (
 )
 
 
-def _straightened(start: Mixture) -> Mixture:
+def _straightened(proposal: Mixture) -> Mixture:
     """A Hamiltonian move's guide knows nothing of bends."""
-    shapes = Shapes.straight(start.shapes.means, start.shapes.scales)
-    return replace(start, shapes=shapes) if start.shapes.is_bent else start
+    shapes = Shapes.straight(proposal.shapes.means, proposal.shapes.scales)
+    return replace(proposal, shapes=shapes) if proposal.shapes.is_bent else proposal
 
 
 def anneal_once(target: Target, found: Findings, goal: Goal, streams: Streams) -> Findings:
-    """Refit the start to an annealed population, until two in a row agree on the evidence."""
-    assert found.start
+    """Refit the proposal to an annealed population, until two in a row agree on the evidence."""
+    assert found.proposal
     model, guided = found.log_posterior(target).target, found.trusts_vjp
-    start = _straightened(found.start) if guided else found.start
-    population = anneal(model, start, found.level, _PARTICLES * (1 if guided else 2), streams, guided, _KEPT_SHARE)
+    proposal = _straightened(found.proposal) if guided else found.proposal
+    population = anneal(model, proposal, found.level, _PARTICLES * (1 if guided else 2), streams, guided, _KEPT_SHARE)
     if population is None:
         raise zero_everywhere(target, "the pilot's draws", found.level)
-    before, stages = found.audit, len(found.stages)
-    audit = WeightDiagnostics(population.log_evidence, 1.0, 0.0, population.z.shape[1], np.zeros(0), np.zeros(0))
+    before, stages = found.diagnostics, len(found.stages)
+    diagnostics = WeightDiagnostics(population.log_evidence, 1.0, 0.0, population.z.shape[1], np.zeros(0), np.zeros(0))
     cloud = population.z[:, np.argsort(streams.fork("order").bits(1, population.z.shape[1]).ravel())]
-    found = replace(found, start=start, audit=audit, cloud=cloud, stages=population.stages)
-    agrees = before is not None and abs(before.log_evidence - audit.log_evidence) < _SETTLED_EVIDENCE
-    if not start.informed:  # the prior, which is not refitted
+    found = replace(found, proposal=proposal, diagnostics=diagnostics, cloud=cloud, stages=population.stages)
+    agrees = before is not None and abs(before.log_evidence - diagnostics.log_evidence) < _SETTLED_EVIDENCE
+    if not proposal.informed:  # the prior, which is not refitted
         return (found if agrees or before is None else found.alarmed(UNSETTLED)).entering(SURVEYING)
     agrees = agrees and population.mixes
     if agrees and found.rounds > 1 and len(population.stages) > 0.7 * stages:
@@ -52,8 +52,10 @@ def anneal_once(target: Target, found: Findings, goal: Goal, streams: Streams) -
         return (found if agrees else found.alarmed(UNSETTLED)).entering(SURVEYING)
     z, log_ratio, last, states = population.z, population.log_ratio, population.stages[-1], []
     for sweep in range(6):
-        z, log_ratio, last, _ = rejuvenate(model, start, last, z, log_ratio, streams.fork("sweep", sweep))
+        z, log_ratio, last, _ = rejuvenate(model, proposal, last, z, log_ratio, streams.fork("sweep", sweep))
         states.append(z)
     z = np.hstack(states)
-    shapes, masses = refit(start, z, np.full(z.shape[1], 1 / z.shape[1]), dependent=2.0)
-    return replace(found, start=assemble(start.rotation, shapes, masses, max(start.reach, np.abs(z).max() + 1.5)))
+    shapes, masses = refit(proposal, z, np.full(z.shape[1], 1 / z.shape[1]), dependent=2.0)
+    return replace(
+        found, proposal=assemble(proposal.rotation, shapes, masses, max(proposal.reach, np.abs(z).max() + 1.5))
+    )

@@ -1,6 +1,7 @@
 """All that a pilot knows between two of its steps. It can be stored, so a pilot that is killed goes on from here."""
 
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -31,13 +32,15 @@ class Findings(PilotState):
     """`rounds` counts the steps of this stage, and `stage_solves` their solves.
 
     `level` is `settled` once no other is to be tried. `climbs` is how many have climbed at it. `cloud` has distinct
-    points near the posterior, the first ones drawn from it. A start that `tiles` has many components for a mode. With
-    `stages`, islands anneal. The start is `recorrected` if it was shaped again for the survey's corrections. A pilot
-    that ends with alarms makes a second, thorough try. The start of one that `was_complete` serves the next plan at the
-    same θ.
+    points near the posterior, the first ones drawn from it. A proposal that `tiles` has many components for a mode.
+    With `stages`, islands anneal. The proposal is `recorrected` if it was shaped again for the survey's corrections. A
+    pilot that ends with alarms makes a second, thorough try. The proposal of one that `was_complete` serves the next
+    plan at the same θ.
     """
 
-    peaks: Modes
+    stored_as: ClassVar = {"modes": "peaks", "proposal": "start", "diagnostics": "audit"}
+
+    modes: Modes
     level: int = 0
     settled: bool = False
     corrections: Discrepancy | None = None
@@ -48,8 +51,8 @@ class Findings(PilotState):
     climbs: int = 0
     rough: tuple[int, ...] | None = None
     ascents: tuple[float, ...] = ()
-    start: Mixture | None = None
-    audit: WeightDiagnostics | None = None
+    proposal: Mixture | None = None
+    diagnostics: WeightDiagnostics | None = None
     cloud: Floats | None = None
     stages: tuple[Stage, ...] = ()
     alarms: tuple[str, ...] = ()
@@ -64,8 +67,8 @@ class Findings(PilotState):
     pool: Pool | None = None
 
     @property
-    def has_several_peaks(self) -> bool:
-        return len(self.peaks.within(LOG_NEGLIGIBLE)) > 1
+    def has_several_modes(self) -> bool:
+        return len(self.modes.within(LOG_NEGLIGIBLE)) > 1
 
     def log_posterior(self, target: Target) -> LogPosterior:
         return LogPosterior(

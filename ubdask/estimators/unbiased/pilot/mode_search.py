@@ -33,7 +33,7 @@ _FEW_MODES = 3
 _SLOPPY_SIZES = range(6, 25)
 # Curvatures of the log-likelihood, over the prior's.
 _SOFT, _STIFF = 10.0, 1000.0
-# Enough for three ascents over two periods that each have a few thousand peaks.
+# Enough for three ascents over two periods that each have a few thousand modes.
 _SCANNING_SOLVES, _MOST_ASCENTS = 1e6, 8
 
 FEW_HITS = (
@@ -51,13 +51,13 @@ def _search_allowance(target: Target, goal: Goal, in_doubt: bool = False) -> flo
     return allowance(goal, min(1000 * size**3, 30_000), 0.4 if in_doubt else 0.15)
 
 
-def _is_seldom_hit(peaks: Modes) -> bool:
-    return bool(peaks.within(_RIVAL).hits.sum() < _CONFIRMING_HITS)
+def _is_seldom_hit(modes: Modes) -> bool:
+    return bool(modes.within(_RIVAL).hits.sum() < _CONFIRMING_HITS)
 
 
 def _is_in_doubt(found: Findings) -> bool:
     """Then the search takes more of a budget, since all the rest is wasted if it ends with an alarm."""
-    return found.has_several_peaks or (len(found.peaks) > 1 and _is_seldom_hit(found.peaks))
+    return found.has_several_modes or (len(found.modes) > 1 and _is_seldom_hit(found.modes))
 
 
 def _least_climbs(target: Target, goal: Goal) -> int:
@@ -73,17 +73,17 @@ def _least_climbs(target: Target, goal: Goal) -> int:
 def _send_wave(target: Target, found: Findings, count: int, streams: Streams) -> Findings:
     log_posterior, screened = found.log_posterior(target), (24 if found.is_sloppy else 8) * count
     z = choose_starts(log_posterior, count, screened, streams)
-    while not len(z) and not len(found.peaks) and screened < _MOST_PRIOR_DRAWS:
+    while not len(z) and not len(found.modes) and screened < _MOST_PRIOR_DRAWS:
         screened = min(4 * screened, _MOST_PRIOR_DRAWS)
         z = choose_starts(log_posterior, count, screened, streams.fork(screened))
     if len(z) and found.difference_step is None:
         log_posterior = calibrated(log_posterior, z[0], streams.fork("step"))
         found = replace(found, difference_step=log_posterior.step, trusts_vjp=log_posterior.trusted)
-    return replace(found, peaks=multistart(log_posterior, found.peaks, z, from_afar=True), climbs=found.climbs + count)
+    return replace(found, modes=multistart(log_posterior, found.modes, z, from_afar=True), climbs=found.climbs + count)
 
 
 def at_level(target: Target, found: Findings, level: int, settled: bool = False) -> Findings:
-    """Start again at a finer level, from the best peaks of this one."""
+    """Start again at a finer level, from the best modes of this one."""
     found = replace(
         found,
         level=level,
@@ -97,46 +97,48 @@ def at_level(target: Target, found: Findings, level: int, settled: bool = False)
         recorrected=False,
         tried_integrating=False,
     )
-    peaks = climb_again(found.log_posterior(target), found.peaks[:8])
-    return replace(found, peaks=replace(peaks, hits=0 * peaks.hits), start=None, audit=None).entering(MULTISTART)
+    modes = climb_again(found.log_posterior(target), found.modes[:8])
+    return replace(found, modes=replace(modes, hits=0 * modes.hits), proposal=None, diagnostics=None).entering(
+        MULTISTART
+    )
 
 
 def settle(target: Target, found: Findings, streams: Streams) -> Findings:
-    """Stay at this level, correct it, or climb. Corrections are fitted around one peak, and trusted only for one."""
+    """Stay at this level, correct it, or climb. Corrections are fitted around one mode, and trusted only for one."""
     if found.settled or found.level >= finest_affordable(target):
         return found
-    gaps, alone = Gaps(found.log_posterior(target), found.peaks), not found.has_several_peaks
+    gaps, alone = Gaps(found.log_posterior(target), found.modes), not found.has_several_modes
     if gaps.after(found.level) <= CLOSE * (2 if found.corrections else 1):
         return found
     raw = replace(found, corrections=None).log_posterior(target)
-    if found.corrections is None and alone and (mended := try_correcting(raw, found.peaks, gaps, streams)):
-        return replace(found, corrections=mended[0], peaks=mended[1])
-    gaps = Gaps(raw, found.peaks) if found.corrections else gaps
+    if found.corrections is None and alone and (mended := try_correcting(raw, found.modes, gaps, streams)):
+        return replace(found, corrections=mended[0], modes=mended[1])
+    gaps = Gaps(raw, found.modes) if found.corrections else gaps
     level = gaps.first_close_level(may_correct=alone and found.corrections is None)
     if level is None:
         return replace(found, settled=True)
     return at_level(target, found, max(level, found.level + 1))
 
 
-def _is_sloppy(log_posterior: LogPosterior, peaks: Modes) -> bool:
+def _is_sloppy(log_posterior: LogPosterior, modes: Modes) -> bool:
     """Whether the data fix some directions at the best mode, and leave others as wide as a mostly flat prior.
 
     Under other priors such directions fade out, and bent components follow them for far fewer solves.
     """
-    size = peaks.z.shape[1]
+    size = modes.z.shape[1]
     if size not in _SLOPPY_SIZES or 2 * len(BoxChart.of(log_posterior.target).flat) < size:
         return False
-    stiffness = log_posterior.model_at(peaks.z[:1]).stiffness[0]
+    stiffness = log_posterior.model_at(modes.z[:1]).stiffness[0]
     return bool(stiffness.max() > _STIFF and (stiffness > _SOFT).sum() < size)
 
 
 def _is_saturated(found: Findings, least: int) -> bool:
-    """By Good and Turing, the share of climbs that are alone at their peak is the chance of finding a new one."""
-    peaks, climbs = found.peaks, found.peaks.hits.sum()
+    """By Good and Turing, the share of climbs that are alone at their mode is the chance of finding a new one."""
+    modes, climbs = found.modes, found.modes.hits.sum()
     if found.is_sloppy:  # climbs stall all over its plateaus, and the population goes on with the search
-        return bool(peaks.within(_RIVAL).hits.sum() >= 2)
-    often = peaks.within(_RIVAL).hits.sum() >= min(_ENOUGH_HITS, least / 2)
-    return bool(often and (peaks.hits == 1).sum() <= climbs / 64 and climbs >= min(16 * (len(peaks) - 1), 4 * least))
+        return bool(modes.within(_RIVAL).hits.sum() >= 2)
+    often = modes.within(_RIVAL).hits.sum() >= min(_ENOUGH_HITS, least / 2)
+    return bool(often and (modes.hits == 1).sum() <= climbs / 64 and climbs >= min(16 * (len(modes) - 1), 4 * least))
 
 
 def search_modes(target: Target, found: Findings, goal: Goal, streams: Streams) -> Findings:
@@ -147,9 +149,9 @@ def search_modes(target: Target, found: Findings, goal: Goal, streams: Streams) 
     else:
         count = int(np.clip((allowed - found.stage_solves) / (each + 1), 1, max(found.climbs, least - found.climbs)))
     if goal.leads is not None and not found.steps:
-        found = replace(found, peaks=multistart(found.log_posterior(target), found.peaks, goal.leads))
+        found = replace(found, modes=multistart(found.log_posterior(target), found.modes, goal.leads))
     found = _send_wave(target, found, count, streams)
-    if not len(found.peaks):
+    if not len(found.modes):
         if found.settled or found.level >= min(finest_affordable(target), 3):
             raise zero_everywhere(target, f"{_MOST_PRIOR_DRAWS} prior draws", found.level)
         return at_level(target, found, found.level + 1)
@@ -157,44 +159,44 @@ def search_modes(target: Target, found: Findings, goal: Goal, streams: Streams) 
     if not found.climbs:
         return found
     allowed = _search_allowance(target, goal, _is_in_doubt(found))
-    if found.rough is None and len(found.peaks) > _FEW_MODES:
-        found = replace(found, rough=tuple(rough_axes(found.log_posterior(target), found.peaks.z[0])))
+    if found.rough is None and len(found.modes) > _FEW_MODES:
+        found = replace(found, rough=tuple(rough_axes(found.log_posterior(target), found.modes.z[0])))
     if found.rough and found.climbs >= least:
         return replace(found, corrections=None).entering(SCANNING)
-    found = replace(found, is_sloppy=not found.is_second_try and _is_sloppy(found.log_posterior(target), found.peaks))
+    found = replace(found, is_sloppy=not found.is_second_try and _is_sloppy(found.log_posterior(target), found.modes))
     is_saturated = found.climbs >= least and _is_saturated(found, least)
     if not is_saturated and found.stage_solves + count * each < 0.9 * allowed:
         return found
     unstinted = replace(goal, solves=None, hurried=False)
     if not goal.rough and allowed < _search_allowance(target, unstinted):
-        # One peak that every climb reached needs few of them; several call for the usual search.
-        unsure = found.has_several_peaks and not _is_saturated(found, _least_climbs(target, unstinted))
-        if (found.peaks.hits[0] < 2 and not is_saturated) or unsure:
+        # One mode that every climb reached needs few of them; several call for the usual search.
+        unsure = found.has_several_modes and not _is_saturated(found, _least_climbs(target, unstinted))
+        if (found.modes.hits[0] < 2 and not is_saturated) or unsure:
             return found.alarmed(CUT_SHORT).entering(SHAPING)
-    doubtful = not is_saturated and len(found.peaks) > _FEW_MODES and _is_seldom_hit(found.peaks)
+    doubtful = not is_saturated and len(found.modes) > _FEW_MODES and _is_seldom_hit(found.modes)
     return (found.alarmed(FEW_HITS) if doubtful else found).entering(SHAPING)
 
 
 def scan(target: Target, found: Findings, goal: Goal, streams: Streams) -> Findings:
     """One ascent over the rough unknowns from a fresh point. Most such ascents must reach the best mode known.
 
-    With one rough unknown a scan sees every peak, and the second only checks the first. Several may be coupled, as
+    With one rough unknown a scan sees every mode, and the second only checks the first. Several may be coupled, as
     a frequency and its drift are, and ascents then end at random.
     """
     assert found.rough
     log_posterior, rough, size = found.log_posterior(target), list(found.rough), target.problem.unknowns
-    base = spread(size, 1, streams.fork("base"))[0] if found.ascents else found.peaks.z[0]
+    base = spread(size, 1, streams.fork("base"))[0] if found.ascents else found.modes.z[0]
     most_points = (allowance(goal, _SCANNING_SOLVES, 0.5) - found.stage_solves) / (size + 2)
     met = coordinate_ascent(log_posterior, base, rough, most_points)
     if met is not None:
-        peaks = multistart(log_posterior, found.peaks, met.within(2 * LOG_NEGLIGIBLE).z)
-        found = replace(found, peaks=peaks, ascents=(*found.ascents, met.log_density.max(initial=-1e300)))
-    agreeing = sum(height > found.peaks.log_density.max() - SAME_HEIGHT for height in found.ascents)
+        modes = multistart(log_posterior, found.modes, met.within(2 * LOG_NEGLIGIBLE).z)
+        found = replace(found, modes=modes, ascents=(*found.ascents, met.log_density.max(initial=-1e300)))
+    agreeing = sum(height > found.modes.log_density.max() - SAME_HEIGHT for height in found.ascents)
     needed = 1 if goal.rough else min(len(rough) + 1, 3)
     is_sure = agreeing >= needed and 2 * agreeing > len(found.ascents)
     if not is_sure and met is not None and len(found.ascents) < _MOST_ASCENTS:
         return found
-    found = replace(found, peaks=with_twins(log_posterior, found.peaks, rough))
+    found = replace(found, modes=with_twins(log_posterior, found.modes, rough))
     found = settle(target, found, streams.fork("settle"))
     if found.stage != SCANNING:
         return found

@@ -55,18 +55,18 @@ _LARGEST_JACOBIAN = 2**26
 
 
 def _carry_over(target: Target, found: Findings, goal: Goal, streams: Streams) -> Findings:
-    """The peaks of another θ, climbed again at this one. A rough plan looks for no others."""
-    peaks = climb_again(found.log_posterior(target), found.peaks.within(3 * LOG_NEGLIGIBLE)[:16])
+    """The modes of another θ, climbed again at this one. A rough plan looks for no others."""
+    modes = climb_again(found.log_posterior(target), found.modes.within(3 * LOG_NEGLIGIBLE)[:16])
     if goal.leads is not None:
-        peaks = multistart(found.log_posterior(target), peaks, goal.leads, from_afar=True)
-    peaks = replace(peaks, hits=np.minimum(peaks.hits, _MOST_HITS_CARRIED))
+        modes = multistart(found.log_posterior(target), modes, goal.leads, from_afar=True)
+    modes = replace(modes, hits=np.minimum(modes.hits, _MOST_HITS_CARRIED))
     found = (
-        settle(target, replace(found, peaks=peaks, climbs=max(1, int(peaks.hits.sum()))), streams)
-        if len(peaks)
+        settle(target, replace(found, modes=modes, climbs=max(1, int(modes.hits.sum()))), streams)
+        if len(modes)
         else found
     )
-    searched = goal.rough or (goal.solves and found.climbs >= _MOST_HITS_CARRIED / 2 and len(found.peaks) == 1)
-    return found.entering(SHAPING if searched and len(peaks) and len(found.peaks) else MULTISTART)
+    searched = goal.rough or (goal.solves and found.climbs >= _MOST_HITS_CARRIED / 2 and len(found.modes) == 1)
+    return found.entering(SHAPING if searched and len(modes) and len(found.modes) else MULTISTART)
 
 
 def _counted_on(before: Findings, after: Findings, solves: float) -> Findings:
@@ -107,12 +107,12 @@ def _first_findings(target: Target, goal: Goal, earlier: PilotState | None) -> F
         raise InputError(f"base_level {base} is out of reach: one solve there costs {ratio:.0e} times one at level 0")
     fresh = Findings(theta, MULTISTART, Modes.none(target.problem.unknowns), base or 0, settled=base is not None)
     if target.problem.unknowns * len(target.problem.data) > _LARGEST_JACOBIAN:
-        return replace(fresh, start=Mixture.prior(target.problem.unknowns), settled=True).entering(ANNEALING)
-    if not isinstance(earlier, Findings) or not len(earlier.peaks):
+        return replace(fresh, proposal=Mixture.prior(target.problem.unknowns), settled=True).entering(ANNEALING)
+    if not isinstance(earlier, Findings) or not len(earlier.modes):
         return fresh
     if np.array_equal(earlier.theta, theta) and earlier.was_complete and not goal.thorough:
         return replace(earlier, cost=0.0, solves=0.0).entering(SURVEYING)
-    carried = ("peaks", "level", "corrections", "difference_step", "trusts_vjp", "conditional", "is_sloppy", "pool")
+    carried = ("modes", "level", "corrections", "difference_step", "trusts_vjp", "conditional", "is_sloppy", "pool")
     return replace(fresh, stage=_CARRYING, **{name: getattr(earlier, name) for name in carried})
 
 

@@ -140,7 +140,7 @@ def sample_population(target: Target, found: Findings, goal: Goal, streams: Stre
     usual = _SOLVES * size * (_SHARE_IN_FIT if goal.rough or goal.metric is not None else 1)
     allowed = allowance(replace(goal, rough=False), usual, _SHARE_OF_BUDGET)
     count = int(max(size, min(_DRAWS * size, allowed / _LEAST_ROUNDS)))
-    modes = likelihood.model_at(found.peaks.within(LOG_NEGLIGIBLE).z[:_MOST_MODES])
+    modes = likelihood.model_at(found.modes.within(LOG_NEGLIGIBLE).z[:_MOST_MODES])
     pool = found.pool or _first_pool(BoxChart.of(target), modes)
     if pool.z.size:
         count *= 2 if pool.temperature == 1 else 1  # these rounds judge the proposal too
@@ -152,12 +152,14 @@ def sample_population(target: Target, found: Findings, goal: Goal, streams: Stre
     log_likelihood = likelihood.target.weigh(z, likelihood.level).log_weight
     masses, log_evidence = normalise(log_inside + log_prior_ratio + log_likelihood)
     if log_evidence == -np.inf:
-        return replace(found, is_sloppy=False, start=None, pool=None).entering(SHAPING)
+        return replace(found, is_sloppy=False, proposal=None, pool=None).entering(SHAPING)
     log_ratio = log_inside + pool.proposal.log_prior_ratio(z) + log_likelihood
     lacking = _MASS_OF_MISSED * pool.missed / max(pool.arrived, 1.0)
-    audit = WeightDiagnostics.of(float(log_evidence), log_ratio, masses, 1 / float(masses @ masses)).lacking(lacking)
+    diagnostics = WeightDiagnostics.of(float(log_evidence), log_ratio, masses, 1 / float(masses @ masses)).lacking(
+        lacking
+    )
 
-    is_clean = pool.temperature == 1 and lacking < _CLEAN_MASS and audit.excess < _CLEAN_EXCESS
+    is_clean = pool.temperature == 1 and lacking < _CLEAN_MASS and diagnostics.excess < _CLEAN_EXCESS
     spent = found.stage_solves + 3 * count  # after this round's draws and climbs, and the next one's draws
     pool = pool.plus(wider, float(np.log(count) - log_inside.max()), z, log_likelihood)
     pool = _refitted(_cooled(pool, spent / max(allowed, 1.0)), streams.fork("refit"))
@@ -165,7 +167,9 @@ def sample_population(target: Target, found: Findings, goal: Goal, streams: Stre
         return replace(found, pool=pool)
     # All the rounds together give a far better guess at the outputs than the last one does.
     masses, pooled_evidence = pool.weights(1.0)
-    audit, cloud = replace(audit, log_evidence=pooled_evidence), cloud_of(pool.z, masses, size, streams)
-    found = replace(found, start=pool.proposal, audit=audit, cloud=cloud, pool=pool.handed_on(_HANDED_ON_AT))
-    is_poor = lacking > _ALARMING_MASS or not pool.arrived or audit.effective < _LEAST_EFFECTIVE
+    diagnostics, cloud = replace(diagnostics, log_evidence=pooled_evidence), cloud_of(pool.z, masses, size, streams)
+    found = replace(
+        found, proposal=pool.proposal, diagnostics=diagnostics, cloud=cloud, pool=pool.handed_on(_HANDED_ON_AT)
+    )
+    is_poor = lacking > _ALARMING_MASS or not pool.arrived or diagnostics.effective < _LEAST_EFFECTIVE
     return (found.alarmed(UNCOVERED) if is_poor else found).entering(SURVEYING)

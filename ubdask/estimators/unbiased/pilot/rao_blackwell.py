@@ -1,7 +1,7 @@
 """The pilot's stage for a ridge too twisted to tile: unknowns that enter linearly are integrated out.
 
 What is left is a smaller problem of the same kind, a sum of squares in the other unknowns. The pilot's own stages
-fit a start to that, and `Conditional` supplies the rest.
+fit a proposal to that, and `Conditional` supplies the rest.
 """
 
 import copy
@@ -29,7 +29,7 @@ from ubdask.problem.priors import Normal
 _MOST_UNKNOWNS, _MOST_OBSERVATIONS = 256, 2000
 # In the noise's standard deviations, over a step of the prior's.
 _STRAIGHT = 0.01
-_PROBES = 4096
+_DRAWS = 4096
 
 
 def _whitener(target: Target) -> Floats | None:
@@ -85,32 +85,36 @@ def integrate_out(
     whitener, size = _whitener(target), target.problem.unknowns
     if whitener is None or found.corrections or size > _MOST_UNKNOWNS:
         return failed
-    if not (linear := _linear_unknowns(found.log_posterior(target), whitener, found.peaks.z[:2])):
+    if not (linear := _linear_unknowns(found.log_posterior(target), whitener, found.modes.z[:2])):
         return failed
     conditional, others = Conditional(linear, found.level, whitener), [k for k in range(size) if k not in linear]
     smaller = _marginal_target(target, conditional, others)
-    peaks = multistart(LogPosterior(smaller, 0), Modes.none(len(others)), found.peaks.z[:16, others])
-    small = explore(smaller, Findings(np.zeros(0), MULTISTART, peaks, settled=True, tried_integrating=True))
-    if small.stage != SURVEYING or not (small.start and small.audit) or small.cloud is None:
+    modes = multistart(LogPosterior(smaller, 0), Modes.none(len(others)), found.modes.z[:16, others])
+    small = explore(smaller, Findings(np.zeros(0), MULTISTART, modes, settled=True, tried_integrating=True))
+    if small.stage != SURVEYING or not (small.proposal and small.diagnostics) or small.cloud is None:
         return failed
 
     turn = np.eye(size)[:, [*others, *linear]]
-    turn[:, : len(others)] = turn[:, : len(others)] @ small.start.rotation.do(np.eye(len(others)))
-    start = replace(small.start, rotation=Rotation(np.eye(size) - turn, np.eye(size)))
+    turn[:, : len(others)] = turn[:, : len(others)] @ small.proposal.rotation.do(np.eye(len(others)))
+    proposal = replace(small.proposal, rotation=Rotation(np.eye(size) - turn, np.eye(size)))
     z, log_weight = temper(
-        Meter(target, 1), Recipe(start, (), _PROBES, conditional=conditional), (found.level,), streams
+        Meter(target, 1), Recipe(proposal, (), _DRAWS, conditional=conditional), (found.level,), streams
     )
     log_ratio = log_weight + target.weigh(z, found.level).log_weight
     masses, log_evidence = normalise(log_ratio)
-    # The smaller problem's audit holds for a normal prior. Another must not move the mass much.
-    audit = WeightDiagnostics.of(float(log_evidence), log_ratio, masses, 1 / float(masses @ masses))
-    if audit.effective < _PROBES / 40:
+    # The smaller problem's diagnostics hold for a normal prior. Another must not move the mass much.
+    diagnostics = WeightDiagnostics.of(float(log_evidence), log_ratio, masses, 1 / float(masses @ masses))
+    if diagnostics.effective < _DRAWS / 40:
         return failed
     return replace(
         failed,
         conditional=conditional,
-        start=start,
-        audit=replace(small.audit, log_evidence=audit.log_evidence, moment=max(audit.moment, small.audit.moment)),
+        proposal=proposal,
+        diagnostics=replace(
+            small.diagnostics,
+            log_evidence=diagnostics.log_evidence,
+            moment=max(diagnostics.moment, small.diagnostics.moment),
+        ),
         cloud=cloud_of(z, masses, size, streams.fork("cloud")),
         alarms=small.alarms,
         is_second_try=True,

@@ -48,7 +48,7 @@ _REFITTED_BELOW, _DISJOINT_BELOW = 0.6, 0.2
 _LARGEST_CHANGE, _LIGHTEST = 1.5, 8.0
 # An extrapolation error is worth measuring away once it adds this share to the squared error: for a part of the run's
 # cost, or for a few times that where it would be most of the error.
-_NOTABLE_DOUBT, _DOUBT_WORTH, _JUMP_WORTH = 0.02, 0.3, 4
+_NOTABLE_ERROR, _ERROR_WORTH, _JUMP_WORTH = 0.02, 0.3, 4
 # Heavy weights that make less of the second moment leave a lattice an accuracy that damping would spoil.
 _DAMPED_FROM = 1.0
 # The rest is for the pilot, for tasks' overhead, and against a wrong timing.
@@ -68,44 +68,46 @@ _DISJOINT = (
 
 def _least_recipe(found: Findings, goal: Goal) -> Recipe:
     """The smallest islands whose sums are steady enough for the corrections in P to be small."""
-    assert found.start and found.audit
-    start, stages = found.start, len(found.stages)
+    assert found.proposal and found.diagnostics
+    proposal, stages = found.proposal, len(found.stages)
     if stages:
-        enough, sweeps = max(_LATTICE / 2, 3 * stages), stages // 2 if start.informed else 0
+        enough, sweeps = max(_LATTICE / 2, 3 * stages), stages // 2 if proposal.informed else 0
     else:
         enough, sweeps = (
-            min(_LEAST_EFFECTIVE * found.audit.moment, _MOST_IF_ALARMED if found.alarms else _MOST_PARTICLES),
+            min(_LEAST_EFFECTIVE * found.diagnostics.moment, _MOST_IF_ALARMED if found.alarms else _MOST_PARTICLES),
             0,
         )
-        is_unsized = start.informed > 1 and not (goal.has_limit or goal.rough)
+        is_unsized = proposal.informed > 1 and not (goal.has_limit or goal.rough)
         enough = max(
-            enough, _LATTICE if len(start.shapes) > 1 or start.shapes.is_bent or is_unsized else _LEAST_EFFECTIVE
+            enough, _LATTICE if len(proposal.shapes) > 1 or proposal.shapes.is_bent or is_unsized else _LEAST_EFFECTIVE
         )
         enough /= 2 if is_tight(goal, enough) else 1
         while enough > 32 and is_tight(goal, enough):
             enough /= 2
     particles = goal.options.get("island_size", 2 ** int(np.ceil(np.log2(enough))))
-    if particles > 64 * LARGEST_ISLAND_NUMBERS // start.size:
-        raise InputError(f"island_size is too large for {start.size} unknowns")
-    return Recipe(start, found.stages, particles, sweeps, conditional=found.conditional)
+    if particles > 64 * LARGEST_ISLAND_NUMBERS // proposal.size:
+        raise InputError(f"island_size is too large for {proposal.size} unknowns")
+    return Recipe(proposal, found.stages, particles, sweeps, conditional=found.conditional)
 
 
 def _design(target: Target, found: Findings, goal: Goal) -> Design:
-    assert found.start and found.audit and found.cloud is not None
-    start, recipe = found.start, _least_recipe(found, goal)
+    assert found.proposal and found.diagnostics and found.cloud is not None
+    proposal, recipe = found.proposal, _least_recipe(found, goal)
     count = np.clip(_SHARE_FOR_DRAWS * (goal.solves or np.inf), _FEW_DRAWS, _ROUGH_DRAWS if goal.rough else _DRAWS)
     draws = found.cloud[:, : int(count)]
     target = target.scored(tune_scoring(found.log_posterior(target).target, draws, found.level).scoring)
-    seen = pilot_moments(found.log_posterior(target).target, draws, found.level, found.audit.log_evidence)
+    seen = pilot_moments(found.log_posterior(target).target, draws, found.level, found.diagnostics.log_evidence)
     scales = seen.scales[: max(len(target.theta), 1)]
     metric = goal.metric if goal.metric is not None else np.eye(len(scales)) if goal.tolerance else np.diag(1 / scales)
     target = solving_by(target, RememberedSolves(target))
-    basis = start.rotation.do(np.eye(start.size, start.size if start.size <= _LATTICE else start.informed))
-    share = 1.0 if found.stages else 1 / float(np.clip(found.audit.moment, 1, 4 if found.alarms else _LATTICE))
+    basis = proposal.rotation.do(
+        np.eye(proposal.size, proposal.size if proposal.size <= _LATTICE else proposal.informed)
+    )
+    share = 1.0 if found.stages else 1 / float(np.clip(found.diagnostics.moment, 1, 4 if found.alarms else _LATTICE))
     regression = Regression(target, found.level, found.cloud, basis, points_each=3)
     # The guess counts for what its draws are worth, which makes the two biases that P must remove about cancel.
-    is_damped = found.audit.excess > _DAMPED_FROM and not (goal.rough or found.alarms)
-    damping = draws.shape[1] * found.audit.excess if is_damped else 0.0
+    is_damped = found.diagnostics.excess > _DAMPED_FROM and not (goal.rough or found.alarms)
+    damping = draws.shape[1] * found.diagnostics.excess if is_damped else 0.0
     return Design(target, regression, recipe, found.level, share, seen, metric, damping)
 
 
@@ -132,10 +134,10 @@ def _largest_change(rates: Rates, found: Findings) -> float:
 
     Draws seldom reach a ridge's far end, where a fitted discrepancy is at its worst and may cut the ridge short.
     """
-    assert found.start
-    if found.conditional or len(found.start.shapes) < 2:
+    assert found.proposal
+    if found.conditional or len(found.proposal.shapes) < 2:
         return 0.0
-    fitted, centres = found.log_posterior(rates.design.target), found.start.centres.T
+    fitted, centres = found.log_posterior(rates.design.target), found.proposal.centres.T
     finer = replace(found, corrections=rates.corrections, level=found.level + 1).log_posterior(rates.design.target)
     heights = np.array([fitted.look(centres)[0], finer.look(centres)[0]])
     heights = heights[:, np.isfinite(heights).all(axis=0)]
@@ -169,15 +171,17 @@ def _refitted(survey: Survey, found: Findings, goal: Goal) -> Findings | None:
         return None
     if found.conditional and not found.settled:  # it is made of the solver as it is given
         return at_level(target, found, level + 1)
-    found = replace(found, conditional=None, corrections=rates.corrections, recorrected=True, start=None, audit=None)
-    peaks = climb_again(found.log_posterior(target), found.peaks.within(2 * LOG_NEGLIGIBLE)[:_DRAWS])
-    return replace(found, peaks=peaks).entering(SHAPING) if len(peaks) else at_level(target, found, level + 1)
+    found = replace(
+        found, conditional=None, corrections=rates.corrections, recorrected=True, proposal=None, diagnostics=None
+    )
+    modes = climb_again(found.log_posterior(target), found.modes.within(2 * LOG_NEGLIGIBLE)[:_DRAWS])
+    return replace(found, modes=modes).entering(SHAPING) if len(modes) else at_level(target, found, level + 1)
 
 
 def _within_reach(goal: Goal, design: Design, found: Findings) -> Goal:
     """Islands are not sized for an error below the allowance for what the proposal lacks."""
-    assert found.audit
-    lacking = found.audit.unseen_mass(LONGEST_RUN, design.recipe.particles, 0.5, design.damping)
+    assert found.diagnostics
+    lacking = found.diagnostics.unseen_mass(LONGEST_RUN, design.recipe.particles, 0.5, design.damping)
     least = np.sqrt(design.metric**2 @ (lacking * design.scales[design.term.layout.aim]) ** 2).max()
     return replace(goal, tolerance=goal.tolerance and max(goal.tolerance, float(least)))
 
@@ -226,11 +230,12 @@ def _level_worth_measuring(
     finer, gains = allocate(survey, sizes, prices, _bases(survey, goal, 1)[-1:], goal), {}
     efforts = [each.cost * (each.variance if goal.cost else each.samples) for each in (chosen, finer)]
     gains[top + 1] = (1 - efforts[1] / efforts[0]) * chosen.run_cost
-    doubts, chances = design.aim_square(survey.doubt), chosen.level_law(survey).probabilities
-    worst, square = top + 1 + int(doubts.argmax()), max(chosen.variance / chosen.samples, (goal.tolerance or 0) ** 2)
-    if doubts.max() > _NOTABLE_DOUBT * square and worst - chosen.base_level < len(chances):
-        worth = (_JUMP_WORTH if doubts.max() > square else _DOUBT_WORTH) * run_cost
-        if goal.tolerance and doubts.max() > goal.tolerance**2 / 2:  # the run would go on until it had drawn that level
+    squares, chances = design.aim_square(survey.extrapolation_error), chosen.level_law(survey).probabilities
+    worst, square = top + 1 + int(squares.argmax()), max(chosen.variance / chosen.samples, (goal.tolerance or 0) ** 2)
+    if squares.max() > _NOTABLE_ERROR * square and worst - chosen.base_level < len(chances):
+        worth = (_JUMP_WORTH if squares.max() > square else _ERROR_WORTH) * run_cost
+        # The run would go on until it had drawn that level.
+        if goal.tolerance and squares.max() > goal.tolerance**2 / 2:
             worth = max(worth, _JUMP_WORTH * chosen.cost / chances[worst - chosen.base_level])
         gains[worst] = max(gains.get(worst, 0.0), worth)
     if survey.jumps and not goal.solves:
@@ -252,7 +257,7 @@ def _allocate(survey: Survey, prices: Prices, goal: Goal, streams: Streams) -> t
         chosen = allocate(survey, sizes, prices, _bases(survey, goal, 1 if rates.design.recipe.stages else 2), goal)
         top, cost = _level_worth_measuring(survey, sizes, prices, chosen, run_cost, goal), rates.design.target.cost
         # The last level's time has the solver's set-up in it, which its price has not.
-        if top and not (goal.seconds and took * cost(top) / cost(rates.top) > goal.seconds * _DOUBT_WORTH / 3):
+        if top and not (goal.seconds and took * cost(top) / cost(rates.top) > goal.seconds * _ERROR_WORTH / 3):
             began, rates = clock(), measure_rates(rates.design, rates.particles, top)
             took, prices = clock() - began, prices.up_to(top)
         elif (
@@ -265,10 +270,12 @@ def _allocate(survey: Survey, prices: Prices, goal: Goal, streams: Streams) -> t
 
 
 def _alarms(survey: Survey, sizes: IslandSizes, found: Findings) -> tuple[str, ...]:
-    assert found.audit
+    assert found.diagnostics
     rates, evidences = survey.rates, sizes.measures[0].log_evidences
     # Islands that anneal are independent of the pilot's own population, and must agree with it and each other.
-    astray = abs(normalise(evidences)[1] - found.audit.log_evidence) > 1 + evidences.std() or evidences.std() > 1.5
+    astray = (
+        abs(normalise(evidences)[1] - found.diagnostics.log_evidence) > 1 + evidences.std() or evidences.std() > 1.5
+    )
     has_moved = (found.recorrected or survey.is_uneven) and rates.overlap(found.corrections) < _DISJOINT_BELOW
     raised = {
         RANDOM: not rates.design.seen.repeats,
@@ -327,7 +334,7 @@ def survey_and_plan(
         warnings=_warnings(survey),
         alarms=_alarms(survey, sizes, found),
         recipe=base,
-        level_recipe=replace(finer, start=sizes.recipe(finer.particles).start),
+        level_recipe=replace(finer, proposal=sizes.recipe(finer.particles).proposal),
         free_recipe=sizes.recipe(chosen.free_particles) if chosen.free_particles else None,
         corrections=rates.corrections if rates.levels or chosen.free_particles else None,
         level_law=chosen.level_law(survey),
@@ -335,14 +342,14 @@ def survey_and_plan(
         fallback=seen.typical,
         expected=np.array(expected or [0 * seen.typical]),
         expected_ratio=rates.corrections.ratio if is_steady else 0.0,
-        doubt=survey.doubt,
-        doubt_ratio=survey.doubt_ratio,
+        extrapolation_error=survey.extrapolation_error,
+        decay=survey.decay,
         variance_rate=survey.variance_rate,
         cost_rate=survey.cost_rate,
         scales=design.scales,
         sliver=survey.sliver(chosen.base_level),
         sliver_ratio=survey.sliver_ratio,
-        audit=found.audit,
+        diagnostics=found.diagnostics,
         jump_levels=tuple(survey.jumps),
         jump_effects=np.array(list(survey.jumps.values())) if survey.jumps else None,
         mesh_errors=measure_meshes(rates, found, goal, is_roomy),

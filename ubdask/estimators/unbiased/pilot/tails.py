@@ -41,32 +41,32 @@ class _Pinned(LogPosterior):
         log_density, predicted = LogPosterior(self.target, self.level).look(self.pin(z, self.value))
         return log_density - 0.5 * z[:, self.axis] ** 2, predicted
 
-    def best_from(self, peaks: Modes) -> Modes:
-        start = self.model_at(self.pin(peaks.z[[np.argmax(self.value * peaks.z[:, self.axis])]], 0.0))
-        ends = peaks[:0]
+    def best_from(self, modes: Modes) -> Modes:
+        start = self.model_at(self.pin(modes.z[[np.argmax(self.value * modes.z[:, self.axis])]], 0.0))
+        ends = modes[:0]
         if start.log_density[0] > -np.inf:
-            ends = ends.with_ends(climb(self, start, peaks.log_density.max()))
+            ends = ends.with_ends(climb(self, start, modes.log_density.max()))
         return replace(ends, z=self.pin(ends.z, self.value))
 
 
 def find_excursions(target: Target, found: Findings, goal: Goal) -> Modes:
-    """The lesser peaks and the ends of such climbs, the nearest first. These at most double a pilot.
+    """The lesser modes and the ends of such climbs, the nearest first. These at most double a pilot.
 
-    The start's tails serve the unknowns' own means, unless islands anneal.
+    The proposal's tails serve the unknowns' own means, unless islands anneal.
     """
     assert found.cloud is not None
-    if goal.rough or not len(found.peaks) or not (target.problem.quantities or found.stages):
-        return found.peaks[:0]
-    log_posterior, peaks, size = found.log_posterior(target), found.peaks.within(LOG_NEGLIGIBLE), len(found.cloud)
+    if goal.rough or not len(found.modes) or not (target.problem.quantities or found.stages):
+        return found.modes[:0]
+    log_posterior, modes, size = found.log_posterior(target), found.modes.within(LOG_NEGLIGIBLE), len(found.cloud)
     axes, values = np.tile(np.arange(size), 2), np.repeat([_FAR, -_FAR], size)
     gaps = np.sign(values) * (values - found.cloud.mean(axis=1)[axes]) / (found.cloud.std(axis=1)[axes] + 1e-300)
     affordable = allowance(goal, found.solves, 0.03) / (JACOBIANS_IN_A_CLIMB * (size + 1))
-    ends = peaks[1:]
+    ends = modes[1:]
     for pin in [pin for pin in np.argsort(gaps) if gaps[pin] > _WELL_SAMPLED][: int(affordable)]:
         pinned = _Pinned(
             log_posterior.target, log_posterior.level, log_posterior.step, axis=axes[pin], value=values[pin]
         )
-        ends = ends.plus(pinned.best_from(peaks))
+        ends = ends.plus(pinned.best_from(modes))
     return ends
 
 
@@ -77,8 +77,8 @@ def weigh_excursions(
     if not len(ends):
         return None
     layout, model = Layout.of(target.problem), found.log_posterior(target).target
-    # Laplace's guess misses the main peak's mass by a known factor, and an excursion's by an unknown part of that.
-    log_whole = (seen.typical[layout.log_evidence] + found.peaks.log_mass[0]) / 2
+    # Laplace's guess misses the main mode's mass by a known factor, and an excursion's by an unknown part of that.
+    log_whole = (seen.typical[layout.log_evidence] + found.modes.log_mass[0]) / 2
     if not len(ends := ends[ends.log_mass > log_whole + LOG_NEGLIGIBLE]):
         return None
     z, shifts = ends.z.T, np.zeros((layout.width, len(ends)))
@@ -86,10 +86,10 @@ def weigh_excursions(
     shifts[layout.variance] = shifts[layout.mean] ** 2
     shifts[layout.quantities] = model.evaluate(z, found.level).quantities - seen.typical[layout.quantities, None]
     shifts = np.abs(shifts) * np.exp(np.minimum(ends.log_mass - log_whole, np.log(_MOST_UNSEEN_MASS)))
-    log_chances = ends.log_mass - ends.log_density - 0.5 * (z**2).sum(axis=0) - recipe.start.log_prior_ratio(z)
+    log_chances = ends.log_mass - ends.log_density - 0.5 * (z**2).sum(axis=0) - recipe.proposal.log_prior_ratio(z)
     if recipe.conditional:
         log_chances -= recipe.conditional.log_prior_ratio(target, z)
-    # Annealing resamples away what the start sends there.
+    # Annealing resamples away what the proposal sends there.
     hits = np.exp(np.minimum(log_chances, 0)) * (0 if recipe.stages else recipe.particles)
     worst = TailContributions(shifts, hits).error(samples).argmax(axis=1)
     return TailContributions(shifts[np.arange(layout.width), worst], hits[worst])

@@ -1,1 +1,1 @@
-"""The pilot's tools: the posterior's local shape, climbs, components, probes and fits of the levels."""
+"""The pilot's tools: the posterior's local shape, climbs, components, draws and fits of the levels."""

@@ -1,4 +1,4 @@
-"""Makes components of the start from the solver's own derivatives around chosen points."""
+"""Makes components of the proposal from the solver's own derivatives around chosen points."""
 
 from dataclasses import replace
 
@@ -27,7 +27,7 @@ def informed_directions(local: Local) -> tuple[Rotation, int]:
     size = local.z.shape[1]
     felt = np.einsum("np,npd->nd", local.stiffness, local.axes**2).max(axis=0)
     sensitive = np.argsort(-felt, kind="stable")[: int((felt > 0.01).sum())]
-    if len(sensitive) > MOST_BENT_AXES:  # as many as leave room for the stiff directions in a start that may bend
+    if len(sensitive) > MOST_BENT_AXES:  # as many as leave room for the stiff directions in a proposal that may bend
         sensitive = sensitive[: max(MOST_BENT_AXES - int((local.stiffness[0] > 1e-3).sum()) - len(local.z), 16)]
     if size <= _ALWAYS_INFORMED or len(sensitive) >= 0.8 * size:
         return Rotation.identity(size), size
@@ -93,7 +93,7 @@ def _shapes(chart: _Chart, third: Floats | None, cuts: Floats) -> Shapes:
     Each cubic term goes to the stiffest axis in it: as a curve if that is there once, and a stretch if twice.
     """
     shapes = Shapes.straight(chart.means, chart.scales * cuts[:, None])
-    # Along an axis that is cut, the component stays where it was put, and does not slide to the peak.
+    # Along an axis that is cut, the component stays where it was put, and does not slide to the mode.
     offsets = np.clip(chart.newton + chart.occam, -_FARTHEST_CENTRING, _FARTHEST_CENTRING) * cuts
     if third is None:
         return replace(shapes, offsets=offsets)

@@ -14,7 +14,7 @@ from ubdask.estimators.unbiased.pilot.geometry.local import Local
 from ubdask.problem.density.target import Target
 
 _PASSES, _MOST_HALVINGS = 5, 12
-# Far from a peak, differences span this share of Newton's step, so that they feel the kinks in its way.
+# Far from a mode, differences span this share of Newton's step, so that they feel the kinks in its way.
 _SHARE_OF_STEP = 0.25
 
 

@@ -22,7 +22,7 @@ from ubdask.problem.density.target import Target
 CLOSE, _CORRECTABLE, _CLOSE_WHEN_CORRECTED = 0.3, 30.0, 0.5
 AGREEING_SHARE = 0.7
 _MOST_COST_RATIO, _MOST_LEVELS_CLIMBED = 2**20, 20
-_MOST_PEAKS_COMPARED, _MOST_FITTED_NUMBERS = 12, 2**18
+_MOST_MODES_COMPARED, _MOST_FITTED_NUMBERS = 12, 2**18
 _FEW_POINTS = 16
 
 
@@ -34,11 +34,11 @@ def finest_affordable(target: Target) -> int:
 
 
 class Gaps:
-    """How far the posterior moves from one level to the next, judged at the peaks for one solve each."""
+    """How far the posterior moves from one level to the next, judged at the modes for one solve each."""
 
-    def __init__(self, log_posterior: LogPosterior, peaks: Modes):
+    def __init__(self, log_posterior: LogPosterior, modes: Modes):
         self._log_posterior = log_posterior
-        self.local = log_posterior.model_at(peaks.z[: min(_MOST_PEAKS_COMPARED, log_posterior.points_at_once)])
+        self.local = log_posterior.model_at(modes.z[: min(_MOST_MODES_COMPARED, log_posterior.points_at_once)])
         self._tilt = occam_slope(log_posterior, self.local)
         self._views: dict[int, tuple[Floats, Floats]] = {}
 
@@ -52,7 +52,7 @@ class Gaps:
         return self._views[level]
 
     def after(self, level: int) -> float:
-        """The longest move of a peak that matters at either level, or the largest change in their shares."""
+        """The longest move of a mode that matters at either level, or the largest change in their shares."""
         local, views = self.local, (self._view(level), self._view(level + 1))
         volumes = -0.5 * np.log1p(local.stiffness).sum(axis=1)
         masses = np.array([density + 0.5 * local.decrement(gradient) ** 2 + volumes for density, gradient in views])
@@ -217,8 +217,8 @@ def _laplace_cloud(local: Local, streams: Streams) -> tuple[Floats, Floats]:
     return cloud, rotation.do(np.eye(len(cloud), informed))
 
 
-def try_correcting(raw: LogPosterior, peaks: Modes, gaps: Gaps, streams: Streams) -> tuple[Discrepancy, Modes] | None:
-    """Corrections with which this level stands for the limit around the one peak, and where that peak then is."""
+def try_correcting(raw: LogPosterior, modes: Modes, gaps: Gaps, streams: Streams) -> tuple[Discrepancy, Modes] | None:
+    """Corrections with which this level stands for the limit around the one mode, and where that mode then is."""
     target, level, finest = raw.target, raw.level, raw.target.problem.max_level
     if gaps.after(level) > _CORRECTABLE:
         return None
@@ -231,9 +231,9 @@ def try_correcting(raw: LogPosterior, peaks: Modes, gaps: Gaps, streams: Streams
             return None
         corrections = regression.corrections(top)
         log_posterior = replace(raw, target=corrected(target, corrections))
-        if not len(peaks := climb_again(log_posterior, peaks[:1])):
+        if not len(modes := climb_again(log_posterior, modes[:1])):
             return None
-        gaps = Gaps(log_posterior, peaks)
+        gaps = Gaps(log_posterior, modes)
         if all(gaps.after(at) <= _CLOSE_WHEN_CORRECTED for at in range(level, top if top == finest else top + 1)):
-            return corrections, peaks
+            return corrections, modes
     return None

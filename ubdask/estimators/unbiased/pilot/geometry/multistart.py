@@ -15,10 +15,10 @@ from ubdask.estimators.unbiased.pilot.geometry.occam import occam_slope
 _MOST_ITERATIONS = 60
 # As a rule.
 JACOBIANS_IN_A_CLIMB = 8
-# A peak with less of the mass than this cannot matter at any tolerance.
+# A mode with less of the mass than this cannot matter at any tolerance.
 LOG_NEGLIGIBLE = -21.0
 _FARTHEST_START, _FARTHEST_LEAP = 4.0, 5.0
-_MOST_PEAKS = 1024
+_MOST_MODES = 1024
 # In posterior standard deviations from the top. The Occam factor's curvature is not modelled, so its climbs circle.
 _CLOSE, _CLOSE_IF_TILTED = 0.2, 0.7
 
@@ -27,7 +27,7 @@ _CLOSE, _CLOSE_IF_TILTED = 0.2, 0.7
 class Modes:
     """Where climbs ended, the weightiest first, with Laplace's guess at each one's mass.
 
-    `hits` counts the climbs that came from afar, and not from the peak itself or one as good.
+    `hits` counts the climbs that came from afar, and not from the mode itself or one as good.
     """
 
     z: Floats
@@ -52,7 +52,7 @@ class Modes:
         return self[self.log_mass >= self.log_mass.max(initial=-np.inf) + gap]
 
     def with_ends(self, ends: Local, from_afar: bool = False) -> "Modes":
-        """An end within two standard deviations of a peak that is as high, or as heavy, is that peak."""
+        """An end within two standard deviations of a mode that is as high, or as heavy, is that mode."""
         log_mass = ends.log_density - 0.5 * np.log1p(ends.stiffness).sum(axis=1)
         both = self.plus(Modes(ends.z, ends.log_density, log_mass, np.full(len(log_mass), float(from_afar))))
         distinct = np.arange(len(both)) < len(self)
@@ -66,7 +66,7 @@ class Modes:
             else:
                 distinct[len(self) + end] = True
         both = both[distinct]
-        return both[np.argsort(-both.log_mass, kind="stable")[:_MOST_PEAKS]]
+        return both[np.argsort(-both.log_mass, kind="stable")[:_MOST_MODES]]
 
 
 def _damping(local: Local, radius: Floats) -> Floats:
@@ -149,24 +149,24 @@ def climb(
     return local
 
 
-def multistart(log_posterior: LogPosterior, peaks: Modes, z: Floats, from_afar: bool = False) -> Modes:
-    """The known peaks, and those that are reached from the rows of `z`."""
+def multistart(log_posterior: LogPosterior, modes: Modes, z: Floats, from_afar: bool = False) -> Modes:
+    """The known modes, and those that are reached from the rows of `z`."""
     for first in range(0, len(z), log_posterior.points_at_once):
         rows = slice(first, first + log_posterior.points_at_once)
         log_density, predicted = log_posterior.look(z[rows])
         if (alive := log_density > -np.inf).any():
             local = log_posterior.linearise(z[rows][alive], log_density[alive], predicted[alive])
-            peaks = peaks.with_ends(climb(log_posterior, local, peaks.log_density.max(initial=-np.inf)), from_afar)
-    return peaks
+            modes = modes.with_ends(climb(log_posterior, local, modes.log_density.max(initial=-np.inf)), from_afar)
+    return modes
 
 
-def climb_again(log_posterior: LogPosterior, peaks: Modes) -> Modes:
-    """The peaks of a slightly different posterior, from these. They keep their hits."""
-    found = multistart(log_posterior, Modes.none(peaks.z.shape[1]), peaks.z)
+def climb_again(log_posterior: LogPosterior, modes: Modes) -> Modes:
+    """The modes of a slightly different posterior, from these. They keep their hits."""
+    found = multistart(log_posterior, Modes.none(modes.z.shape[1]), modes.z)
     if not len(found):
         return found
-    nearest = [np.linalg.norm(found.z - z, axis=1).argmin() for z in peaks.z]
-    return replace(found, hits=np.bincount(nearest, peaks.hits, len(found)).astype(float))
+    nearest = [np.linalg.norm(found.z - z, axis=1).argmin() for z in modes.z]
+    return replace(found, hits=np.bincount(nearest, modes.hits, len(found)).astype(float))
 
 
 def spread(size: int, count: int, streams: Streams) -> Floats:

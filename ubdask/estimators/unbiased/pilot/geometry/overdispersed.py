@@ -1,4 +1,4 @@
-"""The two ways in which a pilot looks for posterior mass that a start lacks: wide draws, and ridge continuation."""
+"""The two ways in which a pilot looks for posterior mass that a proposal lacks: wide draws, and ridge continuation."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -20,17 +20,17 @@ _RIDGE_STEP, _NEWEST_CONTINUED = 3.0, 24
 
 
 class OverdispersedDraws(NamedTuple):
-    """`log_ratio` is log(posterior / start), and `masses` sum to 1."""
+    """`log_ratio` is log(posterior / proposal), and `masses` sum to 1."""
 
     z: Floats
     log_ratio: Floats
     masses: Floats
     log_evidence: float
 
-    def audit(self, start: Mixture, missed: Modes) -> WeightDiagnostics:
+    def diagnostics(self, proposal: Mixture, missed: Modes) -> WeightDiagnostics:
         masses = np.append(self.masses, np.exp(np.minimum(missed.log_mass - self.log_evidence, 0)))
-        overstated = _log_excess_at_peak(start) if start.informed > FEW_AXES else 0.0
-        log_ratio = np.append(self.log_ratio, _log_ratios(start, missed.z, missed.log_density) - overstated)
+        overstated = _log_excess_at_mode(proposal) if proposal.informed > FEW_AXES else 0.0
+        log_ratio = np.append(self.log_ratio, _log_ratios(proposal, missed.z, missed.log_density) - overstated)
         return WeightDiagnostics.of(self.log_evidence, log_ratio, masses, 1 / float(self.masses @ self.masses))
 
 
@@ -41,34 +41,38 @@ def cloud_of(z: Floats, masses: Floats, informed: int, streams: Streams) -> Floa
     return z[:, np.argsort(-keys)[: min(4 * informed + 64, int((masses > 0).sum()), max(len(masses) * 3 // 4, 16))]]
 
 
-def overdispersed(start: Mixture, evenness: float, tails: float) -> Mixture:
+def overdispersed(proposal: Mixture, evenness: float, tails: float) -> Mixture:
     """With shares that are this much of the way to even, and tails that are so many times as heavy."""
-    even = np.append(np.ones(len(start.shapes)), 0.0) / len(start.shapes)
-    return replace(start, shares=(1 - evenness) * start.shares + evenness * even, flare=start.flare * tails)
+    even = np.append(np.ones(len(proposal.shapes)), 0.0) / len(proposal.shapes)
+    return replace(
+        proposal, shares=(1 - evenness) * proposal.shares + evenness * even, tail_weight=proposal.tail_weight * tails
+    )
 
 
-def probe(log_posterior: LogPosterior, start: Mixture, count: int, streams: Streams) -> OverdispersedDraws:
-    wider = overdispersed(start, 0.5, 1.6 if start.informed <= FEW_AXES else 1.1)
+def draw_widely(log_posterior: LogPosterior, proposal: Mixture, count: int, streams: Streams) -> OverdispersedDraws:
+    wider = overdispersed(proposal, 0.5, 1.6 if proposal.informed <= FEW_AXES else 1.1)
     z, _, log_weight, log_prior_ratio = wider.draw(streams, count)
     log_likelihood = log_posterior.target.weigh(z, log_posterior.level).log_weight
     masses, log_evidence = normalise(log_weight + log_prior_ratio + log_likelihood)
-    log_ratio = np.where(log_weight > -np.inf, log_likelihood + start.log_prior_ratio(z), -np.inf)
+    log_ratio = np.where(log_weight > -np.inf, log_likelihood + proposal.log_prior_ratio(z), -np.inf)
     return OverdispersedDraws(z, log_ratio, masses, float(log_evidence))
 
 
-def _log_ratios(start: Mixture, z: Floats, log_density: Floats) -> Floats:
-    return log_density + 0.5 * (z**2).sum(axis=1) + start.log_prior_ratio(z.T) if len(z) else log_density
+def _log_ratios(proposal: Mixture, z: Floats, log_density: Floats) -> Floats:
+    return log_density + 0.5 * (z**2).sum(axis=1) + proposal.log_prior_ratio(z.T) if len(z) else log_density
 
 
-def _log_excess_at_peak(start: Mixture) -> float:
+def _log_excess_at_mode(proposal: Mixture) -> float:
     """Of the weight there over those around it. Every axis adds a little, through its heavy tails."""
-    return float(np.sqrt(start.informed) / 1.5)
+    return float(np.sqrt(proposal.informed) / 1.5)
 
 
-def out_of_reach(start: Mixture, peaks: Modes, log_evidence: float) -> Modes:
-    """Those with much more posterior than start."""
-    peaks = peaks[peaks.log_mass > log_evidence + LOG_NEGLIGIBLE]
-    return peaks[_log_ratios(start, peaks.z, peaks.log_density) > log_evidence + np.log(8) + _log_excess_at_peak(start)]
+def out_of_reach(proposal: Mixture, modes: Modes, log_evidence: float) -> Modes:
+    """Those with much more posterior than proposal."""
+    modes = modes[modes.log_mass > log_evidence + LOG_NEGLIGIBLE]
+    return modes[
+        _log_ratios(proposal, modes.z, modes.log_density) > log_evidence + np.log(8) + _log_excess_at_mode(proposal)
+    ]
 
 
 def _ways(shapes: Shapes, streams: Streams) -> Floats:
@@ -89,28 +93,28 @@ def _ways(shapes: Shapes, streams: Streams) -> Floats:
 
 
 def continue_ridges(
-    log_posterior: LogPosterior, start: Mixture, best: Modes, log_evidence: float, streams: Streams
+    log_posterior: LogPosterior, proposal: Mixture, best: Modes, log_evidence: float, streams: Streams
 ) -> Modes:
     """Points on the floor of the valley beyond each component's ends, with the mass of a like component there.
 
     A thin ridge curves away from every tail, so that no draw lands on it; these are pulled back onto it. Where θ is
     integrated out the volume changes with it, so a mass is at most what the Occam factor makes of the `best` mode's.
     """
-    size, older = start.informed, max(len(start.shapes) - _NEWEST_CONTINUED, 0)
+    size, older = proposal.informed, max(len(proposal.shapes) - _NEWEST_CONTINUED, 0)
     shuffled = np.argsort(streams.fork("which").bits(1, older).ravel())
-    shapes = start.shapes[np.append(shuffled[:_NEWEST_CONTINUED], np.arange(older, len(start.shapes)))]
+    shapes = proposal.shapes[np.append(shuffled[:_NEWEST_CONTINUED], np.arange(older, len(proposal.shapes)))]
     ways = _RIDGE_STEP * _ways(shapes, streams)
     y = shapes.place(np.concatenate([ways, -ways, 0 * ways[:, :, :1]], axis=2))
     lengths = np.linalg.norm(y[:, :, :-1] - y[:, :, -1:], axis=1).ravel()
-    z = y[:, :, :-1].transpose(0, 2, 1).reshape(-1, size) @ start.rotation.do(np.eye(start.size, size)).T
+    z = y[:, :, :-1].transpose(0, 2, 1).reshape(-1, size) @ proposal.rotation.do(np.eye(proposal.size, size)).T
     tilt = occam_slope_at(log_posterior, best.z[0])
     log_volume = np.repeat(np.linalg.slogdet(shapes.scales @ shapes.spreads)[1], 2 * ways.shape[2])
-    rows = np.flatnonzero(np.abs(z).max(axis=1) < start.reach)[: log_posterior.points_at_once]
+    rows = np.flatnonzero(np.abs(z).max(axis=1) < proposal.reach)[: log_posterior.points_at_once]
     if not len(rows):
-        return Modes.none(start.size)
+        return Modes.none(proposal.size)
     z, lengths, log_volume = z[rows], lengths[rows], log_volume[rows]
     log_density, predicted = log_posterior.look(z)
-    fell = _log_ratios(start, z, log_density) < log_evidence - 2
+    fell = _log_ratios(proposal, z, log_density) < log_evidence - 2
     rows = np.flatnonzero(fell & (log_density > -np.inf))
     for _ in range(3):
         if not len(rows):
@@ -118,7 +122,7 @@ def continue_ridges(
         local = log_posterior.linearise(z[rows], log_density[rows], predicted[rows])
         # Damped so that it falls to the floor, and does not slide back along it.
         moved = np.clip(
-            local.z + local.solve(local.gradient + tilt, 100 / lengths[rows] ** 2), -start.reach, start.reach
+            local.z + local.solve(local.gradient + tilt, 100 / lengths[rows] ** 2), -proposal.reach, proposal.reach
         )
         new_density, new_predicted = log_posterior.look(moved)
         gain = new_density - log_density[rows] + (moved - local.z) @ tilt

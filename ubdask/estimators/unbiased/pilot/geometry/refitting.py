@@ -1,4 +1,4 @@
-"""Moves a start's components onto weighted points, by a step of expectation-maximisation."""
+"""Moves a proposal's components onto weighted points, by a step of expectation-maximisation."""
 
 from dataclasses import replace
 
@@ -27,9 +27,14 @@ def assemble(
     masses, evened = masses[kept] / masses[kept].sum(), masses[kept] ** 0.25
     shares = (1 - _EVEN_SHARE) * masses + _EVEN_SHARE * evened / evened.sum()
     # Each axis's heavy tails waste a few points, so more axes have lighter ones.
-    flare = 0.7 * shapes.means.shape[1] ** -0.25
+    tail_weight = 0.7 * shapes.means.shape[1] ** -0.25
     return Mixture(
-        rotation, np.append(shares * (1 - _PRIOR_SHARE), _PRIOR_SHARE), shapes[kept], flare, reach, chart or BoxChart()
+        rotation,
+        np.append(shares * (1 - _PRIOR_SHARE), _PRIOR_SHARE),
+        shapes[kept],
+        tail_weight,
+        reach,
+        chart or BoxChart(),
     )
 
 
@@ -53,14 +58,14 @@ def _shrunk(mean: Floats, square: Floats, effective: float) -> tuple[Floats, Flo
     return trust * mean, trust * (covariance + np.outer(left, left)) + (1 - trust) * np.eye(size)
 
 
-def refit(start: Mixture, z: Floats, weights: Floats, dependent: float = 1.0) -> tuple[Shapes, Floats]:
+def refit(proposal: Mixture, z: Floats, weights: Floats, dependent: float = 1.0) -> tuple[Shapes, Floats]:
     """The components, and the mass of each. It takes `dependent` of the points to make one independent one."""
     used = weights > 1e-14 * weights.max()
-    shapes, y, weights = start.shapes, start.coordinates(z[:, used]), weights[used]
-    rows, masses = start.log_components(y).T, start.shares
+    shapes, y, weights = proposal.shapes, proposal.coordinates(z[:, used]), weights[used]
+    rows, masses = proposal.log_components(y).T, proposal.shares
     for _ in range(3 if len(shapes) > 1 else 1):
         parts = (
-            normalise(rows + np.log(np.append(masses[: len(shapes)] + 1e-300, start.shares[-1])))[0].T[:-1] * weights
+            normalise(rows + np.log(np.append(masses[: len(shapes)] + 1e-300, proposal.shares[-1])))[0].T[:-1] * weights
         )
         masses = parts.sum(axis=1) + 1e-300
     parts /= masses[:, None]
@@ -69,7 +74,7 @@ def refit(start: Mixture, z: Floats, weights: Floats, dependent: float = 1.0) ->
     for first in range(0, len(weights), step):
         standard = np.clip(shapes.standardise(y[:, first : first + step])[0], -30, 30)
         # Neighbours share out the posterior by their own tails, and would widen each other without end.
-        standard = 1.08 * to_normal(standard, start.flare) if len(shapes) > 1 else standard
+        standard = 1.08 * to_normal(standard, proposal.tail_weight) if len(shapes) > 1 else standard
         weighted = standard * parts[:, None, first : first + step]
         means, squares = means + weighted.sum(axis=2), squares + weighted @ standard.transpose(0, 2, 1)
     effective = parts.sum(axis=1) / ((parts**2).sum(axis=1) + 1e-300) / dependent + 1e-6

@@ -87,8 +87,10 @@ def _finer_terms(survey: Survey, prices: Prices, base: int) -> tuple[float, floa
     for level, chance in enumerate(law.probabilities[:_LEVELS_SUMMED], start=base + 1):
         measure = rates.levels[min(level, rates.top) - design.level - 1]
         noise += 2.0 ** (-beta * (level - measure.level)) * measure.variance / chance
-        if 0 < level - rates.top <= len(survey.doubt):
-            misjudged += float(design.aim_square(survey.doubt[level - rates.top - 1])) / max(chance, 1 / LEAST_SAMPLES)
+        if 0 < level - rates.top <= len(survey.extrapolation_error):
+            misjudged += float(design.aim_square(survey.extrapolation_error[level - rates.top - 1])) / max(
+                chance, 1 / LEAST_SAMPLES
+            )
         cost += chance * recipe.cost(prices.target, (level - 1, level))
     return noise, misjudged + noise / ISLANDS, cost, recipe.cost(design.target.counting_solves(), (base, base + 1))
 

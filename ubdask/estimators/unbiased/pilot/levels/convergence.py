@@ -64,17 +64,17 @@ class Tail(NamedTuple):
 class Survey:
     """All that is known of the levels.
 
-    Row k of `doubt` is how far extrapolation may miss the term of level top + k + 1, and later rows shrink by
-    `doubt_ratio`. `jumps` has the levels that it misses by too much for an error bar. `slivers` are the masses between
-    the measured levels' regions of zero likelihood, which shrink by `sliver_ratio`.
+    Row k of `extrapolation_error` is how far extrapolation may miss the term of level top + k + 1, and later rows
+    shrink by `decay`. `jumps` has the levels that it misses by too much for an error bar. `slivers` are the masses
+    between the measured levels' regions of zero likelihood, which shrink by `sliver_ratio`.
     """
 
     rates: Rates
     variance_rate: float | None
     cost_rate: float | None
     tail: Tail
-    doubt: Floats
-    doubt_ratio: float
+    extrapolation_error: Floats
+    decay: float
     jumps: dict[int, Floats]
     slivers: Floats
     sliver_ratio: float
@@ -206,24 +206,26 @@ def judge(rates: Rates, priced: Target, goal: Goal, run_cost: float, streams: St
         For the rays to the edge.
     """
     design, top, ratio = rates.design, rates.top, rates.corrections.ratio
-    doubt_ratio, finer = ratio or FIRST_ORDER, FinerLevels(unsolvable=goal.unsolvable)
+    decay, finer = ratio or FIRST_ORDER, FinerLevels(unsolvable=goal.unsolvable)
     measured, most = _top_misses(rates) if rates.levels else (0 * design.scales, 0 * design.scales)
     sizes = _sizes(rates, finer)
     if rates.levels and not (goal.rough or goal.hurried):
         is_uneven = not ratio or _hidden_error(sizes[: _above_rounding(sizes)], ratio) > SMALL
         levels = affordable_levels(rates, priced, goal, run_cost, is_uneven)
-        finer = solve_finer_levels(rates, levels, goal.unsolvable, doubt_ratio * design.in_sds(most))
+        finer = solve_finer_levels(rates, levels, goal.unsolvable, decay * design.in_sds(most))
         sizes = _sizes(rates, finer)
     sound = sizes[: _above_rounding(sizes)]
 
-    doubt, jumps = [], {}
+    extrapolation_error, jumps = [], {}
     for further, effect in enumerate(finer.effects, start=1):
-        if design.in_sds(effect) > max(2 * design.in_sds(most) * doubt_ratio**further, _HARMLESS):
-            jumps[top + further], effect = effect, most * doubt_ratio**further
-        doubt.append(np.maximum(effect, measured * doubt_ratio**further))
+        if design.in_sds(effect) > max(2 * design.in_sds(most) * decay**further, _HARMLESS):
+            jumps[top + further], effect = effect, most * decay**further
+        extrapolation_error.append(np.maximum(effect, measured * decay**further))
     hidden = _hidden_error(sound, ratio) * FIRST_ORDER ** (len(sizes) - len(sound))
-    beyond = np.maximum(most * doubt_ratio ** (len(doubt) + 1), doubt[-1] * doubt_ratio if doubt else 0.0)
-    doubt.append(np.maximum(beyond, hidden * design.scales))
+    beyond = np.maximum(
+        most * decay ** (len(extrapolation_error) + 1), extrapolation_error[-1] * decay if extrapolation_error else 0.0
+    )
+    extrapolation_error.append(np.maximum(beyond, hidden * design.scales))
 
     # Bisection takes about a hundred solves a level.
     slivers, widths = measure_slivers(rates, streams, may_bisect=(goal.solves or np.inf) > 500 * len(rates.views))
@@ -241,8 +243,8 @@ def judge(rates: Rates, priced: Target, goal: Goal, run_cost: float, streams: St
         variance_rate=beta,
         cost_rate=gamma,
         tail=tail,
-        doubt=np.array(doubt),
-        doubt_ratio=max(doubt_ratio, FIRST_ORDER) if hidden > design.in_sds(beyond) else doubt_ratio,
+        extrapolation_error=np.array(extrapolation_error),
+        decay=max(decay, FIRST_ORDER) if hidden > design.in_sds(beyond) else decay,
         jumps=jumps,
         slivers=slivers,
         sliver_ratio=float(np.clip(sliver_ratio, _LEAST_SLIVER_RATIO, _MOST_SLIVER_RATIO)),

@@ -22,7 +22,7 @@ def _rays(rates: Rates, streams: Streams) -> tuple[Floats, Floats]:
     design, z = rates.design, rates.particles.z
     empty = np.array([view.empty.ravel() for view in rates.views])
     if design.thins:  # resampling has removed the points of no weight
-        drawn = design.recipe.start.draw(streams.split(np.arange(ISLANDS)), ISLANDS).z
+        drawn = design.recipe.proposal.draw(streams.split(np.arange(ISLANDS)), ISLANDS).z
         drawn = drawn[:, design.target.weigh(drawn, design.level).log_weight == -np.inf]
         z, empty = np.hstack([z, drawn]), np.hstack([empty, np.ones((len(empty), drawn.shape[1]), dtype=bool)])
     distances = np.linalg.norm(rates.corrections.features(design.target.unknowns(z).T, np.inf), axis=1)

@@ -26,9 +26,9 @@ def _reaches(rates: Rates, view: View) -> bool:
 def _recentred(rates: Rates, found: Findings, level: int) -> View | None:
     """With the particles moved as the mode moves, and weighted for that."""
     raw = replace(found, level=level, corrections=None).log_posterior(rates.design.target)
-    if not len(peaks := climb_again(raw, found.peaks[:1])):
+    if not len(modes := climb_again(raw, found.modes[:1])):
         return None
-    z, moved = rates.particles.z, rates.particles.z + (peaks.z[0] - found.peaks.z[0])[:, None]
+    z, moved = rates.particles.z, rates.particles.z + (modes.z[0] - found.modes.z[0])[:, None]
     log_weight = rates.particles.log_weight + 0.5 * (z**2 - moved**2).sum(axis=0)
     return rates.design.view(Particles(moved, log_weight), level, None)
 
@@ -42,7 +42,7 @@ def measure_meshes(rates: Rates, found: Findings, goal: Goal, may_solve: bool) -
         with suppress(SolverError):  # the run has no need of these points
             view: View | None = rates.view(level, None)
             if view and not _reaches(rates, view):
-                view = _recentred(rates, found, level) if may_solve and len(found.peaks) else None
+                view = _recentred(rates, found, level) if may_solve and len(found.modes) else None
             if view and view.effective > _LEAST_OVERLAP**2 * rates.views[-1].effective:
                 outputs[level] = design.outputs(view)[1]
                 errors[level] = design.difference(rates.views[-1], view)[0].std(axis=0, ddof=1) / ISLANDS**0.5

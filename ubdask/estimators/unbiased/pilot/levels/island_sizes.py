@@ -71,9 +71,9 @@ def _islands(rates: Rates, recipe: Recipe, levels: tuple[int, ...], streams: Str
 
 
 def _try_islands(rates: Rates, level: int, particles: int, widenings: int, streams: Streams) -> SizeMeasure:
-    design, layout, start = rates.design, rates.design.term.layout, rates.design.recipe.start
-    start = start.widened((1 + _WIDENING / max(start.informed, 2)) ** widenings)
-    recipe = replace(design.recipe, start=start, particles=particles)
+    design, layout, proposal = rates.design, rates.design.term.layout, rates.design.recipe.proposal
+    proposal = proposal.widened((1 + _WIDENING / max(proposal.informed, 2)) ** widenings)
+    recipe = replace(design.recipe, proposal=proposal, particles=particles)
     islands = _islands(rates, recipe, (level,), streams.fork("size", particles))
     values, pairs = islands.averages[:, 0], _term(rates, recipe, (level,)).merge_neighbours(islands, 1).averages
     variance, corrections = design.variance(values), pairs[:, 1] - pairs[:, 0]
@@ -86,7 +86,7 @@ def _try_islands(rates: Rates, level: int, particles: int, widenings: int, strea
 def _measure_size(rates: Rates, level: int, particles: int, widenings: int, streams: Streams) -> SizeMeasure:
     """A wider proposal wastes points in the tails but smooths the integrand, which a large lattice repays."""
     best, recipe = _try_islands(rates, level, particles, widenings, streams), rates.design.recipe
-    smooth = 0 < recipe.start.informed <= _MOST_AXES_WIDENED and recipe.start.has_lattice_each(particles)
+    smooth = 0 < recipe.proposal.informed <= _MOST_AXES_WIDENED and recipe.proposal.has_lattice_each(particles)
     if recipe.stages or not smooth or particles < _LEAST_WIDENED or widenings == _MOST_WIDENINGS:
         return best
     wider = _try_islands(rates, level, particles, widenings + 1, streams)
