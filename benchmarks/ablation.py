@@ -23,7 +23,7 @@ from benchmarks.problems.known import Known
 from benchmarks.problems.uneven import moving_edge, uneven
 from benchmarks.trials import WRONG, Trial, trial
 from ubdask.cli.printing import print_table
-from ubdask.estimators.unbiased.pilot import adaptation, mode_search, planning, sizing
+from ubdask.estimators.unbiased.pilot import adaptation, mode_search, planning, proposal_check, sizing
 from ubdask.estimators.unbiased.pilot.findings import SHAPING
 from ubdask.estimators.unbiased.pilot.geometry import components, multistart
 from ubdask.estimators.unbiased.pilot.levels import convergence, edges
@@ -69,8 +69,8 @@ MECHANISMS = {
     "scanning": Mechanism("many peaks", mode_search, "rough_axes", lambda *given: []),
     "twins": Mechanism("two periods", mode_search, "with_twins", lambda log_posterior, modes, rough: modes),
     "correcting a coarse level": Mechanism("uneven", mode_search, "try_correcting", lambda *given: None),
-    "refitting after the survey": Mechanism("edges", sizing, "_refitted", lambda *given: None),
-    "checking a ridge's ends": Mechanism("ridge with levels", sizing, "_largest_change", lambda *given: 0.0),
+    "refitting after the survey": Mechanism("edges", sizing, "refitted", lambda *given: None),
+    "checking a ridge's ends": Mechanism("ridge with levels", proposal_check, "_largest_change", lambda *given: 0.0),
     "measuring more levels": Mechanism("uneven", sizing, "_level_worth_measuring", lambda *given: None),
     "checking finer levels": Mechanism("uneven", convergence, "affordable_levels", lambda *given: range(0)),
     "allowing for a later jump": Mechanism("uneven", convergence, "_hidden_error", lambda *given: 0.0),

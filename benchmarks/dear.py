@@ -135,8 +135,11 @@ def sleeping(names: tuple[str, ...], seconds: float) -> None:
             case, theta = DEAR[name](), first_theta(name, 0)
 
             def solver(u, level, case=case):
-                time.sleep(len(u) * seconds * case.settings.get("cost", lambda level: 1)(level))
-                return case.solver(u, level)
+                # The sleep includes the arithmetic, which the threads would otherwise queue for on top of it.
+                ends = time.perf_counter() + len(u) * seconds * case.settings.get("cost", lambda level: 1)(level)
+                predicted = case.solver(u, level)
+                time.sleep(max(ends - time.perf_counter(), 0))
+                return predicted
 
             slow = case._replace(solver=solver).problem()
             began = time.perf_counter()

@@ -16,7 +16,7 @@ from ubdask.estimators.outputs import Layout
 from ubdask.estimators.smc.islands import Stage
 from ubdask.estimators.streams import Streams
 from ubdask.estimators.tally import Tally
-from ubdask.estimators.unbiased.pilot import adaptation, sizing
+from ubdask.estimators.unbiased.pilot import adaptation, proposal_check, sizing
 from ubdask.estimators.unbiased.pilot.planning import make_plan
 from ubdask.problem.density.target import Target
 from ubdask.problem.problem import checked
@@ -51,7 +51,7 @@ def test_a_ridge_that_a_corrected_coarse_level_cuts_short_is_fitted_on_a_finer_o
 
     reliable, largest_z = run()
     assert reliable and largest_z < 4
-    monkeypatch.setattr(sizing, "_LARGEST_CHANGE", np.inf)
+    monkeypatch.setattr(proposal_check, "_LARGEST_CHANGE", np.inf)
     assert run()[1] > 8
 
 

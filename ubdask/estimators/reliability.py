@@ -21,6 +21,8 @@ _HEAVY_TAIL = 0.7
 # In the score's standard deviations.
 _ROUNDING = 1e-5
 _VAGUE_SD, _MOST_NAMED = 0.1, 4
+# Of the error bar: a bias this large lowers a 95% interval's coverage by under one point.
+_NOTABLE_BIAS = 0.25
 ONE_SAMPLE_DOMINATES = "the error bar rests on a few samples: one of them makes"
 
 
@@ -73,7 +75,7 @@ def sample_alarms(plan: Plan, tally: Tally, errors: Floats) -> list[str]:
             f"the samples' weights have a heavy tail (Pareto k = {shape:.2f}, above {_HEAVY_TAIL}), so the error bar "
             "may be too small. Allow more solves, or narrow the priors"
         )
-    if (plan.derivative_error > 0.25 * errors[: len(plan.theta)]).any():
+    if (plan.derivative_error > _NOTABLE_BIAS * errors[: len(plan.theta)]).any():
         alarms.append(
             f"finite differences in θ bias the gradient by about {plan.derivative_error.max():.1g}, and the "
             "Hessian by more, which the error bars leave out; give the problem derivatives="

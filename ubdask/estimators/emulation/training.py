@@ -27,6 +27,8 @@ _WILD = 100.0
 _MOST_REFITS, _REMOTE = 2, 4.0
 # With fewer points a process's own variance says nothing, nor do they if they span under this share of the posterior.
 CALIBRATED_FROM, _CLUSTERED = 4, 0.25
+# The searches' first lengths: in widths of the near solves, anew and beside the last fit's; and in the coarse lengths.
+_FIRST_LENGTHS, _NEXT_LENGTH, _STEP_LENGTHS = (1.5, 6), 4, (0.7, 2.0, 8.0)
 
 
 def batch_size(size: int) -> int:
@@ -112,7 +114,8 @@ def _fit_coarse(
     width = np.sqrt(((x[near] - centre) ** 2).sum(axis=1).mean()) + 1e-12
     fits = []
     for axes in [np.eye(size), _principal_axes(cloud)][:size]:
-        guesses = first_guesses(size, (1.5 * width, 6 * width) if last is None else (4 * width,))
+        lengths = _FIRST_LENGTHS if last is None else (_NEXT_LENGTH,)
+        guesses = first_guesses(size, tuple(length * width for length in lengths))
         if last is not None:
             inverse_lengths = np.log(np.linalg.norm(axes.T @ last.coarse.metric, axis=1))
             guesses += [np.append(inverse_lengths, guess[-2:]) for guess in guesses]
@@ -145,7 +148,7 @@ def _with_step(trained: Trained, rows: Integers, step: Floats, before: Floats | 
         carry = float(np.clip((trust**2 * before * step).sum() / (((trust * before) ** 2).sum() + 1e-300), -1, 1))
         foreseen = (emulator.ratio if len(emulator.steps) > 1 else ratio) * before
     rest = step - carry * emulator.steps_at(x)[-1] if carry else step
-    process, guesses = coarse.fit.process, first_guesses(x.shape[1], (0.7, 2.0, 8.0))
+    process, guesses = coarse.fit.process, first_guesses(x.shape[1], _STEP_LENGTHS)
     found = fit(x, rest, remoteness, process.centre, process.metric, guesses, 0)
     if _is_one_place(process.scaled(x), process.scaled(coarse.x[coarse.near])):  # only the step before shows more
         found = found._replace(left_out=rest * _variation(trained, x[:1]), left_out_sd=np.full(len(x), np.inf))

@@ -22,6 +22,11 @@ _SHORTEST_MOVE = 0.02
 _SLACK = 0.02
 _LEAP = 4.0
 LARGEST_SPREAD = 0.3**2
+# An epoch goes on while what its linear formula leaves out is under this share of the noise.
+_LINEAR_SHARE = 0.3
+# A move of this length that undoes half of the last one halves the radius. One that is taken back divides it by this.
+_SHORTEST_BOUNCE, _RETREAT = 0.2, 3
+_SURE_ERRORS = 3
 
 
 class Height(NamedTuple):
@@ -89,12 +94,12 @@ def move(state: Ascent, newton_step: NewtonStep, precisions: Flags, anyway: bool
     if state.pool is None or state.fresh or not (anyway or newton_step.leads_from(state.pool, state.site)):
         return state
     noise = np.maximum(newton_step.vagueness, newton_step.noise) + 1e-10
-    is_near = (newton_step.beyond_linear < np.minimum(0.3 * noise, LARGEST_SPREAD)).all()
+    is_near = (newton_step.beyond_linear < np.minimum(_LINEAR_SHARE * noise, LARGEST_SPREAD)).all()
     if is_near and not (newton_step.pushed or newton_step.damped):
         return replace(state, site=state.free)
     step = state.free - state.pool.means.point
     gone = length(step, precisions)
-    bounced = step @ state.last_move < -0.5 * state.last_move @ state.last_move and gone > 0.2
+    bounced = step @ state.last_move < -0.5 * state.last_move @ state.last_move and gone > _SHORTEST_BOUNCE
     radius = gone / 2 if bounced else min(_LARGEST_RADIUS, max(state.radius, 2 * gone))
     return replace(new_epoch(state), site=state.free, last_move=step, radius=radius)
 
@@ -132,7 +137,7 @@ def _retreat(
     state: Ascent, pool: EpochSums, incumbent: Incumbent | None, tried: Floats, precisions: Flags
 ) -> Ascent | None:
     gone = length(tried - pool.means.point, precisions)
-    return None if gone < _SHORTEST_MOVE else replace(_back_at(state, pool, incumbent), radius=gone / 3)
+    return None if gone < _SHORTEST_MOVE else replace(_back_at(state, pool, incumbent), radius=gone / _RETREAT)
 
 
 def after_fall(state: Ascent, height: Height, precisions: Flags) -> Ascent | None:
@@ -164,4 +169,8 @@ def plain_move(state: Ascent, newton_step: NewtonStep) -> Ascent:
 
 
 def height_of(value: float, error: float) -> Height:
-    return Height(value - 3 * error, value + 3 * error) if np.isfinite(error) else Height(-1e300, 1e300)
+    return (
+        Height(value - _SURE_ERRORS * error, value + _SURE_ERRORS * error)
+        if np.isfinite(error)
+        else Height(-1e300, 1e300)
+    )

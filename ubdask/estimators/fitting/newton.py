@@ -21,6 +21,8 @@ _FAR = 2.5
 # A Newton step in a precision is nearly exact, so it may be this many times as long as any other.
 _PRECISION_REACH = 2.5
 _PUSH = 2.0
+# The gradient's noise explains the Hessian's if under this share of that is left, at a rate of at least this.
+_UNEXPLAINED, _LEAST_RATE = 0.2, 0.2
 
 
 @dataclass(frozen=True)
@@ -138,7 +140,7 @@ def _way_up(means: EpochSums, alone: _Directions) -> tuple[Floats, Flags]:
     shared, own = means.diagonal_moments
     rate = shared / (np.diag(means.gradient_covariance) + 1e-300)
     clean, left = -alone.curvature - rate * alone.slope, np.maximum(own - rate * shared, 1e-14 * own)
-    shows = (left < 0.2 * own) & (np.abs(rate) > 0.2) & (np.abs(clean) > _SIGNIFICANT * np.sqrt(left))
+    shows = (left < _UNEXPLAINED * own) & (np.abs(rate) > _LEAST_RATE) & (np.abs(clean) > _SIGNIFICANT * np.sqrt(left))
     uphill = np.where(alone.sloped, np.sign(alone.slope), shows * np.sign(rate * clean))
     return uphill, ~alone.sloped & shows & (clean > 0)
 

@@ -22,6 +22,12 @@ _PILOTS_WORTH, _SAMPLING_SHARE = 6, 0.6
 # Samples in a first step: enough for a Newton step's direction, and half as many where solves are counted.
 _FIRST_STEP, _FIRST_THRIFTY_STEP = 16, 8
 _MOST_SAMPLES_ADRIFT = 50_000
+# A step adds at least one part in so many to its epoch, so that their number grows only as the log of the samples.
+_STEP_PARTS = 8
+# A plan is resized for a run of so many times the samples that it foresaw, and that it has.
+_OVER_FORESEEN, _OVER_TAKEN = 3, 4
+# In samples for an error bar: time for under the first is too little, and for over the second is to spare.
+_TOO_LITTLE_TIME, _TIME_TO_SPARE = 1.3, 20
 
 _ADRIFT = (
     "the fit has not converged: the samples are too noisy to show which way the maximum lies. If a prior's sd has "
@@ -125,9 +131,11 @@ class Planner:
         pooled, least = self._course.pooled, _FIRST_THRIFTY_STEP if left.solves else _FIRST_STEP
         so_far = pooled + coming
         if self._latest.is_emulated:  # a synchronous step is a whole round
-            size = max(_FIRST_THRIFTY_STEP, max(self.samples_owed, so_far // 2) if is_synchronous else so_far // 8)
+            size = max(
+                _FIRST_THRIFTY_STEP, max(self.samples_owed, so_far // 2) if is_synchronous else so_far // _STEP_PARTS
+            )
         else:
-            size = max(least, pooled // 2 if self.is_rough else min(so_far, 2 * _FIRST_STEP), so_far // 8)
+            size = max(least, pooled // 2 if self.is_rough else min(so_far, 2 * _FIRST_STEP), so_far // _STEP_PARTS)
             if left.cost_in_time and not self._tolerance:  # long tasks show the true speed
                 size = max(size, min(pooled, LEAST_SAMPLES))
         in_time = self._samples_in_time(left) if pooled else None
@@ -183,14 +191,14 @@ class Planner:
         for_tolerance = (self.samples_wanted or 0) / 2 if self._tolerance else np.inf
         in_solves = left.solves_to_spend * tally.count / max(tally.solves, 1)
         wanted = min(for_tolerance, self._samples_in_time(left) or np.inf, in_solves)
-        return bool(wanted > max(3 * self._foreseen, 4 * tally.count))
+        return bool(wanted > max(_OVER_FORESEEN * self._foreseen, _OVER_TAKEN * tally.count))
 
     def _is_too_slow(self, left: FitBudget) -> bool:
         """Whether the time left allows too few of the plan's samples for an error bar, and is enough to mend that."""
         in_time, count = self._samples_in_time(left), self._course.stretch.count
         if in_time is None or count > LEAST_SAMPLES / 8 or left.seconds_left < self._pilot_seconds / 2:
             return False
-        return 2 * count < in_time < 1.3 * LEAST_SAMPLES
+        return 2 * count < in_time < _TOO_LITTLE_TIME * LEAST_SAMPLES
 
     @property
     def _foreseen(self) -> float:
@@ -200,7 +208,7 @@ class Planner:
         """Time is not in proportion to counted cost, so a plan's own miss is the best guide to the next one."""
         in_time = self._samples_in_time(left)
         # With time to spare a small plan comes first. It shows how fast samples are, and gives an answer to keep.
-        is_early = self.is_rough and not self._tolerance and (in_time or 0) > 20 * LEAST_SAMPLES
+        is_early = self.is_rough and not self._tolerance and (in_time or 0) > _TIME_TO_SPARE * LEAST_SAMPLES
         if left.has_count or is_early or left.cost_in_time is None:
             return None
         if self._planned_cost is None or in_time is None or not self._is_final or self._tolerance or left.solves:

@@ -18,6 +18,13 @@ from ubdask.problem.density.target import Target
 
 _MOST_TEMPERATURES = 400
 _MOST_MOVES, _MOST_LEAPS = 12, 32
+# For pCN moves and for Hamiltonian ones: the acceptance rate aimed at, and how fast a step's log follows its miss.
+_PCN_RATE, _PCN_GAIN = 0.3, 3
+_GUIDED_RATE, _GUIDED_GAIN, _FIRST_GUIDED_STEP, _LONGEST_GUIDED_STEP = 0.7, 1.2, 0.3, 0.8
+# Leaps add up to about a quarter turn, which takes a normal to an independent draw.
+_FIRST_LEAPS, _QUARTER_TURN = 4, 1.6
+# In variances travelled.
+_MIXED = 0.4
 
 
 class Population(NamedTuple):
@@ -63,9 +70,10 @@ def rejuvenate(
         move_once = move_in_stage(Meter(target, 1), stage, proposal, (stage.level,))[1]
         z, log_ratio, accepted = move_once(z, log_ratio, streams.fork(moves))
         travelled += accepted * (0.7 * stage.leaps * stage.step if stage.leaps else stage.step) ** 2
-        gain = 1.2 * (accepted - 0.7) if stage.leaps else 3 * (accepted - 0.3)
-        step, moves = float(np.clip(stage.step * np.exp(gain), 1e-8, 0.8 if stage.leaps else 1.0)), moves + 1
-        stage = replace(stage, step=step, leaps=stage.leaps and int(min(np.ceil(1.6 / step), _MOST_LEAPS)))
+        gain = _GUIDED_GAIN * (accepted - _GUIDED_RATE) if stage.leaps else _PCN_GAIN * (accepted - _PCN_RATE)
+        step = float(np.clip(stage.step * np.exp(gain), 1e-8, _LONGEST_GUIDED_STEP if stage.leaps else 1.0))
+        moves += 1
+        stage = replace(stage, step=step, leaps=stage.leaps and int(min(np.ceil(_QUARTER_TURN / step), _MOST_LEAPS)))
     return z, log_ratio, replace(stage, moves=moves), travelled
 
 
@@ -77,7 +85,8 @@ def anneal(
     log_ratio = target.weigh(z, level).log_weight + log_prior_ratio
     if (log_ratio + log_weight).max() == -np.inf:
         return None
-    stage, log_evidence = Stage(level, 0.0, 0.3 if guided else 1.0, 0, 4 * guided), 0.0
+    stage = Stage(level, 0.0, _FIRST_GUIDED_STEP, 0, _FIRST_LEAPS) if guided else Stage(level, 0.0, 1.0, 0, 0)
+    log_evidence = 0.0
     stages: list[Stage] = []
     while stage.temperature < 1:
         if len(stages) == _MOST_TEMPERATURES:
@@ -96,4 +105,4 @@ def anneal(
         )
         log_ratio, log_weight, log_evidence = tempered / temperature, np.zeros(count), log_evidence + float(log_mean)
         stages.append(stage)
-    return Population(z, log_ratio, log_evidence, tuple(stages), travelled > 0.4)
+    return Population(z, log_ratio, log_evidence, tuple(stages), travelled > _MIXED)

@@ -27,7 +27,7 @@ from ubdask.estimators.streams import Streams
 from ubdask.estimators.unbiased.debias import Debiased, Nodes, Term, coupled_sum
 from ubdask.estimators.unbiased.discrepancy import Discrepancy, corrected
 from ubdask.estimators.unbiased.mesh_errors import MeshErrors
-from ubdask.estimators.unbiased.weight_diagnostics import TailContributions, WeightDiagnostics
+from ubdask.estimators.unbiased.weight_diagnostics import HITS_TO_FADE, TailContributions, WeightDiagnostics
 from ubdask.problem.density.target import Target
 from ubdask.wording import plural
 
@@ -182,12 +182,10 @@ class UnbiasedPlan(Plan):
         slivers = self.sliver * self.sliver_ratio ** np.arange(len(self.level_law.probabilities) - 1)
         hits = samples * self.level_law.probabilities[1:] * np.minimum(1, self.level_recipe.final_particles * slivers)
         pooling = 1 - self.depth_law.probabilities[0]
-        heavy = (
-            self.diagnostics.unseen_mass(samples, self.recipe.particles, pooling, self.damping)
-            if self.diagnostics
-            else 0.0
-        )
-        masses = (slivers @ np.exp(-hits / 4)) ** 2 + (2 * heavy) ** 2
+        heavy = 0.0
+        if self.diagnostics:
+            heavy = self.diagnostics.unseen_mass(samples, self.recipe.particles, pooling, self.damping)
+        masses = (slivers @ np.exp(-hits / HITS_TO_FADE)) ** 2 + (2 * heavy) ** 2
         floor = np.hypot(
             0 if self.floor is None else self.floor, self.excursions.error(samples) if self.excursions else 0
         )

@@ -13,6 +13,8 @@ from ubdask.arrays import Floats
 # Weights: one that is heavy, the most that one counts for in a moment, and one that no run draws.
 _HEAVY, _CAP, _NEVER = 8.0, 1e5, 1e12
 _MOST_KEPT = 64
+# What is rare counts in the error bar until a run has met it about so many times. Its own spread then tells of it.
+HITS_TO_FADE = 4
 
 
 @dataclass(frozen=True)
@@ -56,5 +58,4 @@ class TailContributions:
     hits: Floats
 
     def error(self, samples: float) -> Floats:
-        """Once a run has made several, its own spread tells of them."""
-        return self.shifts * np.exp(-samples * self.hits / 4)
+        return self.shifts * np.exp(-samples * self.hits / HITS_TO_FADE)

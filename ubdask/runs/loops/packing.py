@@ -19,6 +19,12 @@ _SECONDS_PER_SLOT = 0.02
 _NUMBERS_PER_TASK = 2**17
 _MOST_HALVINGS, _MOST_FORESEEN = 10, 2**22
 _ALWAYS_SPLIT_DEPTH = 10
+# A task takes at most one part in so many of the run so far, and has at most so many times the last one's samples.
+_PARTS_OF_RUN, _MOST_GROWTH = 10, 16
+# A sample gets tasks of its own from the first multiple of a task's time, and shares out its solves from the second.
+_SPLIT_FROM, _SPREAD_FROM = 4, 8
+# Of the timings so far, at each new one.
+_KEPT_SHARE = 0.7
 
 
 class Pack(NamedTuple):
@@ -44,7 +50,7 @@ class Packer:
     def observe(self, cost: float, seconds: float) -> None:
         if not self.has_timed_samples:
             self._seconds, self._cost, self.has_timed_samples = 0.0, 0.0, True
-        self._seconds, self._cost = 0.7 * self._seconds + seconds, 0.7 * self._cost + cost
+        self._seconds, self._cost = _KEPT_SHARE * self._seconds + seconds, _KEPT_SHARE * self._cost + cost
 
     def seconds(self, cost: float) -> float:
         """With nothing measured yet, any cost is taken to be long."""
@@ -70,15 +76,15 @@ class Packer:
     def pack(self, sampler: Sampler, first: int, left: int, slots: int, elapsed: float, even: int = 0) -> Pack:
         """The next task, of at most `left` samples. `even` fixes its size without a look at the clock."""
         fixed = self._forced or min(even, self.most_samples)
-        count = min(left, fixed or min(self.most_samples, 16 * self._last_size))
+        count = min(left, fixed or min(self.most_samples, _MOST_GROWTH * self._last_size))
         draws = sampler.plan.draw(sampler.target(self._workplace), sampler.seed, np.arange(first, first + count))
-        aim = min(max(elapsed / 10, _FIRST_SECONDS), max(_LONGEST_SECONDS, slots * _SECONDS_PER_SLOT))
+        aim = min(max(elapsed / _PARTS_OF_RUN, _FIRST_SECONDS), max(_LONGEST_SECONDS, slots * _SECONDS_PER_SLOT))
         huge = draws.depth >= _ALWAYS_SPLIT_DEPTH
         if not fixed:
             seconds = self.seconds(1.0) * draws.cost if self._cost else np.full(count, aim)
             if slots > 1:  # the last tasks shrink, so that the workers end together
                 aim = min(aim, max(float(np.median(seconds)) * left / (2 * slots), _SHORTEST_SECONDS))
-                huge |= seconds > 4 * aim
+                huge |= seconds > _SPLIT_FROM * aim
             count = self._last_size = max(1, int(np.searchsorted(np.cumsum(seconds), aim)))
         if huge[:count].any():
             count = max(1, int(np.argmax(huge)))
@@ -98,8 +104,8 @@ class Packer:
         if excess > 2:
             wanted = max(wanted, math.ceil(math.log2(excess)))
         halvings = min(wanted, sampler.plan.most_halvings(depth), _MOST_HALVINGS)
-        typical = self.seconds(self._cost * 0.3) if self._cost else math.inf
-        if excess > 2 and self.seconds(cost) / 2**halvings > 8 * max(aim, typical):
+        typical = self.seconds(self._cost * (1 - _KEPT_SHARE)) if self._cost else math.inf
+        if excess > 2 and self.seconds(cost) / 2**halvings > _SPREAD_FROM * max(aim, typical):
             return sampler.run_call(index, 1, spreads=True)
         call = sampler.tree_call(index, halvings) if halvings else sampler.run_call(index, 1)
         return replace(call, is_long=self.seconds(cost) / 2**halvings > 2 * max(aim, typical))

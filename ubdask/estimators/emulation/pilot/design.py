@@ -28,6 +28,10 @@ _SOLVES_WEIGH = 1.25
 _SUSPECT_FROM = 0.01
 # Where a problem states no cost, a finer mesh may be far dearer than it seems.
 _UNPRICED_GROWTH = 4.0
+# A candidate is worth its posterior density to this power, or a lower one with many unknowns, where that falls faster.
+_DENSITY_POWER = 0.7
+# In prior sds, and the half-width of a uniform distribution whose sd is 1.
+_FARTHEST, _UNIFORM_HALF_WIDTH = 6, 1.7
 
 
 def space_filling(size: int, count: int, random: Generator) -> Floats:
@@ -44,7 +48,8 @@ def as_inputs(target: Target, z: Floats, spread: Floats | None = None, random: G
     for column, name in enumerate(problem.solver.forward.reads if random else (), start=problem.unknowns):
         assert random and spread is not None
         parameter = problem.parameters[index := problem.names.index(name)]
-        free = parameter.unconstrain(target.theta[name]) + spread[index] * random.uniform(-1.7, 1.7, len(inputs))
+        scatter = random.uniform(-_UNIFORM_HALF_WIDTH, _UNIFORM_HALF_WIDTH, len(inputs))
+        free = parameter.unconstrain(target.theta[name]) + spread[index] * scatter
         inputs[:, column] = [parameter.constrain(value)[0] for value in free]
     return inputs
 
@@ -60,10 +65,10 @@ def near_posterior(
     """Inputs around the draws `z` where the emulator is least sure, weighed against how much posterior is there."""
     drawn, others = (z[:, random.integers(z.shape[1], size=max(_CANDIDATES, 3 * count))] for _ in range(2))
     wider = drawn + (drawn - others) * _WIDENING * random.random(drawn.shape[1]) ** 2 * min(1.0, 2 / np.sqrt(len(z)))
-    heights = log_density(candidates := np.clip(wider, -6, 6))
+    heights = log_density(candidates := np.clip(wider, -_FARTHEST, _FARTHEST))
     fall = np.maximum(np.median(log_density(drawn)) - np.nan_to_num(heights, neginf=-1e6), 0)
     inputs = to_inputs(candidates)
-    worth = np.exp(-fall * min(0.7, 1.5 / np.sqrt(len(z)))) + 1e-300
+    worth = np.exp(-fall * min(_DENSITY_POWER, 1.5 / np.sqrt(len(z)))) + 1e-300
     x = trained.emulator.coordinates(inputs)
     chosen = np.array(trained.coarse.fit.most_informative(x, count, worth), dtype=int)
     if trained.steps and count:  # the first ones go on the finer levels too

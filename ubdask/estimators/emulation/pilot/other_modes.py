@@ -45,6 +45,8 @@ _SHORTEST_RESOLVED = 0.3
 _PATIENCE = 2
 # Of a Jacobian, in the prior's standard deviations. A process rounds far more than most solvers do.
 DIFFERENCE_STEP = 1e-4
+# The first lengths tried for the rough process, in prior sds.
+_FIRST_LENGTHS = (0.4, 2.0)
 
 
 class Rivals(NamedTuple):
@@ -112,7 +114,7 @@ def _fit_everywhere(x: Floats, residuals: Floats, settings: Floats | None) -> Fi
     rows = rows if len(rows) > size + 2 else order[:_MOST_POINTS]
     usual = np.median(distances[order[_apart(x[order], _SAME_MODE)]]) + 1e-300
     rows = rows[distances[rows] <= _WILD * usual]
-    guesses = first_guesses(size, (0.4, 2.0)) + ([] if settings is None else [settings])
+    guesses = first_guesses(size, _FIRST_LENGTHS) + ([] if settings is None else [settings])
     remoteness = distances[rows] / (usual / 2)
     return fit(x[rows], residuals[rows], remoteness, np.zeros(size), np.eye(size), guesses, _SEARCH_STEPS)
 

@@ -27,6 +27,12 @@ _TEMPERATURES = np.geomspace(1e-30, 1, 257)
 _FARTHEST = 7.0
 # A change of θ's unconstrained coordinates that no longer matters to the design.
 _SETTLED_THETA = 0.03
+# Draws, and sweeps at each temperature: so many, and more for each unknown, within the time of a round.
+_FEWEST_DRAWS, _DRAWS_EACH, _MOST_DRAWS, _FEWEST_SWEEPS, _MOST_SWEEPS = 128, 48, 512, 4, 14
+# Decades about the gap between two draws, up to the 2.38 / √2 that is best for a normal, and a little beyond.
+_STEP_DECADES = (-1.3, 0.35)
+# The trust region holds this share of the draws, and twice their squared radius.
+_HELD_SHARE = 0.995
 
 
 @dataclass(frozen=True)
@@ -40,7 +46,7 @@ class TemperedPopulation:
 
     @classmethod
     def of_prior(cls, size: int, theta: Floats, random: Generator) -> "TemperedPopulation":
-        count = min(128 + 48 * size, 512)
+        count = min(_FEWEST_DRAWS + _DRAWS_EACH * size, _MOST_DRAWS)
         return cls(random.standard_normal((size, count)), np.zeros(count), 0.0, theta)
 
     def widened(self, factor: float) -> "TemperedPopulation":
@@ -59,7 +65,7 @@ def move(z: Floats, log_density: LogDensity, sweeps: int, random: Generator) -> 
     """Steps span two decades, for the narrow and the wide parts of a posterior alike."""
     (size, count), here = z.shape, log_density(z)
     for _ in range(sweeps):
-        lengths = 10 ** random.uniform(-1.3, 0.35, count) / np.sqrt(size)
+        lengths = 10 ** random.uniform(*_STEP_DECADES, count) / np.sqrt(size)
         steps = z[:, random.permutation(count)] - z[:, random.permutation(count)]
         proposed = z + lengths * (steps + 1e-3 * np.abs(steps).mean() * random.standard_normal(z.shape))
         proposed = np.where(np.abs(proposed).max(axis=0) < _FARTHEST, proposed, z)
@@ -127,7 +133,7 @@ def advance(
             return temperature * target.weigh(z, 0).log_weight - 0.5 * (z * z).sum(axis=0) + penalty(z)
 
         chosen = random.choice(len(weights), len(weights), p=weights)
-        z = move(population.z[:, chosen], log_density, min(4 + size, 14), random)
+        z = move(population.z[:, chosen], log_density, min(_FEWEST_SWEEPS + size, _MOST_SWEEPS), random)
         population = TemperedPopulation(z, target.weigh(z, 0).log_weight, temperature, theta)
         moved = np.abs(unconstrain(parameters, theta) - unconstrain(parameters, before.theta)).max(initial=0.0)
         if step and temperature >= aim and moved < _SETTLED_THETA * (1 if temperature == 1 else 10):
@@ -144,5 +150,5 @@ def trust_region(z: Floats) -> LogDensity:
     def log_radius(points: Floats) -> Floats:
         return np.log(size + ((whitener @ (points - centre)) ** 2).sum(axis=0))
 
-    edge = np.quantile(log_radius(z), 0.995) + np.log(2)
+    edge = np.quantile(log_radius(z), _HELD_SHARE) + np.log(2)
     return lambda points: -3 * (size + 5) * np.maximum(log_radius(points) - edge, 0)

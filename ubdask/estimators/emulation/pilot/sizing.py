@@ -32,6 +32,8 @@ _DEPTH_CHANCE, _LEVEL_CHANCE, _DEPTH_RATE = 1 / 32, 0.25, 1.5
 _WORTH_OF_WISH, _WORTH_BEYOND_WISH = 2.0, 0.25
 # How far the rate at which L falls off lies above that at which cost grows.
 _LEAST_EXCESS, _MOST_EXCESS = 0.4, 1.5
+# A sample takes about this many solves for each pick, with its depth and its finer levels.
+_SOLVES_PER_PICK, _MOST_PICKS = 1.3, 256
 
 STALLS = (
     "the solver does not converge, or does so unevenly: its level differences do not shrink up to level {top}, so "
@@ -133,13 +135,10 @@ def make_plan(
     error = float(np.linalg.norm(accuracy.errors[: base + 1 - emulator.first]))
     level_law, is_slow = _level_law(target, base, extrapolation.decay)
 
-    affordable = (goal.solves or np.inf) / model.solves_per_evaluation / 1.3
+    affordable = (goal.solves or np.inf) / model.solves_per_evaluation / _SOLVES_PER_PICK
     picked = min((error / accuracy.needed) ** 2 if goal.tolerance else affordable if goal.solves else 0, affordable)
-    picks = int(
-        np.clip(
-            max(picked / LEAST_SAMPLES, np.ceil(error**2 / _LINEAR_VARIANCE)), 1, min(affordable / FEWEST_SAMPLES, 256)
-        )
-    )
+    wanted = max(picked / LEAST_SAMPLES, np.ceil(error**2 / _LINEAR_VARIANCE))
+    picks = int(min(wanted, affordable / FEWEST_SAMPLES, _MOST_PICKS))
     picks = goal.options.get("island_size", max(picks, 1))
     wished = min((error / WISHED_ERROR) ** 2 / 2, LEAST_SAMPLES, affordable) / picks
     fewest = int(max(FEWEST_SAMPLES, 8 * (wished // 8)))

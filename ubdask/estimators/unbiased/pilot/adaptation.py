@@ -1,6 +1,6 @@
 """The pilot's second stage: makes a proposal from the modes, and mends it until fresh draws find no heavy weight.
 
-Each round draws more widely than the proposal draws. Components are refitted to the draws, and a new one is born
+Each round's draws are overdispersed. Components are refitted to the draws, and a new one is born
 wherever a draw or a mode has much more posterior than proposal. So the proposal creeps along a ridge to both its ends.
 """
 
@@ -39,7 +39,7 @@ from ubdask.estimators.unbiased.pilot.geometry.overdispersed import (
     draw_widely,
     out_of_reach,
 )
-from ubdask.estimators.unbiased.pilot.geometry.refitting import assemble, refit
+from ubdask.estimators.unbiased.pilot.geometry.refitting import assemble, reach_of, refit
 from ubdask.estimators.unbiased.weight_diagnostics import WeightDiagnostics
 from ubdask.problem.density.target import Target
 
@@ -49,7 +49,24 @@ _CLEAN_EXCESS, _ALARMING_EXCESS = 0.15, 3.0
 _MOST_TILED_AXES = 48
 # Over all components. A proposal that has this many, and still lacks mass, is dearer than integrating.
 _TWISTED_AXES = 280
+# Of the evidence: a lighter stretch of ridge gets no component.
 _LOG_LEAST_BIRTH = -16.0
+# A proposal begins with so many modes, or half as many where it has many axes.
+_FIRST_COMPONENTS = 8
+# Axes over all components, and over a round's new ones, each of which costs a Jacobian and perhaps a bend.
+_MOST_AXES, _MOST_AXES_BORN, _FEWEST_BORN = 1000, 200, 4
+# A draw is heavy from this many times the mean weight, and gets a component if it adds this to the second moment.
+_HEAVY, _LEAST_GAIN, _LOG_HEAVIEST = 3, 2e-3, 11.5
+# A round's draws for each axis: if there are few axes, for one Gaussian, or otherwise; and more for each component.
+_DRAWS_IF_FEW, _DRAWS_IF_PLAIN, _DRAWS_OTHERWISE, _DRAWS_PER_COMPONENT = 192, 8, 64, 24
+# The stage's solves grow with a bend's, as the square of the axes. Of a budget, it and one round take these shares.
+_SOLVES_PER_SQUARE, _MOST_SOLVES, _STAGE_SHARE, _ROUND_SHARE = 6000, 120_000, 0.2, 0.04
+# Second moments of the weights: of a Gaussian that will do, of a bend that will do, and beyond a refit's help.
+_PLAIN_MOMENT, _GOOD_MOMENT, _BAD_MOMENT = 1.6, 2, 3
+# Diagnostics are trusted if one draw in so many is effective. They say nothing under the second count of them.
+_WELL_SEEN, _FEWEST_EFFECTIVE = 20, 10
+# Refits go on for so many rounds, while each leaves under this share of the second moment.
+_REFITTING_ROUNDS, _PROGRESS = 3, 0.7
 
 
 class _Round(NamedTuple):
@@ -61,19 +78,17 @@ class _Round(NamedTuple):
     ahead: Modes
 
 
-def _reach(z: Floats) -> float:
-    return max(5.0, float(np.abs(z).max()) + 1.5)
-
-
 def _afresh(log_posterior: LogPosterior, found: Findings, modes: Modes, bent: bool, tiles: bool = False) -> Findings:
     """With a new proposal, of one component at each of the best modes."""
-    most = min(4 if modes.z.shape[1] > FEW_AXES else 8, log_posterior.points_at_once)
+    most = min(
+        _FIRST_COMPONENTS // 2 if modes.z.shape[1] > FEW_AXES else _FIRST_COMPONENTS, log_posterior.points_at_once
+    )
     local = log_posterior.model_at(modes.within(LOG_NEGLIGIBLE).z[:most])
     rotation, informed = informed_directions(local)
     tiles = tiles or informed <= FEW_AXES
     shapes, log_masses = make_components(log_posterior, rotation, informed, local, bent, tiles)
     widest = min(float(np.abs(shapes.scales).max()), 1.0)
-    proposal = assemble(rotation, shapes, normalise(log_masses)[0], _reach(np.abs(local.z) + 3 * widest))
+    proposal = assemble(rotation, shapes, normalise(log_masses)[0], reach_of(np.abs(local.z) + 3 * widest))
     return replace(found, proposal=proposal, tiles=tiles, diagnostics=None)
 
 
@@ -90,26 +105,25 @@ def _one_each_side(proposal: Mixture, z: Floats) -> Integers:
 
 def _hottest(proposal: Mixture, draws: OverdispersedDraws, count: int) -> Integers:
     """The draws that add most to the second moment."""
-    weights = np.exp(np.minimum(draws.log_ratio - draws.log_evidence, 11.5))
-    gains = np.where(weights > 3, draws.masses * weights, 0.0)
-    hot = np.argsort(-gains)[: min(8 * count, int((gains > 2e-3).sum()))]
+    weights = np.exp(np.minimum(draws.log_ratio - draws.log_evidence, _LOG_HEAVIEST))
+    gains = np.where(weights > _HEAVY, draws.masses * weights, 0.0)
+    hot = np.argsort(-gains)[: min(8 * count, int((gains > _LEAST_GAIN).sum()))]
     return hot[_one_each_side(proposal, draws.z[:, hot])][:count]
 
 
 def _refit(proposal: Mixture, draws: OverdispersedDraws) -> tuple[Shapes, Floats, float]:
     """Components, masses and reach."""
-    reach = _reach(draws.z[:, draws.masses > 0.01 * draws.masses @ draws.masses])
+    reach = reach_of(draws.z[:, draws.masses > 0.01 * draws.masses @ draws.masses])
     return *refit(proposal, draws.z, draws.masses), max(proposal.reach, reach)
 
 
 def _most_components(found: Findings, goal: Goal) -> int:
     """A component's density takes the cube of its axes in operations."""
     assert found.proposal
-    return (
-        int(min(_MOST_COMPONENTS, 1000 // found.proposal.informed) * (1.5 if goal.thorough else 1))
-        if found.tiles
-        else 8
-    )
+    if not found.tiles:
+        return _FIRST_COMPONENTS
+    most = min(_MOST_COMPONENTS, _MOST_AXES // found.proposal.informed)
+    return most + most // 2 if goal.thorough else most
 
 
 def _grown(
@@ -119,8 +133,9 @@ def _grown(
     proposal, size = found.proposal, found.proposal.informed
     most = _most_components(found, goal)
     most_births = 2 * _MOST_BIRTHS if goal.thorough else _MOST_BIRTHS
-    room = min(most - len(proposal.shapes), most_births, max(4, 200 // size), log_posterior.points_at_once)
-    hot = draws.z[:, _hottest(proposal, draws, max(4, len(proposal.shapes)) if found.tiles else 0)].T
+    affordable = min(most_births, max(_FEWEST_BORN, _MOST_AXES_BORN // size), log_posterior.points_at_once)
+    room = min(most - len(proposal.shapes), affordable)
+    hot = draws.z[:, _hottest(proposal, draws, max(_FEWEST_BORN, len(proposal.shapes)) if found.tiles else 0)].T
     births = np.vstack([missed.z[: max(room - len(hot), 2 * room // 3)], hot])[: max(room, 0)]
     shapes, masses, reach = _refit(proposal, draws)
     if not len(births):
@@ -131,16 +146,16 @@ def _grown(
     )
     top = max(draws.log_evidence, log_masses.max())
     masses = np.append(masses * np.exp(draws.log_evidence - top), 0.5 * np.exp(log_masses - top))
-    return assemble(proposal.rotation, Shapes.join([shapes, born]), masses, max(reach, _reach(births) + 0.5))
+    return assemble(proposal.rotation, Shapes.join([shapes, born]), masses, max(reach, reach_of(births) + 0.5))
 
 
 def _draw_count(proposal: Mixture, goal: Goal) -> int:
     size, plain = proposal.informed, len(proposal.shapes) == 1 and not proposal.shapes.is_bent
-    usual = 192 * size if size <= FEW_AXES else 8 * size if plain else 64 * size
+    usual = size * (_DRAWS_IF_FEW if size <= FEW_AXES else _DRAWS_IF_PLAIN if plain else _DRAWS_OTHERWISE)
     if size <= FEW_AXES or not plain:
-        usual += 24 * size * len(proposal.shapes)
+        usual += _DRAWS_PER_COMPONENT * size * len(proposal.shapes)
     usual = min(usual, 4096 + 32 * len(proposal.shapes))
-    return int(max(4 * size + 28, allowance(replace(goal, thorough=False), usual, 0.04)))
+    return int(max(4 * size + 28, allowance(replace(goal, thorough=False), usual, _ROUND_SHARE)))
 
 
 def _is_bendable(log_posterior: LogPosterior, size: int) -> bool:
@@ -153,10 +168,11 @@ def _is_done(found: Findings, before: WeightDiagnostics | None, draws: int, is_b
     assert found.proposal and found.diagnostics
     proposal, diagnostics, size = found.proposal, found.diagnostics, found.proposal.informed
     if len(proposal.shapes) <= len(found.modes) and not proposal.shapes.is_bent:
-        good = diagnostics.moment < 1.6 + size / 100 and diagnostics.excess < _CLEAN_EXCESS / 8
-        if good and diagnostics.effective > draws / 20:
+        good = diagnostics.moment < _PLAIN_MOMENT + size / 100 and diagnostics.excess < _CLEAN_EXCESS / 8
+        if good and diagnostics.effective > draws / _WELL_SEEN:
             return True
-    if not found.tiles and proposal.shapes.is_bent and diagnostics.moment < 2 and diagnostics.excess < _CLEAN_EXCESS:
+    is_one_bend_each = proposal.shapes.is_bent and not found.tiles
+    if is_one_bend_each and diagnostics.moment < _GOOD_MOMENT and diagnostics.excess < _CLEAN_EXCESS:
         return True
     # With many axes the weights scatter more, though the proposal lacks nothing.
     clean = _CLEAN_EXCESS * max(1, size / 8) ** 1.5
@@ -173,12 +189,8 @@ def shape(target: Target, found: Findings, goal: Goal, streams: Streams) -> Find
     if found.proposal is None:
         found = _afresh(log_posterior, found, found.modes[:1] if crippled else found.modes, bent=False)
     assert found.proposal
-    proposal, before, size, count = (
-        found.proposal,
-        found.diagnostics,
-        found.proposal.informed,
-        _draw_count(found.proposal, goal),
-    )
+    proposal, before = found.proposal, found.diagnostics
+    size, count = proposal.informed, _draw_count(proposal, goal)
     draws = draw_widely(log_posterior, proposal, count, streams.fork("probes"))
     if draws.log_evidence == -np.inf:
         return replace(found, proposal=Mixture.prior(proposal.size), diagnostics=None).entering(ANNEALING)
@@ -196,7 +208,7 @@ def shape(target: Target, found: Findings, goal: Goal, streams: Streams) -> Find
         return _finished(found, goal)
     if found.is_sloppy and diagnostics.excess > _ALARMING_EXCESS and not (crippled or goal.hurried):
         return replace(found, diagnostics=None, pool=None).entering(TEMPERING)
-    allowed = allowance(goal, min(6000 * size**2, 120_000), 0.2)
+    allowed = allowance(goal, min(_SOLVES_PER_SQUARE * size**2, _MOST_SOLVES), _STAGE_SHARE)
     is_hopeless = len(proposal.shapes) >= _most_components(found, goal) and diagnostics.excess > 10 * _ALARMING_EXCESS
     is_over = (found.tiles and is_hopeless) or found.stage_solves + 2 * count > allowed
     is_over |= found.rounds > (_MOST_THOROUGH_ROUNDS if goal.thorough else _MOST_ROUNDS)
@@ -213,22 +225,17 @@ def _mended(log_posterior: LogPosterior, found: Findings, seen: _Round, goal: Go
     """The least that may help: a refit, then bends, then more components."""
     assert found.proposal and found.diagnostics
     proposal, diagnostics, (before, draws, missed, ahead) = found.proposal, found.diagnostics, seen
-    is_well_seen = diagnostics.effective > len(draws.masses) / 20
-    lacks_only_modes = len(missed) and diagnostics.moment - diagnostics.excess < 2 and diagnostics.effective > 40
+    is_well_seen = diagnostics.effective > len(draws.masses) / _WELL_SEEN
+    fits_the_bulk = diagnostics.moment - diagnostics.excess < _GOOD_MOMENT
+    lacks_only_modes = len(missed) and fits_the_bulk and diagnostics.effective > 4 * _FEWEST_EFFECTIVE
     if may_bend and not proposal.shapes.is_bent and not lacks_only_modes:
-        if before or diagnostics.moment > 3 or not is_well_seen:
+        if before or diagnostics.moment > _BAD_MOMENT or not is_well_seen:
             return _afresh(log_posterior, found, found.modes, bent=True)
         return replace(found, proposal=assemble(proposal.rotation, *_refit(proposal, draws)))
-    if (
-        not found.tiles
-        and before
-        and (found.rounds > 3 or (not len(missed) and diagnostics.moment > 0.7 * before.moment))
-    ):
-        if (
-            diagnostics.excess > _ALARMING_EXCESS / 3
-            and proposal.shapes.is_bent
-            and proposal.informed <= _MOST_TILED_AXES
-        ):
+    has_stalled = before and not len(missed) and diagnostics.moment > _PROGRESS * before.moment
+    if not found.tiles and before and (found.rounds > _REFITTING_ROUNDS or has_stalled):
+        may_tile = proposal.shapes.is_bent and proposal.informed <= _MOST_TILED_AXES
+        if may_tile and diagnostics.excess > _ALARMING_EXCESS / 3:
             return _afresh(log_posterior, found, found.modes, bent=True, tiles=True)
         # Annealing is so much dearer that one unlucky round should not lead to it.
         if not (proposal.shapes.is_bent and _is_poor(found) and found.rounds < _MOST_ROUNDS // 3):
@@ -240,9 +247,8 @@ def _mended(log_posterior: LogPosterior, found: Findings, seen: _Round, goal: Go
 
 def _is_poor(found: Findings) -> bool:
     assert found.proposal and found.diagnostics
-    return found.diagnostics.effective < 10 or found.diagnostics.excess > _ALARMING_EXCESS * max(
-        1, found.proposal.informed / FEW_AXES
-    )
+    alarming = _ALARMING_EXCESS * max(1, found.proposal.informed / FEW_AXES)
+    return found.diagnostics.effective < _FEWEST_EFFECTIVE or found.diagnostics.excess > alarming
 
 
 def _finished(found: Findings, goal: Goal) -> Findings:

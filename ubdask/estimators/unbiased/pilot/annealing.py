@@ -11,12 +11,16 @@ from ubdask.estimators.smc.shapes import Shapes
 from ubdask.estimators.smc.tempering import anneal, rejuvenate
 from ubdask.estimators.streams import Streams
 from ubdask.estimators.unbiased.pilot.findings import SURVEYING, Findings, allowance
-from ubdask.estimators.unbiased.pilot.geometry.refitting import assemble, refit
+from ubdask.estimators.unbiased.pilot.geometry.refitting import assemble, reach_of, refit
 from ubdask.estimators.unbiased.weight_diagnostics import WeightDiagnostics
 from ubdask.problem.density.target import Target
 
 _PARTICLES, _KEPT_SHARE = 256, 0.6
 _MOST_ROUNDS, _SETTLED_EVIDENCE = 10, 0.5
+# The stage's solves, with a vjp and without, and its share of a budget.
+_MOST_GUIDED_SOLVES, _MOST_SOLVES, _STAGE_SHARE = 4e6, 5e5, 0.2
+# Refits go on while each leaves under this share of the temperatures. Each is to the states of so many sweeps.
+_PROGRESS, _SWEEPS = 0.7, 6
 
 UNSETTLED = (
     "annealing did not settle: each better proposal still changed the log evidence, so islands do not reach the "
@@ -46,16 +50,15 @@ def anneal_once(target: Target, found: Findings, goal: Goal, streams: Streams) -
     if not proposal.informed:  # the prior, which is not refitted
         return (found if agrees or before is None else found.alarmed(UNSETTLED)).entering(SURVEYING)
     agrees = agrees and population.mixes
-    if agrees and found.rounds > 1 and len(population.stages) > 0.7 * stages:
+    if agrees and found.rounds > 1 and len(population.stages) > _PROGRESS * stages:
         return found.entering(SURVEYING)
-    if found.rounds >= _MOST_ROUNDS or found.stage_solves >= allowance(goal, 4e6 if guided else 5e5, 0.2):
+    allowed = allowance(goal, _MOST_GUIDED_SOLVES if guided else _MOST_SOLVES, _STAGE_SHARE)
+    if found.rounds >= _MOST_ROUNDS or found.stage_solves >= allowed:
         return (found if agrees else found.alarmed(UNSETTLED)).entering(SURVEYING)
     z, log_ratio, last, states = population.z, population.log_ratio, population.stages[-1], []
-    for sweep in range(6):
+    for sweep in range(_SWEEPS):
         z, log_ratio, last, _ = rejuvenate(model, proposal, last, z, log_ratio, streams.fork("sweep", sweep))
         states.append(z)
     z = np.hstack(states)
     shapes, masses = refit(proposal, z, np.full(z.shape[1], 1 / z.shape[1]), dependent=2.0)
-    return replace(
-        found, proposal=assemble(proposal.rotation, shapes, masses, max(proposal.reach, np.abs(z).max() + 1.5))
-    )
+    return replace(found, proposal=assemble(proposal.rotation, shapes, masses, max(proposal.reach, reach_of(z))))

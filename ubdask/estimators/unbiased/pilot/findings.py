@@ -17,6 +17,9 @@ from ubdask.estimators.unbiased.pilot.geometry.pool import Pool
 from ubdask.estimators.unbiased.weight_diagnostics import WeightDiagnostics
 from ubdask.problem.density.target import Target
 
+# Of a stage's usual solves: in a second try, and for a plan that a fit will soon replace.
+_THOROUGH_EFFORT, _ROUGH_EFFORT = 4.0, 0.25
+
 MULTISTART, SHAPING, ANNEALING, SURVEYING = "multistart", "shaping", "annealing", "surveying"
 SCANNING, INTEGRATING, TEMPERING = "scanning", "integrating", "tempering"
 
@@ -72,7 +75,7 @@ class Findings(PilotState):
 
     def log_posterior(self, target: Target) -> LogPosterior:
         return LogPosterior(
-            corrected(target, self.corrections), self.level, self.difference_step or 1e-6, self.trusts_vjp
+            corrected(target, self.corrections), self.level, self.difference_step or LogPosterior.step, self.trusts_vjp
         )
 
     def entering(self, stage: str) -> "Findings":
@@ -82,7 +85,10 @@ class Findings(PilotState):
         return self if alarm in self.alarms else replace(self, alarms=(*self.alarms, alarm))
 
 
+def effort(goal: Goal) -> float:
+    return _THOROUGH_EFFORT if goal.thorough else _ROUGH_EFFORT if goal.rough else 1.0
+
+
 def allowance(goal: Goal, usual: float, share: float) -> float:
     """The solves that a stage may take: what is usual for it, within its share of a budget of solves."""
-    effort = 4.0 if goal.thorough else 0.25 if goal.rough else 1.0
-    return 0.0 if goal.hurried else min(usual * effort, share * (goal.solves or np.inf))
+    return 0.0 if goal.hurried else min(usual * effort(goal), share * (goal.solves or np.inf))

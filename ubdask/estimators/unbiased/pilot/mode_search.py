@@ -8,7 +8,7 @@ from ubdask.estimators.failures import zero_everywhere
 from ubdask.estimators.interface import Goal
 from ubdask.estimators.smc.chart import BoxChart
 from ubdask.estimators.streams import Streams
-from ubdask.estimators.unbiased.pilot.findings import MULTISTART, SCANNING, SHAPING, Findings, allowance
+from ubdask.estimators.unbiased.pilot.findings import MULTISTART, SCANNING, SHAPING, Findings, allowance, effort
 from ubdask.estimators.unbiased.pilot.geometry.levels import CLOSE, Gaps, finest_affordable, try_correcting
 from ubdask.estimators.unbiased.pilot.geometry.log_posterior import LogPosterior, calibrated
 from ubdask.estimators.unbiased.pilot.geometry.multistart import (
@@ -35,6 +35,17 @@ _SLOPPY_SIZES = range(6, 25)
 _SOFT, _STIFF = 10.0, 1000.0
 # Enough for three ascents over two periods that each have a few thousand modes.
 _SCANNING_SOLVES, _MOST_ASCENTS = 1e6, 8
+# The stage's solves grow as the cube of the unknowns. Its share of a budget is larger if it may end in an alarm.
+_SOLVES_PER_CUBE, _MOST_SOLVES, _STAGE_SHARE, _SHARE_IN_DOUBT = 1000, 30_000, 0.15, 0.4
+# Climbs for each unknown, and in all. Then the solves for one Jacobian of each climb, below and from `_MANY_UNKNOWNS`.
+_CLIMBS_EACH, _FEWEST_CLIMBS, _MOST_CLIMBS = 12, 3, 96
+_JACOBIAN_SOLVES, _JACOBIAN_SOLVES_IF_MANY, _MANY_UNKNOWNS = 400, 256, 24
+# Prior draws screened for each climb. A sloppy model has plateaus, from which no climb gets anywhere.
+_SCREENED, _SCREENED_IF_SLOPPY = 8, 24
+# The search is saturated if under one climb in the first number is alone at its mode, with the second for each mode.
+_CLIMBS_PER_LONE, _CLIMBS_PER_MODE = 64, 16
+# Modes that go on to a finer level, and the finest level that is tried for a solver that fails everywhere.
+_MODES_CARRIED, _LAST_LEVEL_TRIED = 8, 3
 
 FEW_HITS = (
     "the posterior has many local peaks, and the pilot found the highest so seldom that it may have missed a "
@@ -48,7 +59,7 @@ CUT_SHORT = (
 
 def _search_allowance(target: Target, goal: Goal, in_doubt: bool = False) -> float:
     size = target.problem.unknowns
-    return allowance(goal, min(1000 * size**3, 30_000), 0.4 if in_doubt else 0.15)
+    return allowance(goal, min(_SOLVES_PER_CUBE * size**3, _MOST_SOLVES), _SHARE_IN_DOUBT if in_doubt else _STAGE_SHARE)
 
 
 def _is_seldom_hit(modes: Modes) -> bool:
@@ -63,15 +74,17 @@ def _is_in_doubt(found: Findings) -> bool:
 def _least_climbs(target: Target, goal: Goal) -> int:
     """Fewer where a Jacobian is dear."""
     size = target.problem.unknowns
-    usual = min(12 * size, 96, max(3, 400 // size - 4)) if size < 24 else max(3, 256 // size)
+    most = _JACOBIAN_SOLVES // size - 4 if size < _MANY_UNKNOWNS else _JACOBIAN_SOLVES_IF_MANY // size
+    usual = min(_CLIMBS_EACH * size, _MOST_CLIMBS, max(_FEWEST_CLIMBS, most))
     affordable = _search_allowance(target, goal) / (2 * JACOBIANS_IN_A_CLIMB * (size + 1))
-    return max(
-        1 if goal.rough else 3, int(min(usual * (4 if goal.thorough else 0.25 if goal.rough else 1), affordable))
-    )
+    return max(1 if goal.rough else _FEWEST_CLIMBS, int(min(usual * effort(goal), affordable)))
 
 
 def _send_wave(target: Target, found: Findings, count: int, streams: Streams) -> Findings:
-    log_posterior, screened = found.log_posterior(target), (24 if found.is_sloppy else 8) * count
+    log_posterior, screened = (
+        found.log_posterior(target),
+        count * (_SCREENED_IF_SLOPPY if found.is_sloppy else _SCREENED),
+    )
     z = choose_starts(log_posterior, count, screened, streams)
     while not len(z) and not len(found.modes) and screened < _MOST_PRIOR_DRAWS:
         screened = min(4 * screened, _MOST_PRIOR_DRAWS)
@@ -97,10 +110,9 @@ def at_level(target: Target, found: Findings, level: int, settled: bool = False)
         recorrected=False,
         tried_integrating=False,
     )
-    modes = climb_again(found.log_posterior(target), found.modes[:8])
-    return replace(found, modes=replace(modes, hits=0 * modes.hits), proposal=None, diagnostics=None).entering(
-        MULTISTART
-    )
+    modes = climb_again(found.log_posterior(target), found.modes[:_MODES_CARRIED])
+    unhit = replace(modes, hits=0 * modes.hits)
+    return replace(found, modes=unhit, proposal=None, diagnostics=None).entering(MULTISTART)
 
 
 def settle(target: Target, found: Findings, streams: Streams) -> Findings:
@@ -138,7 +150,8 @@ def _is_saturated(found: Findings, least: int) -> bool:
     if found.is_sloppy:  # climbs stall all over its plateaus, and the population goes on with the search
         return bool(modes.within(_RIVAL).hits.sum() >= 2)
     often = modes.within(_RIVAL).hits.sum() >= min(_ENOUGH_HITS, least / 2)
-    return bool(often and (modes.hits == 1).sum() <= climbs / 64 and climbs >= min(16 * (len(modes) - 1), 4 * least))
+    few_alone = (modes.hits == 1).sum() <= climbs / _CLIMBS_PER_LONE
+    return bool(often and few_alone and climbs >= min(_CLIMBS_PER_MODE * (len(modes) - 1), 4 * least))
 
 
 def search_modes(target: Target, found: Findings, goal: Goal, streams: Streams) -> Findings:
@@ -152,7 +165,7 @@ def search_modes(target: Target, found: Findings, goal: Goal, streams: Streams) 
         found = replace(found, modes=multistart(found.log_posterior(target), found.modes, goal.leads))
     found = _send_wave(target, found, count, streams)
     if not len(found.modes):
-        if found.settled or found.level >= min(finest_affordable(target), 3):
+        if found.settled or found.level >= min(finest_affordable(target), _LAST_LEVEL_TRIED):
             raise zero_everywhere(target, f"{_MOST_PRIOR_DRAWS} prior draws", found.level)
         return at_level(target, found, found.level + 1)
     found = settle(target, found, streams.fork("settle"))
@@ -192,7 +205,7 @@ def scan(target: Target, found: Findings, goal: Goal, streams: Streams) -> Findi
         modes = multistart(log_posterior, found.modes, met.within(2 * LOG_NEGLIGIBLE).z)
         found = replace(found, modes=modes, ascents=(*found.ascents, met.log_density.max(initial=-1e300)))
     agreeing = sum(height > found.modes.log_density.max() - SAME_HEIGHT for height in found.ascents)
-    needed = 1 if goal.rough else min(len(rough) + 1, 3)
+    needed = 1 if goal.rough else min(len(rough) + 1, _CONFIRMING_HITS)
     is_sure = agreeing >= needed and 2 * agreeing > len(found.ascents)
     if not is_sure and met is not None and len(found.ascents) < _MOST_ASCENTS:
         return found

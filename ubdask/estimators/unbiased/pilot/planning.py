@@ -52,11 +52,14 @@ OPTIONS = {
 _MOST_BASE_COST_RATIO, _MOST_HITS_CARRIED = 2.0**30, 8
 # In numbers. Beyond this, islands anneal from the prior, which needs no Jacobian.
 _LARGEST_JACOBIAN = 2**26
+_MOST_MODES_CARRIED = 16
+# Of a budget of solves. The survey's own come out of the rest.
+_SHARE_PLANNED_FOR = 0.88
 
 
 def _carry_over(target: Target, found: Findings, goal: Goal, streams: Streams) -> Findings:
     """The modes of another θ, climbed again at this one. A rough plan looks for no others."""
-    modes = climb_again(found.log_posterior(target), found.modes.within(3 * LOG_NEGLIGIBLE)[:16])
+    modes = climb_again(found.log_posterior(target), found.modes.within(3 * LOG_NEGLIGIBLE)[:_MOST_MODES_CARRIED])
     if goal.leads is not None:
         modes = multistart(found.log_posterior(target), modes, goal.leads, from_afar=True)
     modes = replace(modes, hits=np.minimum(modes.hits, _MOST_HITS_CARRIED))
@@ -122,8 +125,7 @@ def _step(target: Target, found: Findings, goal: Goal, streams: Streams) -> Find
     stinted = goal.rough or goal.hurried or goal.solves or goal.options.get("exploration") == "none"
     if found.alarms and not (found.is_second_try or stinted or found.stages):
         return replace(found, alarms=(), is_second_try=True).entering(MULTISTART)
-    # The survey's own solves come out of the budget too.
-    left = goal.solves and max(0.88 * goal.solves - found.solves, 1.0)
+    left = goal.solves and max(_SHARE_PLANNED_FOR * goal.solves - found.solves, 1.0)
     outcome = survey_and_plan(target, found, replace(goal, solves=left), streams)
     if isinstance(outcome, Findings):
         return outcome

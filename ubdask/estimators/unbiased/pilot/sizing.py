@@ -15,12 +15,10 @@ from ubdask.estimators.solves import RememberedSolves, solving_by
 from ubdask.estimators.streams import Streams
 from ubdask.estimators.unbiased.discrepancy import corrected
 from ubdask.estimators.unbiased.pilot.annealing import UNSETTLED
-from ubdask.estimators.unbiased.pilot.findings import SHAPING, Findings
-from ubdask.estimators.unbiased.pilot.geometry.levels import AGREEING_SHARE, Regression, finest_affordable
-from ubdask.estimators.unbiased.pilot.geometry.multistart import LOG_NEGLIGIBLE, climb_again
+from ubdask.estimators.unbiased.pilot.findings import Findings
+from ubdask.estimators.unbiased.pilot.geometry.levels import Regression
 from ubdask.estimators.unbiased.pilot.levels.allocation import Allocation, allocate, is_tight
 from ubdask.estimators.unbiased.pilot.levels.convergence import Survey, Tail, judge
-from ubdask.estimators.unbiased.pilot.levels.edges import LARGE_SLIVER
 from ubdask.estimators.unbiased.pilot.levels.fixed_meshes import measure_meshes
 from ubdask.estimators.unbiased.pilot.levels.island_sizes import (
     LARGEST_ISLAND_NUMBERS,
@@ -29,8 +27,8 @@ from ubdask.estimators.unbiased.pilot.levels.island_sizes import (
     measure_sizes,
 )
 from ubdask.estimators.unbiased.pilot.levels.prices import Prices, TimedPrices
-from ubdask.estimators.unbiased.pilot.levels.rates import ISLANDS, Design, Rates, measure_rates
-from ubdask.estimators.unbiased.pilot.mode_search import at_level
+from ubdask.estimators.unbiased.pilot.levels.rates import ISLANDS, Design, measure_rates
+from ubdask.estimators.unbiased.pilot.proposal_check import CHEAP_LEVEL, refitted
 from ubdask.estimators.unbiased.pilot.tails import find_excursions, uncertain_means, weigh_excursions
 from ubdask.estimators.unbiased.plan import UnbiasedPlan
 from ubdask.problem.density.target import Target
@@ -40,12 +38,9 @@ from ubdask.problem.density.tuning import tune_scoring
 _LEAST_EFFECTIVE, _MOST_PARTICLES, _MOST_IF_ALARMED, _LATTICE = 6, 256, 64, 32
 # Draws for the outputs' scales: the fewest, for a rough plan, and usually; and the most of a budget that they take.
 _FEW_DRAWS, _ROUGH_DRAWS, _DRAWS, _SHARE_FOR_DRAWS = 16, 24, 64, 0.02
-# Two levels above the first give a rate, and others are measured unasked up to this cost, against the first's.
-_CHEAP_LEVEL, _MOST_LEVELS_MEASURED = 100, 12
-# The proposal is fitted again if the corrections leave less of it, and cannot be trusted with less than the second.
-_REFITTED_BELOW, _DISJOINT_BELOW = 0.6, 0.2
-# In the log posterior: a change beyond the first outruns a component's tails, and matters down to the second.
-_LARGEST_CHANGE, _LIGHTEST = 1.5, 8.0
+_MOST_LEVELS_MEASURED = 12
+# The proposal cannot be trusted if the corrections leave less of it.
+_DISJOINT_BELOW = 0.2
 # An extrapolation error is worth measuring away once it adds this share to the squared error: for a part of the run's
 # cost, or for a few times that where it would be most of the error.
 _NOTABLE_ERROR, _ERROR_WORTH, _JUMP_WORTH = 0.02, 0.3, 4
@@ -55,6 +50,10 @@ _DAMPED_FROM = 1.0
 _SHARE_OF_TIME = 0.6
 # In posterior standard deviations.
 _ROUNDING = 1e-8
+# A budget has room for more levels if it holds so many times the solves that measure one.
+_ROOMY = 20
+# In the log evidence: islands that anneal have not settled if they scatter by more.
+_WIDEST_SCATTER = 1.5
 
 RANDOM = (
     "the solver is random: two calls with the same u and level gave different outputs. Its noise biases this "
@@ -73,16 +72,14 @@ def _least_recipe(found: Findings, goal: Goal) -> Recipe:
     if stages:
         enough, sweeps = max(_LATTICE / 2, 3 * stages), stages // 2 if proposal.informed else 0
     else:
-        enough, sweeps = (
-            min(_LEAST_EFFECTIVE * found.diagnostics.moment, _MOST_IF_ALARMED if found.alarms else _MOST_PARTICLES),
-            0,
-        )
+        most, sweeps = _MOST_IF_ALARMED if found.alarms else _MOST_PARTICLES, 0
+        enough = min(_LEAST_EFFECTIVE * found.diagnostics.moment, most)
         is_unsized = proposal.informed > 1 and not (goal.has_limit or goal.rough)
         enough = max(
             enough, _LATTICE if len(proposal.shapes) > 1 or proposal.shapes.is_bent or is_unsized else _LEAST_EFFECTIVE
         )
         enough /= 2 if is_tight(goal, enough) else 1
-        while enough > 32 and is_tight(goal, enough):
+        while enough > _LATTICE and is_tight(goal, enough):
             enough /= 2
     particles = goal.options.get("island_size", 2 ** int(np.ceil(np.log2(enough))))
     if particles > 64 * LARGEST_ISLAND_NUMBERS // proposal.size:
@@ -125,57 +122,8 @@ def _first_survey(design: Design, found: Findings, goal: Goal, streams: Streams)
         survey = judge(measure_rates(design, particles, top), target, replace(goal, rough=True), 0.0, streams)
         wanted = survey.edge_drifts or (top < design.level + 3 and not goal.rough)
         top += 1
-        if not (wanted and _may_measure(survey, top) and target.cost(top) <= _CHEAP_LEVEL * target.cost(design.level)):
+        if not (wanted and _may_measure(survey, top) and target.cost(top) <= CHEAP_LEVEL * target.cost(design.level)):
             return survey
-
-
-def _largest_change(rates: Rates, found: Findings) -> float:
-    """In the log posterior at a component's centre, from the model that the proposal was fitted to, to the next level.
-
-    Draws seldom reach a ridge's far end, where a fitted discrepancy is at its worst and may cut the ridge short.
-    """
-    assert found.proposal
-    if found.conditional or len(found.proposal.shapes) < 2:
-        return 0.0
-    fitted, centres = found.log_posterior(rates.design.target), found.proposal.centres.T
-    finer = replace(found, corrections=rates.corrections, level=found.level + 1).log_posterior(rates.design.target)
-    heights = np.array([fitted.look(centres)[0], finer.look(centres)[0]])
-    heights = heights[:, np.isfinite(heights).all(axis=0)]
-    changes = np.diff(heights, axis=0)[
-        0, heights.max(axis=0, initial=-np.inf) > heights.max(initial=-np.inf) - _LIGHTEST
-    ]
-    return float(np.abs(changes - np.median(changes)).max()) if len(changes) else 0.0
-
-
-def _refitted(survey: Survey, found: Findings, goal: Goal) -> Findings | None:
-    """Where the proposal does not serve the finer levels, the findings from which to fit it again.
-
-    The modes cannot tell of mass where a coarse level has none, nor of errors that vary along a ridge.
-    """
-    rates, target, level = survey.rates, survey.rates.design.target, found.level
-    if goal.hurried:
-        return None
-    may_climb = not found.settled and level < finest_affordable(target) and rates.design.seen.repeats
-    if may_climb and len(large := np.flatnonzero(survey.slivers > LARGE_SLIVER)):
-        finer = level + 1 + int(large[-1])
-        is_hopeless = survey.edge_drifts and target.cost(finer) > _CHEAP_LEVEL * target.cost(0)
-        return at_level(target, found, finer, settled=is_hopeless)
-    if may_climb and not survey.tail.alarming:
-        plausible = found.log_posterior(target).target.predict(rates.design.regression.z, level)
-        if (
-            rates.design.regression.agreement(plausible) < AGREEING_SHARE
-            or _largest_change(rates, found) > _LARGEST_CHANGE
-        ):
-            return at_level(target, found, level + 1)
-    if found.recorrected or found.stages or rates.overlap(found.corrections) >= _REFITTED_BELOW:
-        return None
-    if found.conditional and not found.settled:  # it is made of the solver as it is given
-        return at_level(target, found, level + 1)
-    found = replace(
-        found, conditional=None, corrections=rates.corrections, recorrected=True, proposal=None, diagnostics=None
-    )
-    modes = climb_again(found.log_posterior(target), found.modes.within(2 * LOG_NEGLIGIBLE)[:_DRAWS])
-    return replace(found, modes=modes).entering(SHAPING) if len(modes) else at_level(target, found, level + 1)
 
 
 def _within_reach(goal: Goal, design: Design, found: Findings) -> Goal:
@@ -225,7 +173,7 @@ def _level_worth_measuring(
     design, top = survey.rates.design, survey.rates.top
     if goal.rough or goal.hurried or survey.tail.alarming or not _may_measure(survey, top + 1):
         return None
-    if (goal.solves or np.inf) < 20 * _points(design) * len(survey.rates.views):
+    if (goal.solves or np.inf) < _ROOMY * _points(design) * len(survey.rates.views):
         return None
     finer, gains = allocate(survey, sizes, prices, _bases(survey, goal, 1)[-1:], goal), {}
     efforts = [each.cost * (each.variance if goal.cost else each.samples) for each in (chosen, finer)]
@@ -273,9 +221,8 @@ def _alarms(survey: Survey, sizes: IslandSizes, found: Findings) -> tuple[str, .
     assert found.diagnostics
     rates, evidences = survey.rates, sizes.measures[0].log_evidences
     # Islands that anneal are independent of the pilot's own population, and must agree with it and each other.
-    astray = (
-        abs(normalise(evidences)[1] - found.diagnostics.log_evidence) > 1 + evidences.std() or evidences.std() > 1.5
-    )
+    miss, scatter = abs(normalise(evidences)[1] - found.diagnostics.log_evidence), evidences.std()
+    astray = miss > 1 + scatter or scatter > _WIDEST_SCATTER
     has_moved = (found.recorrected or survey.is_uneven) and rates.overlap(found.corrections) < _DISJOINT_BELOW
     raised = {
         RANDOM: not rates.design.seen.repeats,
@@ -307,12 +254,12 @@ def survey_and_plan(
     """The plan and what it rests on, or findings from which to fit a better proposal first."""
     design = _design(target, found, goal)
     survey = _first_survey(design, found, goal, streams)
-    if refitted := _refitted(survey, found, goal):
-        return refitted
+    if again := refitted(survey, found, goal):
+        return again
     prices, goal = _priced(target, survey, _within_reach(goal, design, found))
     survey, sizes, chosen = _allocate(survey, prices, goal, streams)
-    if survey.is_uneven and (refitted := _refitted(survey, found, goal)):  # for a jump that has since been measured
-        return refitted
+    if survey.is_uneven and (again := refitted(survey, found, goal)):  # for a jump that has since been measured
+        return again
 
     target, rates, seen, floor = design.target, survey.rates, design.seen, _error_of_differences(design)
     base, finer = sizes.recipe(chosen.particles), design.level_recipe(chosen.level_particles)
@@ -320,7 +267,7 @@ def survey_and_plan(
     excursions = weigh_excursions(target, found, find_excursions(target, found, goal), base, seen, samples)
     expected = [measure.mean for measure in rates.levels if measure.level > chosen.base_level]
     is_steady = not (survey.edge_moves or survey.tail.alarming)
-    is_roomy = not (goal.rough or goal.hurried) and (goal.solves or np.inf) > 20 * _points(design)
+    is_roomy = not (goal.rough or goal.hurried) and (goal.solves or np.inf) > _ROOMY * _points(design)
     plan = UnbiasedPlan(
         theta=found.theta,
         base_level=chosen.base_level,

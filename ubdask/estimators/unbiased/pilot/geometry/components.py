@@ -17,6 +17,14 @@ MOST_BENT_AXES = 96
 # With more axes than this, one component for each mode is tried before many that tile a ridge.
 FEW_AXES = 12
 _BEND_STEP, _FARTHEST_CENTRING = 0.03, 1.5
+# Over the prior's curvature: the data inform an axis from the first, and a further direction from the second.
+_FELT, _STIFF = 0.01, 1e-3
+# With this share of the axes informed, all are. A direction outside them counts from this strength.
+_NEARLY_ALL, _LEAST_STRENGTH = 0.8, 0.03
+# An axis is cut, so many times at most, while its ends have under this share of the density foreseen.
+_MOST_CUTS, _SHORT_BELOW = 8, 0.4
+# A ridge's gap from a parabola grows as the cube of the way, so the log density's as its sixth power.
+_CUT_POWER, _DEEPEST_CUT, _SLIGHTEST_CUT = -0.17, 0.25, 0.7
 
 
 def informed_directions(local: Local) -> tuple[Rotation, int]:
@@ -26,15 +34,15 @@ def informed_directions(local: Local) -> tuple[Rotation, int]:
     """
     size = local.z.shape[1]
     felt = np.einsum("np,npd->nd", local.stiffness, local.axes**2).max(axis=0)
-    sensitive = np.argsort(-felt, kind="stable")[: int((felt > 0.01).sum())]
+    sensitive = np.argsort(-felt, kind="stable")[: int((felt > _FELT).sum())]
     if len(sensitive) > MOST_BENT_AXES:  # as many as leave room for the stiff directions in a proposal that may bend
-        sensitive = sensitive[: max(MOST_BENT_AXES - int((local.stiffness[0] > 1e-3).sum()) - len(local.z), 16)]
-    if size <= _ALWAYS_INFORMED or len(sensitive) >= 0.8 * size:
+        sensitive = sensitive[: max(MOST_BENT_AXES - int((local.stiffness[0] > _STIFF).sum()) - len(local.z), 16)]
+    if size <= _ALWAYS_INFORMED or len(sensitive) >= _NEARLY_ALL * size:
         return Rotation.identity(size), size
     rest = np.vstack([(local.axes * np.sqrt(local.stiffness)[:, :, None]).reshape(-1, size), local.z])
     rest[:, sensitive] = 0.0
     _, strengths, further = np.linalg.svd(rest, full_matrices=False)
-    directions = np.vstack([np.eye(size)[sensitive], further[strengths > 0.03 * np.sqrt(len(local.z))]])
+    directions = np.vstack([np.eye(size)[sensitive], further[strengths > _LEAST_STRENGTH * np.sqrt(len(local.z))]])
     return (Rotation.onto(directions.T), len(directions)) if len(directions) else (Rotation.onto(np.eye(size, 1)), 1)
 
 
@@ -110,7 +118,7 @@ def _cut_to_fit(chart: _Chart, third: Floats | None) -> Floats:
     count, size = chart.means.shape
     cuts, rows = np.ones((count, size)), np.arange(count)
     standard = np.hstack([np.zeros((size, 1)), 2 * np.eye(size), -2 * np.eye(size)])
-    for _ in range(8):
+    for _ in range(_MOST_CUTS):
         shapes = _shapes(chart, third, cuts)[rows]
         log_density = chart.look(rows, shapes.place(np.tile(standard, (len(rows), 1, 1))))[0]
         from_peak = (standard + shapes.offsets[:, :, None]) * cuts[rows, :, None] - chart.newton[rows, :, None]
@@ -120,8 +128,9 @@ def _cut_to_fit(chart: _Chart, third: Floats | None) -> Floats:
             surplus[:, 1:] - np.minimum(surplus[:, :1], 0) * np.isfinite(log_density[:, :1]), 0
         ).reshape(-1, 2, size)
         # One side alone may be a wall or the ridge's end.
-        short = np.exp(surplus).mean(axis=1) < 0.4
-        cuts[rows] *= np.where(short, np.clip((0.1 - surplus.max(axis=1)) ** -0.17 * 0.8, 0.25, 0.7), 1.0)
+        short = np.exp(surplus).mean(axis=1) < _SHORT_BELOW
+        factors = np.clip((0.1 - surplus.max(axis=1)) ** _CUT_POWER * 0.8, _DEEPEST_CUT, _SLIGHTEST_CUT)
+        cuts[rows] *= np.where(short, factors, 1.0)
         if not len(rows := rows[short.any(axis=1)]):
             break
     return cuts

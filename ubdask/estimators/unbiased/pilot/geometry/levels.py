@@ -24,6 +24,12 @@ AGREEING_SHARE = 0.7
 _MOST_COST_RATIO, _MOST_LEVELS_CLIMBED = 2**20, 20
 _MOST_MODES_COMPARED, _MOST_FITTED_NUMBERS = 12, 2**18
 _FEW_POINTS = 16
+# Gaps are extrapolated from so many. One that would still be this wide on the finest level is out of reach.
+_GAPS_FOR_A_TREND, _HOPELESS_GAP = 4, 10
+# A change in a mode's log mass that counts as a gap of 1, and the share of the first gap below which levels converge.
+_LOG_MASS_PER_GAP, _SHRUNK = 3, 0.7
+# A fit with more terms must leave under this share of the squared errors. Corrections are fitted so many times.
+_CLEARLY_BETTER, _ATTEMPTS = 0.9, 3
 
 
 def finest_affordable(target: Target) -> int:
@@ -61,7 +67,7 @@ class Gaps:
         masses = masses[:, solved] - masses[:, solved].max(axis=1, keepdims=True)
         matters = masses.max(axis=0) > LOG_NEGLIGIBLE / 2
         moves = local.decrement(views[1][1] - views[0][1])[solved]
-        return float(np.maximum(moves, np.abs(masses[1] - masses[0]) / 3)[matters].max())
+        return float(np.maximum(moves, np.abs(masses[1] - masses[0]) / _LOG_MASS_PER_GAP)[matters].max())
 
     def first_close_level(self, may_correct: bool) -> int | None:
         """None where levels draw no closer, since a finer one is then no better."""
@@ -69,9 +75,9 @@ class Gaps:
         finest = max(finest_affordable(target), first)
         for level in range(first, finest):
             gaps.append(self.after(level))
-            if gaps[-1] <= (_CORRECTABLE if may_correct and gaps[-1] < 0.7 * gaps[0] else CLOSE):
+            if gaps[-1] <= (_CORRECTABLE if may_correct and gaps[-1] < _SHRUNK * gaps[0] else CLOSE):
                 return level
-            if len(gaps) >= 4 and gaps[-1] > 0.5 * max(gaps[:-1]):
+            if len(gaps) >= _GAPS_FOR_A_TREND and gaps[-1] > 0.5 * max(gaps[:-1]):
                 return None
             if finest != target.problem.max_level and _out_of_reach(gaps, finest - level - 1):
                 raise SolverError(
@@ -85,9 +91,9 @@ class Gaps:
 
 def _out_of_reach(gaps: list[float], levels_left: int) -> bool:
     """Whether gaps that shrink at their present rate are still many standard deviations at the last level."""
-    if len(gaps) < 4 or not np.isfinite(gaps[-4:]).all():
+    if len(gaps) < _GAPS_FOR_A_TREND or not np.isfinite(gaps[-_GAPS_FOR_A_TREND:]).all():
         return False
-    return bool(gaps[-1] * (gaps[-1] / gaps[-3]) ** (levels_left / 2) > 10)
+    return bool(gaps[-1] * (gaps[-1] / gaps[-3]) ** (levels_left / 2) > _HOPELESS_GAP)
 
 
 class Regression:
@@ -140,7 +146,7 @@ class Regression:
                 inverse = np.linalg.pinv(features)
                 leverage = np.einsum("nf,fn->n", features, inverse)
                 left_out = (values - features @ (inverse @ values)) / np.maximum(1 - leverage, 1e-3)[:, None]
-                if not may_be_zero or (left_out**2).sum() < 0.9 * (errors**2).sum():
+                if not may_be_zero or (left_out**2).sum() < _CLEARLY_BETTER * (errors**2).sum():
                     best[:terms], errors = inverse @ values, left_out
         return best, errors, usable
 
@@ -223,7 +229,7 @@ def try_correcting(raw: LogPosterior, modes: Modes, gaps: Gaps, streams: Streams
     if gaps.after(level) > _CORRECTABLE:
         return None
     top = level + 2 if finest is None else min(level + 2, finest)
-    for attempt in range(3):
+    for attempt in range(_ATTEMPTS):
         local = gaps.local
         regression = Regression(target, level, *_laplace_cloud(local, streams.fork(attempt)), points_each=2)
         linear = local.predicted[0] + (regression.z.T - local.z[0]) @ local.jacobian[0]

@@ -21,6 +21,11 @@ _FARTHEST_START, _FARTHEST_LEAP = 4.0, 5.0
 _MOST_MODES = 1024
 # In posterior standard deviations from the top. The Occam factor's curvature is not modelled, so its climbs circle.
 _CLOSE, _CLOSE_IF_TILTED = 0.2, 0.7
+# Shares of its promise that a step gains. Under the first it is corrected. The trust radius grows from the second,
+# by `_GROWTH`, and under the third falls by `_SHRINKAGE`.
+_CORRECTED_BELOW, _GOOD_GAIN, _POOR_GAIN, _GROWTH, _SHRINKAGE = 0.7, 0.5, 0.1, 2.5, 4
+# A climb ends if so many steps gained under this, or if so many times that gain would still leave it negligible.
+_RECENT_STEPS, _LEAST_GAIN, _PATIENCE = 5, 0.05, 12
 
 
 @dataclass(frozen=True)
@@ -99,7 +104,7 @@ def _try_step(log_posterior: LogPosterior, local: Local, tilt: Floats, radius: F
     z = np.clip(local.z + step, -reach, reach)
     log_density, predicted = log_posterior.look(z)
     gained = gains(slice(None), z, log_density)
-    poor = np.flatnonzero((gained < 0.7 * promised) & (log_density > -np.inf))
+    poor = np.flatnonzero((gained < _CORRECTED_BELOW * promised) & (log_density > -np.inf))
     if len(poor):
         pull = log_posterior.gradient(local[poor], z[poor], predicted[poor]) - damping[poor, None] * step[poor]
         back = local[poor].solve(pull + tilt[poor], damping[poor])
@@ -130,9 +135,10 @@ def climb(
         for _ in range(steps):
             left = local[active].decrement((local.gradient + tilt)[active])
             going = (left > (_CLOSE_IF_TILTED if tilt.any() else _CLOSE)) & (local.log_density[active] < enough)
-            if len(heights) > 6:
-                gain, best = (heights[-1] - heights[-6])[active], max(best, local.log_density.max())
-                going &= (gain > 0.05) & (local.log_density[active] + 12 * gain > best + 2 * LOG_NEGLIGIBLE)
+            if len(heights) > _RECENT_STEPS + 1:
+                gain, best = (heights[-1] - heights[-1 - _RECENT_STEPS])[active], max(best, local.log_density.max())
+                within_reach = local.log_density[active] + _PATIENCE * gain
+                going &= (gain > _LEAST_GAIN) & (within_reach > best + 2 * LOG_NEGLIGIBLE)
             if not len(active := active[going]):
                 break
             z, log_density, predicted, gained, promised = _try_step(
@@ -140,7 +146,7 @@ def climb(
             )
             kept = gained / promised
             length = np.linalg.norm(z - local.z[active], axis=1) + 1e-12
-            radius[active] = np.where(kept > 0.5, 2.5 * length, np.where(kept > 0.1, length, length / 4))
+            radius[active] = length * np.select([kept > _GOOD_GAIN, kept > _POOR_GAIN], [_GROWTH, 1], 1 / _SHRINKAGE)
             heights.append(heights[-1].copy())
             if (rose := kept > 0).any():
                 heights[-1][active[rose]] += gained[rose]

@@ -17,6 +17,12 @@ from ubdask.estimators.unbiased.pilot.geometry.occam import occam_slope_at
 from ubdask.estimators.unbiased.weight_diagnostics import WeightDiagnostics
 
 _RIDGE_STEP, _NEWEST_CONTINUED = 3.0, 24
+# So many times the proposal's tail weight. With many axes, much more would leave no draw in the bulk.
+_TAILS_IF_FEW, _TAILS_IF_MANY = 1.6, 1.1
+# A mode is out of reach from this many times the mean weight.
+_OUT_OF_REACH = 8
+# The corrector's steps, which go on while each gains this much log density, and their damping at a length of 1.
+_CORRECTIONS, _LEAST_GAIN, _DAMPING = 3, 5, 100
 
 
 class OverdispersedDraws(NamedTuple):
@@ -50,7 +56,7 @@ def overdispersed(proposal: Mixture, evenness: float, tails: float) -> Mixture:
 
 
 def draw_widely(log_posterior: LogPosterior, proposal: Mixture, count: int, streams: Streams) -> OverdispersedDraws:
-    wider = overdispersed(proposal, 0.5, 1.6 if proposal.informed <= FEW_AXES else 1.1)
+    wider = overdispersed(proposal, 0.5, _TAILS_IF_FEW if proposal.informed <= FEW_AXES else _TAILS_IF_MANY)
     z, _, log_weight, log_prior_ratio = wider.draw(streams, count)
     log_likelihood = log_posterior.target.weigh(z, log_posterior.level).log_weight
     masses, log_evidence = normalise(log_weight + log_prior_ratio + log_likelihood)
@@ -70,17 +76,15 @@ def _log_excess_at_mode(proposal: Mixture) -> float:
 def out_of_reach(proposal: Mixture, modes: Modes, log_evidence: float) -> Modes:
     """Those with much more posterior than proposal."""
     modes = modes[modes.log_mass > log_evidence + LOG_NEGLIGIBLE]
-    return modes[
-        _log_ratios(proposal, modes.z, modes.log_density) > log_evidence + np.log(8) + _log_excess_at_mode(proposal)
-    ]
+    heavy = log_evidence + np.log(_OUT_OF_REACH) + _log_excess_at_mode(proposal)
+    return modes[_log_ratios(proposal, modes.z, modes.log_density) > heavy]
 
 
 def _ways(shapes: Shapes, streams: Streams) -> Floats:
     """Unit vectors (components, axes, ways): the axis along which each component bends most, and mixtures of such."""
     count, size = shapes.means.shape
-    bending = np.tile(1e-6 * 4.0 ** np.maximum(np.arange(1 - size, 1), -3), (count, 1)) + (shapes.stretches**2).sum(
-        axis=1
-    )
+    softest_first = 1e-6 * 4.0 ** np.maximum(np.arange(1 - size, 1), -3)  # decides where nothing bends
+    bending = softest_first + (shapes.stretches**2).sum(axis=1)
     if shapes.is_bent:
         first, second, read = curve_terms(size)
         terms = np.nonzero(read)[1]
@@ -116,18 +120,17 @@ def continue_ridges(
     log_density, predicted = log_posterior.look(z)
     fell = _log_ratios(proposal, z, log_density) < log_evidence - 2
     rows = np.flatnonzero(fell & (log_density > -np.inf))
-    for _ in range(3):
+    for _ in range(_CORRECTIONS):
         if not len(rows):
             break
         local = log_posterior.linearise(z[rows], log_density[rows], predicted[rows])
         # Damped so that it falls to the floor, and does not slide back along it.
-        moved = np.clip(
-            local.z + local.solve(local.gradient + tilt, 100 / lengths[rows] ** 2), -proposal.reach, proposal.reach
-        )
+        step = local.solve(local.gradient + tilt, _DAMPING / lengths[rows] ** 2)
+        moved = np.clip(local.z + step, -proposal.reach, proposal.reach)
         new_density, new_predicted = log_posterior.look(moved)
         gain = new_density - log_density[rows] + (moved - local.z) @ tilt
         z[rows[gain > 0]], log_density[rows[gain > 0]] = moved[gain > 0], new_density[gain > 0]
-        predicted[rows[gain > 0]], rows = new_predicted[gain > 0], rows[gain > 5]
+        predicted[rows[gain > 0]], rows = new_predicted[gain > 0], rows[gain > _LEAST_GAIN]
     if tilt.any():
         log_volume = np.minimum(log_volume, best.log_mass[0] - best.log_density[0] + (z - best.z[0]) @ tilt)
     log_mass = log_density + log_volume

@@ -15,8 +15,17 @@ from ubdask.estimators.unbiased.pilot.geometry.components import FEW_AXES
 _PRIOR_SHARE, _EVEN_SHARE = 1 / 32, 0.2
 _NEGLIGIBLE_MASS = 1e-10
 _NUMBERS_AT_ONCE = 2**19
-# In the prior's standard deviations: a proposal's draws play no roulette within this.
-LEAST_REACH = 5.0
+# In the prior's standard deviations: a proposal's draws play no roulette within the first, nor this near the posterior.
+LEAST_REACH, REACH_MARGIN = 5.0, 1.5
+# Each axis's heavy tails waste a few points, so more axes have lighter ones. This is the weight for one axis.
+_TAIL_WEIGHT = 0.7
+# Steps of expectation-maximisation for the masses, and what makes up for fitting neighbours without their tails.
+_MASS_STEPS, _WIDENING = 3, 1.08
+
+
+def reach_of(z: Floats) -> float:
+    """Of a proposal for a posterior that has these points."""
+    return max(LEAST_REACH, float(np.abs(z).max()) + REACH_MARGIN)
 
 
 def assemble(
@@ -26,8 +35,7 @@ def assemble(
     kept = masses > _NEGLIGIBLE_MASS * masses.sum()
     masses, evened = masses[kept] / masses[kept].sum(), masses[kept] ** 0.25
     shares = (1 - _EVEN_SHARE) * masses + _EVEN_SHARE * evened / evened.sum()
-    # Each axis's heavy tails waste a few points, so more axes have lighter ones.
-    tail_weight = 0.7 * shapes.means.shape[1] ** -0.25
+    tail_weight = _TAIL_WEIGHT * shapes.means.shape[1] ** -0.25
     return Mixture(
         rotation,
         np.append(shares * (1 - _PRIOR_SHARE), _PRIOR_SHARE),
@@ -63,10 +71,9 @@ def refit(proposal: Mixture, z: Floats, weights: Floats, dependent: float = 1.0)
     used = weights > 1e-14 * weights.max()
     shapes, y, weights = proposal.shapes, proposal.coordinates(z[:, used]), weights[used]
     rows, masses = proposal.log_components(y).T, proposal.shares
-    for _ in range(3 if len(shapes) > 1 else 1):
-        parts = (
-            normalise(rows + np.log(np.append(masses[: len(shapes)] + 1e-300, proposal.shares[-1])))[0].T[:-1] * weights
-        )
+    for _ in range(_MASS_STEPS if len(shapes) > 1 else 1):
+        log_shares = np.log(np.append(masses[: len(shapes)] + 1e-300, proposal.shares[-1]))
+        parts = normalise(rows + log_shares)[0].T[:-1] * weights
         masses = parts.sum(axis=1) + 1e-300
     parts /= masses[:, None]
     means, squares = np.zeros_like(shapes.means), np.zeros_like(shapes.scales)
@@ -74,7 +81,7 @@ def refit(proposal: Mixture, z: Floats, weights: Floats, dependent: float = 1.0)
     for first in range(0, len(weights), step):
         standard = np.clip(shapes.standardise(y[:, first : first + step])[0], -30, 30)
         # Neighbours share out the posterior by their own tails, and would widen each other without end.
-        standard = 1.08 * to_normal(standard, proposal.tail_weight) if len(shapes) > 1 else standard
+        standard = _WIDENING * to_normal(standard, proposal.tail_weight) if len(shapes) > 1 else standard
         weighted = standard * parts[:, None, first : first + step]
         means, squares = means + weighted.sum(axis=2), squares + weighted @ standard.transpose(0, 2, 1)
     effective = parts.sum(axis=1) / ((parts**2).sum(axis=1) + 1e-300) / dependent + 1e-6

@@ -37,6 +37,10 @@ _LEAST_SLIVER_RATIO, _MOST_SLIVER_RATIO = 0.35, 0.75
 _NEGLIGIBLE_SLIVER = 1e-6
 # The last levels, over which a solver is judged to have stalled.
 _STALL = 4
+# Steps whose sum is under this share of their lengths wander, and lead to no other limit.
+_WANDERING = 0.8
+# Bisection takes about a hundred solves a level, and is done if a budget has this many for each.
+_SOLVES_TO_BISECT = 500
 
 _NO_LIMIT = (
     ", so neither the result nor its error bar holds. Refine every error with the level, interpolate outputs between "
@@ -120,7 +124,7 @@ def _stalled_at(rates: Rates, sizes: Floats) -> float | None:
     if len(sizes) < _STALL or _fall(sizes[-_STALL:]) < FIRST_ORDER**0.5:
         return None
     steps = np.array([rates.design.regression.step(last - back, 1)[0] for back in range(_STALL)])
-    wanders = np.linalg.norm(steps.sum(axis=0)) < 0.8 * np.linalg.norm(steps, axis=1).sum()
+    wanders = np.linalg.norm(steps.sum(axis=0)) < _WANDERING * np.linalg.norm(steps, axis=1).sum()
     return float(sizes[-_STALL:].max()) if wanders else None
 
 
@@ -227,8 +231,8 @@ def judge(rates: Rates, priced: Target, goal: Goal, run_cost: float, streams: St
     )
     extrapolation_error.append(np.maximum(beyond, hidden * design.scales))
 
-    # Bisection takes about a hundred solves a level.
-    slivers, widths = measure_slivers(rates, streams, may_bisect=(goal.solves or np.inf) > 500 * len(rates.views))
+    may_bisect = (goal.solves or np.inf) > _SOLVES_TO_BISECT * len(rates.views)
+    slivers, widths = measure_slivers(rates, streams, may_bisect=may_bisect)
     edge_moves = bool((slivers > _NEGLIGIBLE_SLIVER).any())
     sliver_ratio = _fall(widths) if edge_moves and len(slivers) > 1 else 0.0
     steady = sound[: min(jumps) - design.level - 1] if jumps else sound  # a jump has an alarm of its own
