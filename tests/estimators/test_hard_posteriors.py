@@ -17,6 +17,7 @@ from ubdask.estimators.smc.islands import Stage
 from ubdask.estimators.streams import Streams
 from ubdask.estimators.tally import Tally
 from ubdask.estimators.unbiased.pilot import adaptation, proposal_check, sizing
+from ubdask.estimators.unbiased.pilot.findings import INTEGRATING
 from ubdask.estimators.unbiased.pilot.planning import make_plan
 from ubdask.problem.density.target import Target
 from ubdask.problem.problem import checked
@@ -61,6 +62,26 @@ def test_unknowns_that_enter_linearly_are_integrated_out_of_a_twisted_ridge():
     result = ubdask.estimate(problem, theta, samples=256, seed=1, store="run.zarr")
     assert "with 3 linear unknowns" in ubdask.open_run("run.zarr")._snapshot()["plan"]["summary"]
     assert result.reliable and abs(result.log_evidence - answer["log_evidence"]) < 4 * result.log_evidence_se < 0.1
+
+
+def test_a_pilot_that_is_given_leads_can_integrate_out(monkeypatch):
+    """They have a coordinate for each unknown, and the smaller problem has fewer."""
+    finished = adaptation._finished
+    monkeypatch.setattr(
+        adaptation,
+        "_finished",
+        lambda found, goal: finished(found, goal) if found.tried_integrating else found.entering(INTEGRATING),
+    )
+    times = np.linspace(0, 2, 8)
+    problem = ubdask.Problem(
+        lambda u, level: u[:, :1] * np.exp(-u[:, 1:] * times),
+        [stats.norm(0, 2), stats.uniform(0, 3)],
+        np.exp(-times),
+        exact=True,
+    )
+    target = Target(checked(problem), [400.0])
+    plan = make_plan(target, Streams.from_seed(1), Goal(leads=np.zeros((3, 2))))
+    assert plan.recipe.conditional is not None and plan.alarms == ()
 
 
 @pytest.mark.parametrize(

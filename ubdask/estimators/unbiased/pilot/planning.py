@@ -79,6 +79,8 @@ def _counted_on(before: Findings, after: Findings, solves: float) -> Findings:
 
 
 def _integrate(target: Target, found: Findings, goal: Goal, streams: Streams) -> Findings:
+    goal = replace(goal, leads=None)  # they have all the unknowns, and the modes have been climbed from them
+
     def explore(smaller: Target, small: Findings) -> Findings:
         while small.stage in (MULTISTART, SCANNING, SHAPING):
             counter = CountedSolves(smaller)
