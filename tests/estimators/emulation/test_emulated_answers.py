@@ -10,11 +10,11 @@ import ubdask
 from benchmarks.problems.dear import DEAR
 from benchmarks.problems.generated import generate
 from benchmarks.problems.known import z_scores
-from benchmarks.problems.uneven import uneven
+from benchmarks.problems.uneven import jumping, uneven
 from tests.estimators.test_mesh_errors import best, line, mean_shifts
 from tests.support import decay, exact, problems
 from ubdask.estimators.archive import Archive, Solves, solve
-from ubdask.estimators.emulation.pilot import design, other_modes, rounds
+from ubdask.estimators.emulation.pilot import design, other_modes, progress, rounds
 from ubdask.estimators.emulation.pilot.rounds import OTHER_MODES, run_round
 from ubdask.estimators.emulation.training import Training
 from ubdask.estimators.interface import Goal
@@ -183,6 +183,20 @@ def test_levels_that_seem_to_have_settled_are_not_believed(seed, guard, monkeypa
     assert largest_z() < 4
     monkeypatch.setattr(*guard, np.inf)
     assert largest_z() > 10
+
+
+@pytest.mark.system
+@pytest.mark.parametrize("seed", [16035, 16060], ids=["far out in the prior", "beyond a jump five sds out"])
+def test_a_budget_with_solves_to_spare_finds_a_hidden_mode(seed, monkeypatch):
+    problem, theta, answer = jumping(seed)
+
+    def largest_z():
+        result = ubdask.estimate(problem, theta, solves=1000, seed=seed)
+        return np.abs(np.hstack(list(z_scores(result, answer).values()))).max()
+
+    assert largest_z() < 4
+    monkeypatch.setattr(progress, "_EXPLORING_SHARE", 0.0)
+    assert largest_z() > 5
 
 
 @pytest.mark.system

@@ -41,8 +41,6 @@ _KNOWN = 0.15
 _LIKELY, _POSSIBLE = 1.0, 2.5
 # In the prior's standard deviations. A model that changes over less may hide a mode between any two solves.
 _SHORTEST_RESOLVED = 0.3
-# Rounds for which the search may get no nearer to the data.
-_PATIENCE = 2
 # Of a Jacobian, in the prior's standard deviations. A process rounds far more than most solvers do.
 DIFFERENCE_STEP = 1e-4
 # The first lengths tried for the rough process, in prior sds.
@@ -67,9 +65,9 @@ class Rivals(NamedTuple):
     def is_likely(self) -> bool:
         return self.implausibility < _LIKELY
 
-    def is_open(self, earlier_gaps: tuple[float, ...]) -> bool:
+    def is_open(self, earlier_gaps: tuple[float, ...], patience: int) -> bool:
         """Whether a result cannot be trusted yet, given the gap before each round that went to this search."""
-        is_exhausted = has_stalled((*earlier_gaps, self.gap), _PATIENCE)
+        is_exhausted = has_stalled((*earlier_gaps, self.gap), patience)
         is_unresolved = self.implausibility < _POSSIBLE and self.shortest < _SHORTEST_RESOLVED
         return (self.is_likely and not is_exhausted) or is_unresolved
 

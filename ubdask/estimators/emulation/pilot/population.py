@@ -31,6 +31,8 @@ _SETTLED_THETA = 0.03
 _FEWEST_DRAWS, _DRAWS_EACH, _MOST_DRAWS, _FEWEST_SWEEPS, _MOST_SWEEPS = 128, 48, 512, 4, 14
 # Decades about the gap between two draws, up to the 2.38 / √2 that is best for a normal, and a little beyond.
 _STEP_DECADES = (-1.3, 0.35)
+# With the number of unknowns: about one draw of a normal in a thousand is this far below the median log density.
+_RAREST = 4
 # The trust region holds this share of the draws, and twice their squared radius.
 _HELD_SHARE = 0.995
 
@@ -48,6 +50,16 @@ class TemperedPopulation:
     def of_prior(cls, size: int, theta: Floats, random: Generator) -> "TemperedPopulation":
         count = min(_FEWEST_DRAWS + _DRAWS_EACH * size, _MOST_DRAWS)
         return cls(random.standard_normal((size, count)), np.zeros(count), 0.0, theta)
+
+    @property
+    def drawn_by(self) -> Floats:
+        """The log weights that the draws follow, truncated (Ionides, *JCGS* 17, 2008).
+
+        A draw of an earlier emulator may fit this one very badly. It would pass for rare, and take all the weight.
+        """
+        tempered = self.temperature * np.nan_to_num(self.log_weight, neginf=0.0)
+        alive = tempered[self.log_weight > -np.inf]
+        return np.maximum(tempered, np.median(alive) - len(self.z) - _RAREST) if len(alive) else tempered
 
     def widened(self, factor: float) -> "TemperedPopulation":
         """As a normal posterior would be if the noise were so many times larger."""
@@ -82,7 +94,7 @@ def at_theta(model: Target, theta: Floats) -> Target:
 
 def _best_theta(model: Target, population: TemperedPopulation, reach: Floats) -> Floats:
     """Within `reach` of the present one, in unconstrained coordinates."""
-    problem, drawn_by = model.problem, population.temperature * np.nan_to_num(population.log_weight, neginf=0.0)
+    problem, drawn_by = model.problem, population.drawn_by
 
     def fall(free: Floats) -> tuple[float, Floats]:
         theta, slope, _ = constrain(problem.parameters, free)
@@ -125,7 +137,7 @@ def advance(
         if (allowed := reach(population)).any():
             target = at_theta(model, theta := _best_theta(model, population, allowed))
         log_weight, aim = target.weigh(population.z, 0).log_weight, highest(at_typical_theta(target, population.z))
-        drawn_by = population.temperature * np.nan_to_num(population.log_weight, neginf=0.0)
+        drawn_by = population.drawn_by
         temperature = _next_temperature(log_weight, drawn_by, aim)
         weights = normalise(temperature * log_weight - drawn_by + penalty(population.z))[0]
 

@@ -38,6 +38,8 @@ _BATCHES_TO_COME = 4
 _DRAWS = 256
 # Of a batch, what other modes take while the search is young, and once it has settled and they seem unlikely.
 _EARLY_RIVALS, _LATE_RIVALS = 0.75, 0.25
+# Spare solves scatter so many times as widely as the posterior, where a jump may hide a mode of its own.
+_OUTSKIRTS = 3.5
 # So many of the population's draws show the usual pilot where to climb, beside the modes.
 _LEADING_DRAWS = 8
 # Each takes the usual pilot again. What they leave is in the error bar.
@@ -111,7 +113,7 @@ def _asking(now: Round, state: Exploration, inputs: Floats, finer: list[int], th
 
 def _asking_afresh(now: Round, state: Exploration) -> Planned:
     """Over the prior, or where a coarser level has led."""
-    population, count = state.population, 2 * now.batch
+    population, count = state.population, max(2 * now.batch, progress.spare_solves(now) // 2)
     is_prior = population.temperature == 0
     z = design.space_filling(len(population.z), count, now.random) if is_prior else population.z[:, :count]
     inputs = design.as_inputs(at_theta(now.target, population.theta), z, state.spread, now.random)
@@ -129,13 +131,16 @@ def _asking_near(now: Round, state: Exploration, found: Found, top: int, trains:
     finer = [_TRIAL_POINTS] if is_tempered else design.level_counts(now.target, trained, accuracy, top)
     # Batches grow with the design, so that rounds grow only as the logarithm of the solves.
     count = max(now.batch, len(trained.coarse.x) // 4) if trains else 0
-    if rivals.is_open(state.rival_gaps) and found.is_settled:
+    if progress.doubts_mode(now, state, found) and found.is_settled:
         far, state = rivals.z, replace(state, rival_gaps=(*state.rival_gaps, rivals.gap))
     else:
         far = rivals.z[:, : int(now.batch * (_LATE_RIVALS if found.is_settled else _EARLY_RIVALS))]
     if is_tempered:  # the climbs' ends then train the emulator too
         count -= far.shape[1] // 2
     near = design.near_posterior(trained, found.z, found.log_density, inputs_of, max([count, *finer]), now.random)
+    if found.is_settled:
+        spare = max(progress.spare_solves(now) - len(near) - far.shape[1], 0)
+        far = np.hstack([far, found.population.widened(_OUTSKIRTS).z[:, :spare]])
     then = FEWEST_SAMPLES + min(accuracy.samples, _BATCHES_TO_COME * now.batch)
     return _asking(now, state, np.vstack([near, inputs_of(far)]), finer, then)
 
@@ -195,7 +200,7 @@ def _planning(now: Round, state: Exploration, found: Found, streams: Streams) ->
     accuracy = failing.as_error(accuracy, fails) if fails else accuracy
     spent = sum(map(target.cost, now.solved.level.tolist()))
     plan = make_plan(target, trained, accuracy, free, spent, now.goal, streams.fork("sizes"))
-    doubts_mode = found.rivals.is_open(state.rival_gaps)
+    doubts_mode = progress.doubts_mode(now, state, found)
     is_poor = accuracy.error >= progress.USELESS_ERROR
     alarms = {OTHER_MODES: doubts_mode, POOR_EMULATOR: is_poor, GUESSES: frontier.is_alarming(layout) and not is_poor}
     plan = replace(plan, alarms=(*(alarm for alarm, holds in alarms.items() if holds), *(plan.alarms or ())))
