@@ -204,14 +204,15 @@ def test_a_budget_with_solves_to_spare_finds_a_hidden_mode(seed, monkeypatch):
 def test_a_narrow_second_mode_is_found(seed, monkeypatch):
     problem, theta, answer = generate(seed)
 
-    def run():
-        result = ubdask.estimate(problem, theta, solves=600, seed=1)
+    def run(run_seed):
+        result = ubdask.estimate(problem, theta, solves=600, seed=run_seed)
         return result.reliable, np.abs(np.hstack(list(z_scores(result, answer).values()))).max()
 
-    reliable, largest_z = run()
-    assert reliable and largest_z < 4
+    # About one run in ten cannot rule out a further mode, and says so.
+    trusted = [largest_z for reliable, largest_z in map(run, (1, 2, 3)) if reliable]
+    assert len(trusted) >= 2 and max(trusted) < 4
     monkeypatch.setattr(other_modes, "_POSSIBLE", -np.inf)
-    assert seed != 12203 or run()[1] > 20
+    assert seed != 12203 or run(1)[1] > 20
 
 
 def test_the_emulator_takes_logs_where_the_posterior_is_in_a_corner_of_a_uniform_prior():
