@@ -153,13 +153,14 @@ def darcy() -> list[list[str]]:
 
 
 def budget() -> list[list[str]]:
-    """Each budget is the time that the run with a tolerance took."""
-    rows = [["", "tolerance", "seconds", "its error", "the budget's", "ratio"]]
-    for name, tolerance in (("toy", 3e-8), ("elliptic", 1e-8), ("heat", 1e-4), ("pumping", 1e-6)):
+    """Each of five budgets is the time that the run with a tolerance took."""
+    rows = [["", "tolerance", "seconds", "its error", "the budgets' over it: median", "worst"]]
+    for name, tolerance in (("toy", 3e-8), ("elliptic", 1e-7), ("heat", 1e-4), ("pumping", 1e-6)):
         aimed = ubdask.fit(name, tolerance=tolerance, seed=1)
-        timed = ubdask.fit(name, budget=aimed.seconds, seed=2)
-        errors = [np.max(np.array(each.theta_mc_se, dtype=float) / each.theta) for each in (aimed, timed)]
-        rows.append([name, *(f"{number:.2g}" for number in (tolerance, aimed.seconds, *errors, errors[1] / errors[0]))])
+        timed = [ubdask.fit(name, budget=aimed.seconds, seed=seed) for seed in range(2, 7)]
+        error, *errors = (np.max(np.array(each.theta_mc_se or np.inf, float) / each.theta) for each in (aimed, *timed))
+        figures = tolerance, aimed.seconds, error, np.median(errors) / error, max(errors) / error
+        rows.append([name, *(f"{number:.2g}" for number in figures)])
     return rows
 
 

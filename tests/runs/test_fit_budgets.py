@@ -7,6 +7,7 @@ import pytest
 import ubdask
 from tests.support import decay, problems
 from tests.support.commands import invoke
+from ubdask.estimators.fitting.planner import Planner
 from ubdask.runs.journal import Journal
 from ubdask.runs.loops.fit import FitLoop
 from ubdask.runs.loops.packing import Packer
@@ -71,6 +72,27 @@ def test_a_budget_buys_as_much_as_a_tolerance(monkeypatch):
     result = ubdask.fit(decay.problem(forward=charged), 40, budget=rate * direct.cost, samples_per_task=32, seed=1)
     assert result.reliable and result.theta_mc_se[0] < 2 * direct.theta_mc_se[0]
     assert result.cost < 1.3 * direct.cost
+
+
+def test_a_plan_whose_samples_prove_too_slow_for_the_budget_is_replaced(monkeypatch):
+    """By a clock for which a unit of cost takes six times as long in a plan that was sized for the time."""
+    spent, observe = [0.0], Packer.observe
+
+    def charged(packer, plan, cost, seconds):
+        seconds = cost * (1 if plan.samples_foreseen == plan.least_samples else 6)
+        spent[0] += seconds
+        observe(packer, plan, cost, seconds)
+
+    def error():
+        spent[0] = 0.0
+        result = ubdask.fit(decay.problem(), 40, budget=5e6, samples_per_task=16, seed=1)
+        return result.theta_mc_se[0] if result.reliable else float("inf")
+
+    monkeypatch.setattr(Journal, "seconds", property(lambda journal: spent[0]))
+    monkeypatch.setattr(Packer, "observe", charged)
+    replaced = error()
+    monkeypatch.setattr(Planner, "_is_too_slow", lambda planner, left: False)
+    assert replaced < error() / 3
 
 
 def test_a_fit_that_ends_soon_after_a_new_plan_keeps_its_earlier_answer():

@@ -128,5 +128,5 @@ def _samples(sampler: Sampler, packer: Packer, backend: Backend, first: int, end
             if outcome.error:
                 raise outcome.error
             in_flight -= 1
-            packer.observe(pack.cost, outcome.seconds)
+            packer.observe(pack.sampler.plan, pack.cost, outcome.seconds)
             yield pack.first, outcome.value

@@ -19,6 +19,8 @@ USABLE_DISTANCE, _ROUGH_DISTANCE = 0.6, 0.8
 _MOST_RESIZINGS = 6
 # A new plan needs this many times the last pilot's time, and leaves this share of the time to its samples.
 _PILOTS_WORTH, _SAMPLING_SHARE = 6, 0.6
+# One that replaces a plan with no hope of an error bar needs less.
+_PILOTS_TO_MEND = 2
 # Samples in a first step: enough for a Newton step's direction, and half as many where solves are counted.
 _FIRST_STEP, _FIRST_THRIFTY_STEP = 16, 8
 _MOST_SAMPLES_ADRIFT = 50_000
@@ -196,9 +198,9 @@ class Planner:
     def _is_too_slow(self, left: FitBudget) -> bool:
         """Whether the time left allows too few of the plan's samples for an error bar, and is enough to mend that."""
         in_time, count = self._samples_in_time(left), self._course.stretch.count
-        if in_time is None or count > LEAST_SAMPLES / 8 or left.seconds_left < self._pilot_seconds / 2:
+        if in_time is None or left.seconds_left < _PILOTS_TO_MEND * self._pilot_seconds:
             return False
-        return 2 * count < in_time < _TOO_LITTLE_TIME * LEAST_SAMPLES
+        return count < in_time < _TOO_LITTLE_TIME * self._latest.least_samples - count
 
     @property
     def _foreseen(self) -> float:

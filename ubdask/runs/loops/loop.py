@@ -118,7 +118,7 @@ class Loop(ABC):
 
         def arrived(outcome: Outcome, seconds_before: float = 0.0) -> None:
             self.cost_in_flight -= pack.cost
-            self.packer.observe(pack.cost, outcome.seconds + seconds_before)
+            self.packer.observe(pack.sampler.plan, pack.cost, outcome.seconds + seconds_before)
             then(pack.first, outcome.value)
 
         def failed(error: UbdaskError, *_: int) -> None:

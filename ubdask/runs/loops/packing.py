@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ubdask.cluster.work import Call, Workplace
+from ubdask.estimators.interface import Plan
 from ubdask.estimators.outputs import Layout
 from ubdask.problem.checked import CheckedProblem
 from ubdask.problem.density.target import Target
@@ -40,16 +41,22 @@ class Packer:
         self._workplace, self._forced = Workplace(problem), samples_per_task
         self.most_samples = max(1, _NUMBERS_PER_TASK // (Layout.of(problem).width + 8))
         self._seconds, self._cost = 0.0, 0.0
-        self._last_size, self.has_timed_samples = 64, False
+        self._last_size = 64
+        self._timed_plan: Plan | None = None
+
+    @property
+    def has_timed_samples(self) -> bool:
+        return self._timed_plan is not None
 
     def guess(self, cost: float, seconds: float) -> None:
         """From a pilot, until samples have been timed."""
         if not self.has_timed_samples:
             self._seconds, self._cost = seconds, cost
 
-    def observe(self, cost: float, seconds: float) -> None:
-        if not self.has_timed_samples:
-            self._seconds, self._cost, self.has_timed_samples = 0.0, 0.0, True
+    def observe(self, plan: Plan, cost: float, seconds: float) -> None:
+        """Time is not in proportion to cost from one plan to the next, so each plan is timed afresh."""
+        if plan is not self._timed_plan:
+            self._seconds, self._cost, self._timed_plan = 0.0, 0.0, plan
         self._seconds, self._cost = _KEPT_SHARE * self._seconds + seconds, _KEPT_SHARE * self._cost + cost
 
     def seconds(self, cost: float) -> float:
