@@ -181,7 +181,9 @@ def _level_worth_measuring(
     squares, chances = design.aim_square(survey.extrapolation_error), chosen.level_law(survey).probabilities
     worst, square = top + 1 + int(squares.argmax()), max(chosen.variance / chosen.samples, (goal.tolerance or 0) ** 2)
     if squares.max() > _NOTABLE_ERROR * square and worst - chosen.base_level < len(chances):
-        worth = (_JUMP_WORTH if squares.max() > square else _ERROR_WORTH) * run_cost
+        # For a tolerance, the levels measured so far may have made the run far cheaper than it first seemed.
+        present_cost = min(run_cost, chosen.run_cost) if goal.tolerance else run_cost
+        worth = _JUMP_WORTH * run_cost if squares.max() > square else _ERROR_WORTH * present_cost
         # The run would go on until it had drawn that level.
         if goal.tolerance and squares.max() > goal.tolerance**2 / 2:
             worth = max(worth, _JUMP_WORTH * chosen.cost / chances[worst - chosen.base_level])
