@@ -47,6 +47,11 @@ def test_field_data_match_on_every_output(theta):
     assert exact.largest_z(result, exact.pumping(True).at(theta)) < 4
 
 
+def test_no_level_is_measured_that_costs_more_than_all_the_samples_it_could_save():
+    result = ubdask.estimate("pumping", 400, tolerance=1e-7, seed=0)
+    assert result.reliable and result.pilot_cost < result.cost / 2
+
+
 def test_elliptic_is_efficient_in_counted_cost():
     result = ubdask.estimate("elliptic", 0.3, tolerance=1e-3, seed=1)
     assert result.gradient_se[0] ** 2 * result.cost <= 200
@@ -129,6 +134,16 @@ def test_a_posterior_that_no_affordable_level_resolves_is_refused():
 
 def test_a_few_samples_are_flagged():
     assert any("few samples" in warning for warning in ubdask.estimate("toy", samples=10, seed=1).warnings)
+
+
+def test_one_far_sample_is_flagged_unless_allowances_make_the_error_bar():
+    target = Target(checked(ubdask.load_problem("toy")), [1.0])
+    plan = make_plan(target, Streams.from_seed(1), Goal())
+    samples = plan.run(target, 1, np.arange(plan.least_samples))
+    samples.values[0, 0] += 100 * samples.values[:, 0].std()
+    tally = Tally.of(samples, 1)
+    warnings = [reliability.about_samples(tally, plan, times * tally.standard_error[:1]) for times in (1, 2, 5)]
+    assert ["one of them makes" in " ".join(each) for each in warnings] == [True, True, False]
 
 
 def test_degenerate_weights_are_flagged():

@@ -13,7 +13,8 @@ from ubdask.estimators.tally import Tally
 from ubdask.problem.checked import CheckedProblem
 
 _DEGENERATE_SHARE = 0.04
-_DOMINANT_SHARE = 0.6
+# Of the samples' variance. It matters only if their spread makes the second share of an error bar, beside allowances.
+_DOMINANT_SHARE, _NOTABLE_SPREAD = 0.6, 1 / 3
 _WELL_SEEN = 10
 _LOG_HEAVY = 2.0
 # Vehtari et al.'s limit for importance sampling ("Pareto smoothed importance sampling", JMLR 25, 2024).
@@ -184,13 +185,13 @@ def with_missing(errors: Floats, plan: Plan, tally: Tally | None) -> Floats:
 
 def about_samples(tally: Tally, plan: Plan, gradient_se: Floats) -> list[str]:
     """`tally` holds the samples that the error bar rests on."""
-    warnings = []
+    warnings, is_mostly_allowance = [], tally.standard_error[: len(gradient_se)] < _NOTABLE_SPREAD * gradient_se
     if tally.count < plan.least_samples:
         warnings.append(
             f"the error bar rests on a few samples: only {tally.count} so far, "
             f"and it takes {plan.least_samples} to trust it"
         )
-    elif tally.largest_share > _DOMINANT_SHARE:
+    elif tally.largest_share > _DOMINANT_SHARE and not is_mostly_allowance.all():
         warnings.append(
             f"{ONE_SAMPLE_DOMINATES} {tally.largest_share:.0%} of the gradient's variance, so it may be too small; "
             "run more"
