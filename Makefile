@@ -26,7 +26,7 @@ test-long: install-all
 test-floors:
 	$(PYTHON) -m venv $(VENV)-floors
 	$(VENV)-floors/bin/pip install --quiet --no-compile $$($(VENV)-floors/bin/python .ci/floors.py) hypothesis pytest pytest-timeout --editable .
-	$(VENV)-floors/bin/pytest -q tests/test_floors.py
+	$(VENV)-floors/bin/pytest -q -m "not long" tests/test_floors.py
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

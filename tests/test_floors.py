@@ -3,6 +3,7 @@
 import tomllib
 from pathlib import Path
 
+import pytest
 import xarray
 from packaging.requirements import Requirement
 
@@ -12,6 +13,7 @@ from tests.support.commands import invoke
 from tests.support.exact import ROOT
 
 
+@pytest.mark.system
 def test_a_detached_run_is_extended_exported_and_reported(client):
     ubdask.submit("toy", samples=40, seed=1, client=client, store="a.zarr").result(timeout=120)
     assert_same_answer(ubdask.resume("a.zarr", samples=60), ubdask.estimate("toy", samples=60, seed=1))

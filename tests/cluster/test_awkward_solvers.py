@@ -71,7 +71,8 @@ def forward(u, level):
     assert Path("in.txt").read_text() == Path("work/in.txt").read_text() == "left by an earlier run"
 
 
-@pytest.mark.parametrize("method", ["fork", pytest.param("spawn", marks=pytest.mark.system)])
+@pytest.mark.system
+@pytest.mark.parametrize("method", ["fork", "spawn"])
 def test_a_solver_may_hand_its_own_function_to_a_process_pool(client, method):
     name = write_model(f"""
 import functools

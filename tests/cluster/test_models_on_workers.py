@@ -59,6 +59,7 @@ def test_a_lambda(client):
     assert_same_on_workers(decay.problem(forward=lambda u, level: decay.forward(u, level)), client)
 
 
+@pytest.mark.system
 def test_a_closure_over_a_field_whose_scale_is_in_theta(client):
     field, x = ubdask.GaussianField((0, 1), 0.5, 2, sd="amplitude"), np.linspace(0, 1, 3)
 

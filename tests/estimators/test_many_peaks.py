@@ -17,7 +17,9 @@ def largest_miss(result, answer):
     return np.abs(np.concatenate(list(z_scores(result, answer).values()))).max()
 
 
-@pytest.mark.parametrize("seed", [905, 907], ids=["amplitude and phase", "pulses"])
+@pytest.mark.parametrize(
+    "seed", [905, pytest.param(907, marks=pytest.mark.system)], ids=["amplitude and phase", "pulses"]
+)
 def test_the_highest_of_thousands_of_peaks_is_found_and_with_no_scan_is_in_doubt(seed, monkeypatch):
     problem, theta, answer = generate(seed)
     result = ubdask.estimate(problem, theta, samples=256, seed=1)

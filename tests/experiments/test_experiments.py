@@ -123,6 +123,7 @@ def test_the_report_has_every_figure_with_the_default_in_it(findings):
     assert "<script src" not in page and "too short for the verdicts" in page
 
 
+@pytest.mark.system
 def test_a_verdict_follows_the_measurements(findings):
     def verdict(*rates):
         tables = [[[level, *[2.0 ** (-rate * level)] * 2] for level in range(1, 9)] for rate in rates]
