@@ -23,10 +23,13 @@ from benchmarks.problems.known import Known
 from benchmarks.problems.uneven import moving_edge, uneven
 from benchmarks.trials import WRONG, Trial, trial
 from ubdask.cli.printing import print_table
-from ubdask.estimators.unbiased.pilot import adaptation, mode_search, planning, proposal_check, sizing
-from ubdask.estimators.unbiased.pilot.findings import SHAPING
-from ubdask.estimators.unbiased.pilot.geometry import components, multistart
-from ubdask.estimators.unbiased.pilot.levels import convergence, edges
+from ubdask.estimators.modes import multistart
+from ubdask.estimators.planning import sizing
+from ubdask.estimators.planning import stages as planning
+from ubdask.estimators.proposals import adaptation, components, mode_search
+from ubdask.estimators.proposals.findings import SHAPING
+from ubdask.estimators.survey import edges, proposal_check
+from ubdask.estimators.survey import levels as convergence
 
 Run = tuple[Callable[[], Known], int]
 

@@ -11,10 +11,10 @@ from tests.support import decay
 from ubdask.estimators.interface import Goal
 from ubdask.estimators.laws import ALWAYS_ZERO, Law
 from ubdask.estimators.outputs import Layout
+from ubdask.estimators.planning.stages import make_plan
 from ubdask.estimators.smc.mixture import Mixture
+from ubdask.estimators.smc.weight_diagnostics import WeightDiagnostics
 from ubdask.estimators.streams import Streams
-from ubdask.estimators.unbiased.pilot.planning import make_plan
-from ubdask.estimators.unbiased.weight_diagnostics import WeightDiagnostics
 from ubdask.problem.density.target import Target
 from ubdask.problem.problem import checked
 

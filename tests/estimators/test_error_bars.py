@@ -7,7 +7,7 @@ from scipy import stats
 import ubdask
 from tests.support import decay, exact
 from ubdask.estimators.outputs import Layout
-from ubdask.estimators.unbiased.plan import UnbiasedPlan
+from ubdask.estimators.sampling.plan import UnbiasedPlan
 
 SEEDS = 24
 

@@ -15,6 +15,8 @@ from ubdask.estimators.codec import decode, encode
 from ubdask.estimators.interface import Goal
 from ubdask.estimators.laws import Law
 from ubdask.estimators.outputs import Layout, normalise, pool, summarise
+from ubdask.estimators.planning.stages import make_plan
+from ubdask.estimators.proposals.pool import Pool
 from ubdask.estimators.smc.conditional import Conditional
 from ubdask.estimators.smc.islands import COST, Recipe, resample, run_islands
 from ubdask.estimators.smc.lattice import shifted_lattice
@@ -24,8 +26,6 @@ from ubdask.estimators.smc.rotation import Rotation
 from ubdask.estimators.smc.shapes import Shapes, curve_terms
 from ubdask.estimators.streams import Streams
 from ubdask.estimators.tally import Tally
-from ubdask.estimators.unbiased.pilot.geometry.pool import Pool
-from ubdask.estimators.unbiased.pilot.planning import make_plan
 from ubdask.problem.density.target import Target
 from ubdask.problem.problem import checked
 

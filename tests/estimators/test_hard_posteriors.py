@@ -13,12 +13,14 @@ from tests.support import exact, problems
 from ubdask.checks.checker import check_problem
 from ubdask.estimators.interface import Goal
 from ubdask.estimators.outputs import Layout
+from ubdask.estimators.planning import sizing
+from ubdask.estimators.planning.stages import make_plan
+from ubdask.estimators.proposals import adaptation
+from ubdask.estimators.proposals.findings import INTEGRATING
 from ubdask.estimators.smc.islands import Stage
 from ubdask.estimators.streams import Streams
+from ubdask.estimators.survey import proposal_check
 from ubdask.estimators.tally import Tally
-from ubdask.estimators.unbiased.pilot import adaptation, proposal_check, sizing
-from ubdask.estimators.unbiased.pilot.findings import INTEGRATING
-from ubdask.estimators.unbiased.pilot.planning import make_plan
 from ubdask.problem.density.target import Target
 from ubdask.problem.problem import checked
 

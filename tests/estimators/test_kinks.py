@@ -7,7 +7,7 @@ from scipy.special import logsumexp
 
 import ubdask
 from tests.support import exact
-from ubdask.estimators.unbiased.pilot.geometry import log_posterior
+from ubdask.estimators.modes import log_posterior
 from ubdask.problem.density import tuning
 
 TIMES = np.linspace(0.2, 3, 20)

@@ -7,7 +7,7 @@ from scipy import stats
 import ubdask
 from benchmarks.problems.generated import generate
 from benchmarks.problems.known import z_scores
-from ubdask.estimators.unbiased.pilot import mode_search
+from ubdask.estimators.proposals import mode_search
 
 DAYS = np.sort(np.random.default_rng(0).uniform(-150, 150, 40))
 NOISE = np.random.default_rng(1).normal(0, 0.1, len(DAYS))

@@ -8,7 +8,7 @@ from scipy import optimize, stats
 
 import ubdask
 from ubdask.dashboard.charts import make_charts
-from ubdask.estimators.unbiased.mesh_errors import with_theta_shifts
+from ubdask.estimators.levels.mesh_errors import with_theta_shifts
 from ubdask.export.exporter import export_run
 from ubdask.problem.parameters import Parameter
 from ubdask.runs.snapshot import stored_snapshot

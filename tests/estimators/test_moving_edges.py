@@ -8,8 +8,8 @@ import ubdask
 from benchmarks.problems.uneven import cut_off, moving_edge
 from tests.support import exact
 from ubdask.estimators.interface import Goal
+from ubdask.estimators.planning.stages import run_pilot
 from ubdask.estimators.streams import Streams
-from ubdask.estimators.unbiased.pilot.planning import run_pilot
 from ubdask.problem.density.target import Target
 from ubdask.problem.problem import checked
 

@@ -11,9 +11,9 @@ from tests.support import exact, problems
 from ubdask.estimators import reliability
 from ubdask.estimators.interface import Goal
 from ubdask.estimators.laws import ALWAYS_ZERO
+from ubdask.estimators.planning.stages import make_plan
 from ubdask.estimators.streams import Streams
 from ubdask.estimators.tally import Tally
-from ubdask.estimators.unbiased.pilot.planning import make_plan
 from ubdask.problem.density.target import Target
 from ubdask.problem.problem import checked
 

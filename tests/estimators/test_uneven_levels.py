@@ -14,10 +14,11 @@ from benchmarks.problems.uneven import uneven
 from tests.support import exact, problems
 from ubdask.estimators import reliability
 from ubdask.estimators.interface import Goal
+from ubdask.estimators.planning.stages import make_plan
 from ubdask.estimators.streams import Streams
+from ubdask.estimators.survey import finer_levels
+from ubdask.estimators.survey import levels as convergence
 from ubdask.estimators.tally import Tally
-from ubdask.estimators.unbiased.pilot.levels import convergence, finer_levels
-from ubdask.estimators.unbiased.pilot.planning import make_plan
 from ubdask.problem.density.target import Target
 from ubdask.problem.problem import checked
 

@@ -10,9 +10,9 @@ from scipy import stats
 import ubdask
 from tests.support import exact, problems
 from ubdask.cluster.connect import local_cluster
-from ubdask.estimators.unbiased.discrepancy import CorrectedSolves
-from ubdask.estimators.unbiased.pilot.geometry.levels import Regression
-from ubdask.estimators.unbiased.plan import UnbiasedPlan
+from ubdask.estimators.levels.discrepancy import CorrectedSolves
+from ubdask.estimators.proposals.first_level import Regression
+from ubdask.estimators.sampling.plan import UnbiasedPlan
 from ubdask.runs.loops import packing
 from ubdask.runs.loops.estimate import EstimateLoop
 
@@ -94,7 +94,7 @@ def test_late_fine_levels_do_not_bias_the_running_estimate(monkeypatch, tmp_path
     monkeypatch.setattr(UnbiasedPlan, "_expected_terms", no_guesses)
     monkeypatch.setattr(CorrectedSolves, "_added_to", lambda solves, solved, u, level: solved)
     monkeypatch.setattr(Regression, "with_free_level", lambda regression, corrections: corrections)
-    monkeypatch.setattr("ubdask.estimators.unbiased.pilot.levels.allocation._LEVEL_CHANCES", (0.5,))
+    monkeypatch.setattr("ubdask.estimators.survey.allocation._LEVEL_CHANCES", (0.5,))
     threads = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=1, threads_per_worker=128, **threads) as cluster, Client(cluster) as client:
         settings = {"options": {"base_level": 0}, "client": client, "samples_per_task": 1, "store": "a"}

@@ -16,11 +16,11 @@ from ubdask.estimators import reliability
 from ubdask.estimators.interface import LEAST_SAMPLES, Goal, Plan
 from ubdask.estimators.methods import check_method
 from ubdask.estimators.outputs import Layout, normalise
+from ubdask.estimators.planning.sizing import RANDOM
+from ubdask.estimators.planning.stages import run_pilot
 from ubdask.estimators.streams import Streams
-from ubdask.estimators.unbiased.pilot.levels.convergence import Survey
-from ubdask.estimators.unbiased.pilot.levels.rates import measure_rates
-from ubdask.estimators.unbiased.pilot.planning import run_pilot
-from ubdask.estimators.unbiased.pilot.sizing import RANDOM
+from ubdask.estimators.survey.levels import Survey
+from ubdask.estimators.survey.rates import measure_rates
 from ubdask.problem.checked import CheckedProblem
 from ubdask.problem.density.target import Target
 from ubdask.runs.request import DEFAULT_SAMPLES, parse_budget, positive, whole

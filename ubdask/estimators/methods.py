@@ -6,18 +6,18 @@ from typing import Any, NamedTuple
 from ubdask.arrays import Json
 from ubdask.errors import InputError
 from ubdask.estimators.codec import decode
-from ubdask.estimators.emulation import choice
-from ubdask.estimators.emulation.pilot.exploration import Exploration
-from ubdask.estimators.emulation.pilot.rounds import run_round
-from ubdask.estimators.emulation.plan import EmulatedPlan
 from ubdask.estimators.interface import Goal, Pace, PilotState, Plan, Planned
 from ubdask.estimators.paper import mlsmc
 from ubdask.estimators.paper import plan as paper
 from ubdask.estimators.paper.groundwork import Interval
+from ubdask.estimators.planning import stages as planning
+from ubdask.estimators.proposals.findings import Findings
+from ubdask.estimators.sampling.picks import EmulatedPlan
+from ubdask.estimators.sampling.plan import UnbiasedPlan
 from ubdask.estimators.streams import Streams
-from ubdask.estimators.unbiased.pilot import planning
-from ubdask.estimators.unbiased.pilot.findings import Findings
-from ubdask.estimators.unbiased.plan import UnbiasedPlan
+from ubdask.estimators.surrogates import learners as choice
+from ubdask.estimators.surrogates.process.exploration import Exploration
+from ubdask.estimators.surrogates.process.learner import run_round
 from ubdask.problem.density.target import Target
 from ubdask.wording import suggestion
 

@@ -14,13 +14,14 @@ from benchmarks.problems.uneven import jumping, uneven
 from tests.estimators.test_mesh_errors import best, line, mean_shifts
 from tests.support import decay, exact, problems
 from ubdask.estimators.archive import Archive, Solves, solve
-from ubdask.estimators.emulation.pilot import design, other_modes, progress, rounds
-from ubdask.estimators.emulation.pilot.rounds import OTHER_MODES, run_round
-from ubdask.estimators.emulation.training import Training
 from ubdask.estimators.interface import Goal
+from ubdask.estimators.levels import richardson
 from ubdask.estimators.outputs import Layout
 from ubdask.estimators.streams import Streams
-from ubdask.estimators.unbiased import richardson
+from ubdask.estimators.surrogates.process import design, other_modes, progress
+from ubdask.estimators.surrogates.process import learner as rounds
+from ubdask.estimators.surrogates.process.learner import OTHER_MODES, run_round
+from ubdask.estimators.surrogates.process.training import Training
 from ubdask.problem.density.target import Target
 from ubdask.problem.problem import checked
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import stats
 
 import ubdask
-from ubdask.estimators.emulation.pilot import population
+from ubdask.estimators.surrogates.process import population
 from ubdask.problem.density.target import Target
 from ubdask.problem.problem import checked
 

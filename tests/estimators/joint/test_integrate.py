@@ -11,9 +11,9 @@ from benchmarks.problems import integrated
 from tests.support import linear
 from tests.support.commands import invoke, invoke_json
 from ubdask.estimators.joint.problem import joint_problem
+from ubdask.estimators.modes import multistart
+from ubdask.estimators.modes.log_posterior import LogPosterior
 from ubdask.estimators.solves import posterior_gradient
-from ubdask.estimators.unbiased.pilot.geometry import multistart
-from ubdask.estimators.unbiased.pilot.geometry.log_posterior import LogPosterior
 from ubdask.problem.density.target import Target
 from ubdask.problem.problem import checked
 

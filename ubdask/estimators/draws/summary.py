@@ -10,7 +10,7 @@ from ubdask.estimators.draws.evidence_curve import about_best
 from ubdask.estimators.draws.sensitivity import widening
 from ubdask.estimators.draws.series import on_grid
 from ubdask.estimators.joint.problem import JointProblem, original_of
-from ubdask.estimators.unbiased.mesh_errors import with_theta_shifts
+from ubdask.estimators.levels.mesh_errors import with_theta_shifts
 from ubdask.problem.checked import CheckedProblem
 
 PREDICTIONS = {

@@ -14,15 +14,15 @@ from ubdask.cluster.work import Call, Workplace
 from ubdask.errors import SolverError
 from ubdask.estimators.archive import Archive, Solves, solve
 from ubdask.estimators.draws import DrawRequest, take_draws
-from ubdask.estimators.emulation.pilot.exploration import Exploration
-from ubdask.estimators.emulation.pilot.rough import RoughPosterior
-from ubdask.estimators.emulation.plan import EmulatedPlan
 from ubdask.estimators.interface import Goal, Pace, PilotState, Plan, Planned, Samples
 from ubdask.estimators.joint.problem import original_of
 from ubdask.estimators.methods import METHODS
 from ubdask.estimators.outputs import Layout
+from ubdask.estimators.planning.rough import RoughPosterior
+from ubdask.estimators.sampling.picks import EmulatedPlan
 from ubdask.estimators.solves import CountedSolves, SolvesByLevel, solving_by
 from ubdask.estimators.streams import Streams
+from ubdask.estimators.surrogates.process.exploration import Exploration
 from ubdask.problem.checked import CheckedProblem
 from ubdask.problem.density.target import Scoring, Target
 from ubdask.runs.fingerprint import take_probe

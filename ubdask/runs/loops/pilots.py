@@ -15,11 +15,11 @@ from ubdask.cluster.work import Outcome
 from ubdask.errors import ClusterError, UbdaskError
 from ubdask.estimators.archive import Solves
 from ubdask.estimators.codec import encode
-from ubdask.estimators.emulation import choice
-from ubdask.estimators.emulation.pilot.exploration import Exploration
 from ubdask.estimators.interface import Goal, PilotState, Plan, Planned, Unsolvable
 from ubdask.estimators.joint.problem import original_of
 from ubdask.estimators.methods import METHODS
+from ubdask.estimators.surrogates import learners as choice
+from ubdask.estimators.surrogates.process.exploration import Exploration
 from ubdask.problem.calls.clock import Overdue
 from ubdask.problem.checked import CheckedProblem
 from ubdask.runs.journal import Journal

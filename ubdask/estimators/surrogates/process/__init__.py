@@ -1,0 +1,5 @@
+"""A Gaussian process of the solver's predictions. Read `ProcessLearner.step` in `learner.py` first.
+
+Each round trains the process on the solves so far, follows its posterior by tempered SMC as far as its error allows,
+and looks for other modes on a rougher process. The next batch goes where the process is least sure of the posterior.
+"""

@@ -1,0 +1,168 @@
+"""Looks for modes all over the prior, by multistart on a second, rougher process that fits every solve.
+
+Climbs on that process take no solve, so many are made. Each round solves at and around their ends, which sharpens the
+process just there: a surrogate's local minima as infill points (Jones, *Journal of Global Optimization* 21, 2001). An
+end is dropped once the emulator knows it, or once it is implausible, as in history matching (Vernon, Goldstein and
+Bower, *Bayesian Analysis* 5, 2010): further from the data than the best solve, by more than the process can be wrong.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+from scipy.spatial.distance import cdist
+
+from ubdask.arrays import Floats
+from ubdask.estimators.archive import Solves
+from ubdask.estimators.modes.local import Local
+from ubdask.estimators.modes.log_posterior import LogPosterior
+from ubdask.estimators.modes.multistart import climb
+from ubdask.estimators.surrogates.process.design import space_filling
+from ubdask.estimators.surrogates.process.emulator import nearest_is
+from ubdask.estimators.surrogates.process.exploration import has_stalled
+from ubdask.estimators.surrogates.process.regression import FittedProcess, first_guesses, fit
+from ubdask.estimators.surrogates.process.training import Trained, batch_size
+from ubdask.problem.density.target import Target
+
+_MOST_POINTS, _SEARCH_STEPS = 300, 15
+# Climbs from all over the prior, and the Gauss-Newton steps of each.
+_CLIMBS, _CLIMBING_STEPS = 48, 12
+# In the prior's standard deviations: solves this close are one to the process, and ends this close are one mode.
+_CLOSEST, _SAME_MODE = 0.02, 0.35
+# A solve that is this many times further from the data than the usual one has nothing to teach.
+_WILD = 30.0
+# Half the sum of squared residuals by which a rival may be worse than the best point, and still matter.
+SLACK = 12.0
+# The emulator knows a point if it is wrong by less than this share of the point's distance from the data.
+_KNOWN = 0.15
+# In the rough process's errors: a rival below the first is worth another round, and below the second a few solves.
+_LIKELY, _POSSIBLE = 1.0, 2.5
+# In the prior's standard deviations. A model that changes over less may hide a mode between any two solves.
+_SHORTEST_RESOLVED = 0.3
+# Of a Jacobian, in the prior's standard deviations. A process rounds far more than most solvers do.
+DIFFERENCE_STEP = 1e-4
+# The first lengths tried for the rough process, in prior sds.
+_FIRST_LENGTHS = (0.4, 2.0)
+
+
+class Rivals(NamedTuple):
+    """The columns of `ends` are the climbs' that may fit the data, and those of `z` the points most worth a solve.
+
+    Of the ends that the emulator does not know, `implausibility` is the least, and `gap` the least distance from the
+    data that the process vouches for, over that at which one would matter. `shortest` is its shortest length.
+    """
+
+    ends: Floats
+    z: Floats
+    implausibility: float
+    shortest: float
+    gap: float
+    settings: Floats
+
+    @property
+    def is_likely(self) -> bool:
+        return self.implausibility < _LIKELY
+
+    def is_open(self, earlier_gaps: tuple[float, ...], patience: int) -> bool:
+        """Whether a result cannot be trusted yet, given the gap before each round that went to this search."""
+        is_exhausted = has_stalled((*earlier_gaps, self.gap), patience)
+        is_unresolved = self.implausibility < _POSSIBLE and self.shortest < _SHORTEST_RESOLVED
+        return (self.is_likely and not is_exhausted) or is_unresolved
+
+
+@dataclass(frozen=True, kw_only=True)
+class _LeastSquares(LogPosterior):
+    """As if the noise were normal, which leads a climb from afar better than a likelihood with heavy tails does."""
+
+    residuals: Callable[[Floats], Floats]
+
+    def look(self, z: Floats) -> tuple[Floats, Floats]:
+        residuals = self.residuals(z)
+        return -0.5 * ((residuals**2).sum(axis=1) + (z**2).sum(axis=1)), residuals
+
+    def gradient(self, local: Local, z: Floats, predicted: Floats) -> Floats:
+        return -np.einsum("ndm,nm->nd", local.jacobian, predicted) - z
+
+    def linearise(self, z: Floats, log_density: Floats, predicted: Floats) -> Local:
+        moved = (z[:, None] + self.step * np.eye(z.shape[1])).reshape(-1, z.shape[1])
+        jacobian = (self.residuals(moved).reshape(*z.shape, -1) - predicted[:, None]) / self.step
+        stiffness, axes = np.linalg.eigh(jacobian @ jacobian.transpose(0, 2, 1))
+        local = Local(z, log_density, predicted, jacobian, z, axes.transpose(0, 2, 1), np.abs(stiffness), 0 * z[:, 0])
+        return replace(local, gradient=self.gradient(local, z, predicted))
+
+
+def _apart(x: Floats, least: float) -> list[int]:
+    """Each row that is at least so far from those kept before it."""
+    distances = cdist(x, x)
+    kept: list[int] = []
+    for row in range(len(x)):
+        if distances[row, kept].min(initial=np.inf) >= least:
+            kept.append(row)
+    return kept
+
+
+def _fit_everywhere(x: Floats, residuals: Floats, settings: Floats | None) -> FittedProcess:
+    """Close neighbours would tune the lengths to their own small scale, so only the better of them is kept."""
+    size, distances = x.shape[1], np.linalg.norm(residuals, axis=1)
+    order, closest = np.argsort(distances), _CLOSEST
+    while len(rows := order[_apart(x[order], closest)]) > _MOST_POINTS:
+        closest *= 1.5
+    rows = rows if len(rows) > size + 2 else order[:_MOST_POINTS]
+    usual = np.median(distances[order[_apart(x[order], _SAME_MODE)]]) + 1e-300
+    rows = rows[distances[rows] <= _WILD * usual]
+    guesses = first_guesses(size, _FIRST_LENGTHS) + ([] if settings is None else [settings])
+    remoteness = distances[rows] / (usual / 2)
+    return fit(x[rows], residuals[rows], remoteness, np.zeros(size), np.eye(size), guesses, _SEARCH_STEPS)
+
+
+def find_rivals(
+    model: Target,
+    trained: Trained,
+    solved: Solves,
+    data: Floats,
+    to_x: Callable[[Floats], Floats],
+    starts: Floats,
+    settings: Floats | None,
+    random: Generator,
+) -> Rivals:
+    """`to_x` takes standard normals to the emulator's coordinates. Climbs also go on from the columns of `starts`."""
+    emulator, local, size = trained.emulator, trained.coarse, len(starts)
+    solved = solved.select(solved.level == emulator.first)
+    everywhere, failed = emulator.coordinates(solved.inputs), ~solved.succeeded
+    best = emulator.scale(local.predicted[:1])
+    # Data that no prediction is meant to equal, such as censored ones, are no guide; the best prediction then is.
+    aim = np.where(np.abs(emulator.scale(data[None]) - best) < 1e3, emulator.scale(data[None]), best)
+    offset = emulator.to_limit(local.x[:1], emulator.first)
+    whole = _fit_everywhere(
+        everywhere[~failed], np.clip(emulator.scale(solved.outputs[~failed]) + offset - aim, -1e100, 1e100), settings
+    )
+
+    basis = whole.process.basis
+    components = replace(whole.process, basis=np.eye(len(basis)), mean=basis @ whole.process.mean)
+    rough = _LeastSquares(model, 0, DIFFERENCE_STEP, residuals=lambda z: components(to_x(z.T)))
+    starts = np.hstack([starts, space_filling(size, _CLIMBS, random)])
+    z = np.clip(climb(rough, rough.model_at(starts.T), steps=_CLIMBING_STEPS).z, -4.5, 4.5)
+    x, radius = to_x(z.T), np.sqrt(((best - aim) ** 2).sum() + 2 * SLACK)
+    distances, errors = np.linalg.norm(whole.process(x), axis=1), whole.unit * whole.sd(x) + 1e-300
+    implausibility = np.where(
+        nearest_is(failed, everywhere, x), np.inf, (distances - radius) / np.hypot(errors, np.linalg.norm(offset))
+    )
+    order = np.argsort(np.maximum(implausibility, 0) ** 2 + (z * z).sum(axis=1))
+    order = order[implausibility[order] < _POSSIBLE]
+    ends = order[_apart(z[order], _SAME_MODE)]
+    order = order[(local.fit.unit * local.fit.sd(x) > _KNOWN * np.maximum(distances, radius))[order]]
+    unknown = order[_apart(z[order], _SAME_MODE)][: batch_size(size) // 2]
+
+    # Neighbours give the process its slopes there. They come closer as the solves do.
+    spacings = np.clip(cdist(x[unknown], everywhere).min(axis=1) / 2, _CLOSEST * 1.5, _SAME_MODE) / np.sqrt(size)
+    around = z[unknown] + spacings[:, None] * random.standard_normal((size, len(unknown), size))
+    return Rivals(
+        z[ends[: batch_size(size) // 2]].T,
+        np.vstack([z[unknown], *around])[: batch_size(size)].T,
+        float(implausibility[unknown].min(initial=np.inf)),
+        float(np.exp(-whole.settings[:-2].max())),
+        float((distances + errors)[unknown].min(initial=np.inf) / radius),
+        whole.settings,
+    )

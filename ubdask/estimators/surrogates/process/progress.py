@@ -1,0 +1,107 @@
+"""Decides after each round whether to train on, to plan, or to give the emulator up."""
+
+from enum import Enum, auto
+
+import numpy as np
+
+from ubdask.estimators.surrogates.accuracy import FEWEST_SAMPLES, Accuracy
+from ubdask.estimators.surrogates.process.exploration import HEADWAY, Exploration, has_stalled
+from ubdask.estimators.surrogates.process.search import Found, Round
+from ubdask.estimators.surrogates.process.training import MOST_POINTS
+
+PATIENCE, _MOST_ROUNDS = 3, 30
+# An emulator that is wrong by more than this in the log-likelihood leaves weights too uneven to use.
+USELESS_ERROR = 1.5
+# The usual pilot and its samples need about this many solves.
+WITHOUT_EMULATOR = 2500
+# Of a budget of solves, what the emulator may take once it is usable at all.
+_TRAINING_SHARE = 0.65
+# A budget that will all be spent ends with a tiny error bar, so this share of it, and so many solves at most, go on
+# looking for what that would hide.
+_EXPLORING_SHARE, _MOST_EXPLORING = 0.2, 200
+# Rounds for which the search for other modes may get no nearer to the data: usually, and with such a budget.
+_SEARCH_PATIENCE, _AMPLE_SEARCH_PATIENCE = 2, 5
+# What two rounds are taken to leave of the error before any have shown it, and the least that is believed.
+_FIRST_GAIN, _BEST_GAIN = 0.1, 0.01
+
+
+class Move(Enum):
+    TRAIN = auto()
+    CHECK = auto()  # only other modes, the outskirts or finer levels need solves
+    SKIP_LEVEL = auto()
+    ABANDON = auto()
+    STOP = auto()
+    PLAN = auto()
+
+
+def _stalls(state: Exploration) -> bool:
+    """While θ travels the error can grow although the search goes well, and then the best fit still improves."""
+    return has_stalled(state.errors, PATIENCE) and has_stalled(state.misfits, PATIENCE)
+
+
+def _is_worth_training(state: Exploration, accuracy: Accuracy, batch: int) -> bool:
+    """Whether another round is likely to save more solves of the samples than it takes."""
+    gain = max(state.errors[-1] / state.errors[-3], _BEST_GAIN) if len(state.errors) > 2 else _FIRST_GAIN
+    return bool(min(accuracy.samples * (1 - min(gain, HEADWAY)), accuracy.samples - FEWEST_SAMPLES) > batch / 2)
+
+
+def _level_is_to_blame(accuracy: Accuracy) -> bool:
+    """A coarse level's roughness shows twice: in its own error, and in that of the step which undoes it."""
+    errors = accuracy.errors
+    is_mirrored = len(errors) > 1 and errors[1] > errors[0] / 2 and errors[0] > accuracy.error / 2
+    return bool(is_mirrored and accuracy.error > 10 * accuracy.wished)
+
+
+def solves_left(now: Round) -> float:
+    return np.inf if now.goal.solves is None else now.goal.solves
+
+
+def _spends_all(now: Round) -> bool:
+    return now.goal.solves is not None and not now.goal.tolerance
+
+
+def doubts_mode(now: Round, state: Exploration, found: Found) -> bool:
+    return found.rivals.is_open(state.rival_gaps, _AMPLE_SEARCH_PATIENCE if _spends_all(now) else _SEARCH_PATIENCE)
+
+
+def spare_solves(now: Round) -> int:
+    """Those that are left for exploring, beyond what the emulator needs."""
+    allowed = min(_EXPLORING_SHARE * (solves_left(now) + now.solved.size), _MOST_EXPLORING) if _spends_all(now) else 0
+    return max(int(allowed) - now.solved.size, 0)
+
+
+def may_abandon(now: Round) -> bool:
+    return solves_left(now) >= WITHOUT_EMULATOR
+
+
+def _is_spent(now: Round, state: Exploration) -> bool:
+    return bool((now.solved.level == state.first).sum() + now.batch > MOST_POINTS or state.steps >= _MOST_ROUNDS)
+
+
+def _is_usable(found: Found) -> bool:
+    return found.is_settled and found.accuracy.error < USELESS_ERROR
+
+
+def may_go_on(now: Round, state: Exploration, found: Found) -> bool:
+    """Once the emulator is usable, the samples keep their share of a budget."""
+    kept = max(1.5 * FEWEST_SAMPLES, (1 - _TRAINING_SHARE) * (solves_left(now) + now.solved.size))
+    is_stinted = now.goal.hurried or solves_left(now) - now.batch < kept
+    return not (_is_spent(now, state) or (_is_usable(found) and is_stinted))
+
+
+def next_move(now: Round, state: Exploration, found: Found, top: int) -> Move:
+    """`top` is the finest level that is worth a solve."""
+    stalls, is_spent, is_open = _stalls(state), _is_spent(now, state), doubts_mode(now, state, found)
+    if stalls and _level_is_to_blame(found.accuracy):
+        return Move.SKIP_LEVEL
+    # A pilot that is still lost after many rounds leaves while the budget lets it.
+    is_spent |= state.steps > 2 * PATIENCE and solves_left(now) < WITHOUT_EMULATOR + 2 * now.batch + now.solved.size / 4
+    if may_abandon(now) and (((is_spent or stalls) and not _is_usable(found)) or (is_spent and is_open)):
+        return Move.ABANDON
+    if may_go_on(now, state, found):
+        if not found.is_settled or (not stalls and _is_worth_training(state, found.accuracy, now.batch)):
+            return Move.TRAIN
+        if is_open or top > found.trained.emulator.top or spare_solves(now) >= now.batch:
+            return Move.CHECK
+    # With too few solves left for an error bar, a resumed run is better served by a pilot that goes on.
+    return Move.PLAN if found.is_settled and solves_left(now) >= FEWEST_SAMPLES / 2 else Move.STOP

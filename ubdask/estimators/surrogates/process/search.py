@@ -1,0 +1,192 @@
+"""What one round learns on the emulator: where its posterior lies, whether another mode may hide, and its own error."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from ubdask.arrays import Flags, Floats
+from ubdask.estimators.archive import Solves
+from ubdask.estimators.fitting.sums import unconstrain
+from ubdask.estimators.interface import Goal
+from ubdask.estimators.joint.problem import at_typical_theta
+from ubdask.estimators.solves import log_likelihood
+from ubdask.estimators.surrogates.accuracy import Accuracy, assess
+from ubdask.estimators.surrogates.process.design import as_inputs
+from ubdask.estimators.surrogates.process.emulator import Coordinates, Emulator, emulated, nearest_is
+from ubdask.estimators.surrogates.process.exploration import Exploration
+from ubdask.estimators.surrogates.process.lacking_modes import lacking_modes, with_satellites
+from ubdask.estimators.surrogates.process.other_modes import Rivals, find_rivals
+from ubdask.estimators.surrogates.process.population import (
+    LogDensity,
+    TemperedPopulation,
+    advance,
+    at_theta,
+    tempered,
+    trust_region,
+)
+from ubdask.estimators.surrogates.process.training import Trained, batch_size, train
+from ubdask.problem.density.target import Target
+
+# In the log density: a failing region is as unwelcome as a point seven sds out.
+_FAILING = 25.0
+# How far a component of θ may move at one step of tempering, in unconstrained coordinates. The noise's must keep up
+# with the misfit, which falls fast. The prior's reweight the draws, which bear only a small change.
+_NOISE_REACH, _PRIOR_REACH = 2.5, 0.7
+# With more of its draws than this against the trust region's edge, the posterior lies beyond it.
+_HELD_BACK = 0.1
+# An emulator with a smaller error keeps its coordinates, which saves training a second.
+_WARPED_FROM = 0.05
+
+
+class Round(NamedTuple):
+    """What a round has to work with."""
+
+    target: Target
+    goal: Goal
+    solved: Solves
+    coordinates: Coordinates
+    random: Generator
+
+    @property
+    def batch(self) -> int:
+        return batch_size(len(self.coordinates.centre))
+
+    def x(self, z: Floats, theta: Floats) -> Floats:
+        return self.coordinates(as_inputs(at_theta(self.target, theta), z))
+
+    def read_by_solver(self) -> Flags:
+        return np.isin(self.target.problem.names, self.target.problem.solver.forward.reads)
+
+
+class Found(NamedTuple):
+    """`model` is the emulated problem at the population's θ, and `log_density` what the population follows.
+
+    The columns of `z` are its draws and those of the modes that it lacks, and the next round climbs on from `modes`.
+    It `is_settled` once it is untempered, within the trust region, and at a θ that the design has covered.
+    `moved` is how far θ went, in unconstrained coordinates.
+    """
+
+    trained: Trained
+    model: Target
+    population: TemperedPopulation
+    z: Floats
+    modes: Floats
+    log_density: LogDensity
+    rivals: Rivals
+    accuracy: Accuracy
+    moved: Floats
+    is_settled: bool
+
+
+def _off_failures(now: Round, level: int, population: TemperedPopulation) -> LogDensity:
+    """A penalty for points whose nearest solve failed, in units of the population's spread."""
+    known = now.solved.select(now.solved.level == level)
+    if known.succeeded.all():
+        return lambda z: np.zeros(z.shape[1])
+    cloud = now.x(population.z, population.theta)
+    centre, spread = cloud.mean(axis=0), cloud.std(axis=0) + 1e-3
+    places = (now.coordinates(known.inputs) - centre) / spread
+    return lambda z: np.where(
+        nearest_is(~known.succeeded, places, (now.x(z, population.theta) - centre) / spread), -_FAILING, 0.0
+    )
+
+
+def _reach_of_theta(now: Round, state: Exploration) -> Callable[[TemperedPopulation], Floats]:
+    """The prior's components wait for the posterior, and the solver's stay within the design."""
+    problem = now.target.problem
+    began = unconstrain(problem.parameters, state.population.theta)
+
+    def reach(population: TemperedPopulation) -> Floats:
+        if not now.goal.fits:
+            return np.zeros(len(began))
+        room = np.maximum(2 * state.spread - np.abs(unconstrain(problem.parameters, population.theta) - began), 0)
+        in_prior = _PRIOR_REACH if population.temperature == 1 else 0.0
+        in_noise = np.isin(problem.names, problem.noise.reads)
+        return np.where(now.read_by_solver(), room, np.where(in_noise, _NOISE_REACH, in_prior))
+
+    return reach
+
+
+def _train(now: Round, state: Exploration, typical: Target) -> Trained | None:
+    """On the inputs or on their logs, whichever predicts better near the posterior."""
+    before, last = state.population, state.emulator
+    is_good = last and state.errors and state.errors[-1] < _WARPED_FROM
+    choices = [last.coordinates] if last and is_good else Coordinates.choices(now.target)
+    inputs = as_inputs(at_theta(now.target, before.theta), before.z)
+    trials = [train(typical, each, now.solved, state.first, each(inputs), last) for each in choices]
+    return min(filter(None, trials), key=lambda each: each.coarse.log_miss, default=None)
+
+
+def _supported_temperature(trained: Trained, model: Target) -> float:
+    """That at which the emulator's error changes the log density by about 1.
+
+    However poor it is, the draws need not spread wider than the best solves do, as in the cross-entropy method.
+    """
+    by_error = 1 / (np.median(trained.coarse.errors(model, trained.emulator.scale)) + 1e-300)
+    heights = log_likelihood(model, trained.coarse.predicted[trained.coarse.near])
+    by_best = model.problem.unknowns / 2 / (np.ptp(heights) + 1e-300)
+    return float(np.clip(by_error, min(np.nan_to_num(by_best), 0.5), 1.0))
+
+
+def _shift_of_limit(new: Emulator, old: Emulator | None, inputs: Floats) -> float:
+    """How far the guess at the first level's error has changed at the rows of `inputs`, in units of the noise."""
+    if old is None or old.first != new.first:
+        return 0.0
+    before = old.to_limit(old.coordinates(inputs), old.first) * old.scale.unit / new.scale.unit
+    return float(np.median(np.linalg.norm(new.to_limit(new.coordinates(inputs), new.first) - before, axis=1)))
+
+
+def search(now: Round, state: Exploration) -> Found | None:
+    """None if too few solves have succeeded to train on."""
+    before, problem = state.population, now.target.problem
+    typical = at_typical_theta(at_theta(now.target, before.theta), before.z)
+    if (trained := _train(now, state, typical)) is None:
+        return None
+    now = now._replace(coordinates=trained.emulator.coordinates)
+    inputs = as_inputs(at_theta(now.target, before.theta), before.z)
+    if (shift := _shift_of_limit(trained.emulator, state.emulator, inputs) * np.sqrt(before.temperature)) > 1:
+        # New levels have moved the posterior, so other solves are now the near ones, and the draws must spread out.
+        before = before.widened(shift)
+        trained = (
+            train(typical, now.coordinates, now.solved, state.first, now.coordinates(inputs), trained.emulator)
+            or trained
+        )
+
+    region, off_failures = trust_region(before.z), _off_failures(now, state.first, before)
+    anchored = emulated(now.target, trained.emulator)
+    population = advance(
+        anchored,
+        before,
+        partial(_supported_temperature, trained),
+        lambda z: region(z) + off_failures(z),
+        _reach_of_theta(now, state),
+        now.random,
+    )
+    theta, model = population.theta, at_theta(anchored, population.theta)
+    typical = at_typical_theta(model, population.z)
+    data = typical.problem.data / typical.problem.noise.gain(typical.theta)
+    moved = np.abs(unconstrain(problem.parameters, theta) - unconstrain(problem.parameters, before.theta))
+    is_inside = (region(population.z) < 0).mean() < _HELD_BACK and (moved < state.spread)[now.read_by_solver()].all()
+
+    to_x, own = partial(now.x, theta=theta), population.z[:, -1:]
+    starts = own if state.modes is None else np.hstack([own, state.modes])
+    rivals = find_rivals(typical, trained, now.solved, data, to_x, starts, state.rival_settings, now.random)
+    lacking = lacking_modes(trained, model, population, np.hstack([rivals.ends, starts]), to_x)
+    followed, satellites = with_satellites(population, model, lacking, now.random)
+    z = np.hstack([followed.z, satellites])
+    height, around = tempered(model, population.temperature), trust_region(z)
+    return Found(
+        trained,
+        model,
+        followed,
+        z,
+        np.hstack([lacking.z.T, rivals.ends])[:, : now.batch // 2],
+        lambda z: height(z) + around(z) + off_failures(z),
+        rivals,
+        assess(model, trained, followed.z, to_x(z), now.goal),
+        moved,
+        bool(population.temperature == 1 and is_inside and followed is population),
+    )

@@ -1,0 +1,226 @@
+"""Trains the emulator on the solves so far, and says how wrong it is.
+
+An *error* here is a root mean square change in the log-likelihood. One of 0.01 moves the log evidence by about that
+much, and a posterior mean by that share of its standard deviation.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ubdask.arrays import Floats, Integers
+from ubdask.estimators.archive import Solves
+from ubdask.estimators.levels.richardson import step_ratio
+from ubdask.estimators.solves import log_likelihood
+from ubdask.estimators.surrogates.process.emulator import Coordinates, Emulator, OutputScale
+from ubdask.estimators.surrogates.process.regression import FittedProcess, first_guesses, fit
+from ubdask.problem.density.target import Target
+from ubdask.problem.noise import GaussianNoise, StudentNoise
+
+# A fit takes the cube of its points in operations: about a second for these.
+MOST_POINTS = 800
+_SEARCH_STEPS = 12
+# A prediction this many times farther from the best one than those nearby has nothing to teach.
+_WILD = 100.0
+# The process is fitted again, so many times at most, if it shows a peak at a solve that is this remote.
+_MOST_REFITS, _REMOTE = 2, 4.0
+# With fewer points a process's own variance says nothing, nor do they if they span under this share of the posterior.
+CALIBRATED_FROM, _CLUSTERED = 4, 0.25
+# The searches' first lengths: in widths of the near solves, anew and beside the last fit's; and in the coarse lengths.
+_FIRST_LENGTHS, _NEXT_LENGTH, _STEP_LENGTHS = (1.5, 6), 4, (0.7, 2.0, 8.0)
+
+
+def batch_size(size: int) -> int:
+    """Of a round, for so many inputs: a few times what an affine fit needs."""
+    return 4 * size + 4
+
+
+def _log_miss(found: FittedProcess, near: Integers) -> float:
+    """By which two fits are compared: the mean log of the squared leave-one-out errors at the `near` rows."""
+    return float(np.log((found.left_out[near] ** 2).sum(axis=1) + 1e-300).mean())
+
+
+class Training(NamedTuple):
+    """A process with its data: inputs `x`, the limit's `predicted` there, and which rows are `near` the posterior."""
+
+    fit: FittedProcess
+    x: Floats
+    predicted: Floats
+    remoteness: Floats
+    near: Integers
+
+    @property
+    def log_miss(self) -> float:
+        return _log_miss(self.fit, self.near)
+
+    def errors(self, target: Target, scale: OutputScale) -> Floats:
+        """At each near point, by leave-one-out."""
+        return effects(target, scale, self.predicted[self.near], self.fit.left_out[self.near])
+
+    def errors_at(self, target: Target, scale: OutputScale, x: Floats) -> Floats:
+        """The process's own variance carries them to other points."""
+        standardised = self.errors(target, scale) / self.fit.left_out_sd[self.near]
+        return np.sqrt(np.mean(standardised**2)) * self.fit.sd(x)
+
+
+class Trained(NamedTuple):
+    """Each step between levels has its training, its mean near the posterior, and what extrapolation missed of that.
+
+    `misfit` is the sum of squared residuals of the best few solves.
+    """
+
+    emulator: Emulator
+    coarse: Training
+    steps: list[Training]
+    step_means: list[Floats]
+    misses: list[Floats]
+    misfit: float
+
+
+def effects(target: Target, scale: OutputScale, predicted: Floats, shifts: Floats) -> Floats:
+    """How much each shift of the predictions changes the log-likelihood, over both its signs."""
+    here = log_likelihood(target, predicted)
+    changes = np.array([log_likelihood(target, scale.shifted(predicted, s)) - here for s in (shifts, -shifts)])
+    return np.sqrt((np.clip(np.nan_to_num(changes, nan=1e6), -1e100, 1e100) ** 2).mean(axis=0))
+
+
+def _output_scale(target: Target, predicted: Floats) -> OutputScale:
+    """The noise's sd at the first prediction, which is the best, or failing that the spread of the best few."""
+    noise, best = target.problem.noise, predicted[:1]
+    logs = (predicted > 0).all(axis=0) & (type(noise) not in (GaussianNoise, StudentNoise))
+    with np.errstate(all="ignore"):
+        up, down = (noise.scatter(best, np.full(best.shape, sign), target.theta) for sign in (1.0, -1.0))
+    spread = predicted[: max(len(predicted) // 4, 4)].std(axis=0)
+    unit = spread if up is None or down is None else np.abs(up - down)[0] / 2 / noise.gain(target.theta)
+    # An output with no noise of its own, such as a forecast, counts as much as a usual one.
+    usable = np.isfinite(unit) & (unit > 0)
+    shares = unit[usable & (spread > 0)] / spread[usable & (spread > 0)]
+    unit = np.where(usable, unit, np.where(spread > 0, spread * (np.median(shares) if len(shares) else 1.0), 1.0))
+    return OutputScale(
+        np.where(logs, 1.0, 0.0), np.where(logs, np.minimum(unit / np.maximum(best[0], 1e-300), 1.0), unit)
+    )
+
+
+def _principal_axes(cloud: Floats) -> Floats:
+    return np.linalg.eigh(np.atleast_2d(np.cov(cloud.T)))[1]
+
+
+def _fit_coarse(
+    x: Floats, y: Floats, remoteness: Floats, near: Integers, cloud: Floats, last: Emulator | None
+) -> FittedProcess:
+    """With a length along each input, or along each axis of the posterior: whichever predicts better near it."""
+    size, centre = x.shape[1], cloud.mean(axis=0)
+    width = np.sqrt(((x[near] - centre) ** 2).sum(axis=1).mean()) + 1e-12
+    fits = []
+    for axes in [np.eye(size), _principal_axes(cloud)][:size]:
+        lengths = _FIRST_LENGTHS if last is None else (_NEXT_LENGTH,)
+        guesses = first_guesses(size, tuple(length * width for length in lengths))
+        if last is not None:
+            inverse_lengths = np.log(np.linalg.norm(axes.T @ last.coarse.metric, axis=1))
+            guesses += [np.append(inverse_lengths, guess[-2:]) for guess in guesses]
+        fits.append(fit(x, y, remoteness, centre, axes, guesses, _SEARCH_STEPS))
+    return min(fits, key=lambda each: _log_miss(each, near))
+
+
+def _variation(trained: Trained, x: Floats) -> float:
+    """Twice the share by which the last step differs between the one row of `x` and the posterior, or else 1."""
+    if not trained.steps or len(trained.steps[0].x) == 1:
+        return 1.0
+    steps = trained.emulator.steps_at(np.vstack([x, trained.coarse.x[trained.coarse.near]]))
+    shares = [np.linalg.norm(each[1:] - each[0], axis=1).mean() / (np.linalg.norm(each[0]) + 1e-300) for each in steps]
+    return float(min(2 * max(shares), 1.0))
+
+
+def _is_one_place(x: Floats, near: Floats) -> bool:
+    """Whether the rows of `x` are too few and too close together to show how a step varies over those of `near`."""
+    return len(x) < CALIBRATED_FROM and np.linalg.norm(x.std(axis=0)) <= _CLUSTERED * np.linalg.norm(near.std(axis=0))
+
+
+def _with_step(trained: Trained, rows: Integers, step: Floats, before: Floats | None) -> Trained:
+    """One more level, whose `step` is known at these rows of the coarse training, as is the one `before`."""
+    emulator, coarse = trained.emulator, trained.coarse
+    x, remoteness = coarse.x[rows], coarse.remoteness[rows]
+    trust = ((1 + remoteness.min()) / (1 + remoteness))[:, None] ** 2
+    carry, ratio, foreseen = 0.0, 0.0, 0 * step
+    if before is not None:
+        ratio = step_ratio(trust * before, trust * step)
+        carry = float(np.clip((trust**2 * before * step).sum() / (((trust * before) ** 2).sum() + 1e-300), -1, 1))
+        foreseen = (emulator.ratio if len(emulator.steps) > 1 else ratio) * before
+    rest = step - carry * emulator.steps_at(x)[-1] if carry else step
+    process, guesses = coarse.fit.process, first_guesses(x.shape[1], _STEP_LENGTHS)
+    found = fit(x, rest, remoteness, process.centre, process.metric, guesses, 0)
+    if _is_one_place(process.scaled(x), process.scaled(coarse.x[coarse.near])):  # only the step before shows more
+        found = found._replace(left_out=rest * _variation(trained, x[:1]), left_out_sd=np.full(len(x), np.inf))
+    near = np.flatnonzero(remoteness <= np.sort(remoteness)[:3][-1] + 1)
+    return Trained(
+        replace(emulator, steps=(*emulator.steps, found.process), carries=(*emulator.carries, carry), ratio=ratio),
+        coarse,
+        [*trained.steps, Training(found, x, coarse.predicted[rows], remoteness, near)],
+        [*trained.step_means, (trust * step).sum(axis=0) / trust.sum()],
+        [*trained.misses, (trust * (step - foreseen)).sum(axis=0) / trust.sum()],
+        trained.misfit,
+    )
+
+
+def _heights(target: Target, predicted: Floats) -> Floats:
+    return np.nan_to_num(log_likelihood(target, predicted), nan=-np.inf, neginf=-np.inf)
+
+
+def _train_coarse(
+    target: Target, x: Floats, solved: Floats, predicted: Floats, cloud: Floats, last: Emulator | None
+) -> tuple[Training, OutputScale, Integers]:
+    """The rows come best first. Also returns those that were used.
+
+    A solve is remote if it fits the data badly, unless the process has a false peak there for want of heeding it.
+    """
+    batch, scale, heights = batch_size(x.shape[1]), _output_scale(target, solved), _heights(target, predicted)
+    distances = np.linalg.norm(np.clip(scale(predicted) - scale(predicted[:1]), -1e100, 1e100), axis=1)
+    is_tame = distances <= _WILD * max(np.median(distances[: 2 * batch]), 1.0)
+    unit = max(heights[0] - heights[:batch][-1], batch / 2)
+    remoteness = np.maximum((heights[0] - heights) / unit - 1, 0)
+    is_near = is_tame & ((remoteness == 0) | (np.arange(len(x)) < batch))
+    for _ in range(_MOST_REFITS + 1):
+        rows = np.flatnonzero(is_tame)
+        near = np.flatnonzero(is_near[rows])
+        found = _fit_coarse(x[rows], scale(solved[rows]), remoteness[rows], near, cloud, last)
+        training = Training(found, x[rows], predicted[rows], remoteness[rows], near)
+        believed = _heights(target, scale.shifted(predicted, found.process(x) - scale(solved)))
+        seeming = np.maximum((heights[0] - believed) / unit - 1, 0)
+        if not (is_false_peak := (seeming < 1) & (remoteness > _REMOTE)).any():
+            break
+        remoteness, is_tame = np.where(is_false_peak, seeming, remoteness), is_tame | is_false_peak
+    return training, scale, rows
+
+
+def train(
+    target: Target, coordinates: Coordinates, solved: Solves, first: int, cloud: Floats, last: Emulator | None
+) -> Trained | None:
+    """On the solves from level `first` up, for the posterior near the rows of `cloud`. None if too few are usable."""
+    solved = solved.select(solved.succeeded)
+    base, last = solved.select(solved.level == first), last if last and last.first == first else None
+    if not base.size:
+        return None
+    predicted = last.corrected(base.inputs, base.outputs, first) if last else base.outputs
+    heights = _heights(target, predicted)
+    order = np.argsort(-heights, kind="stable")[: min(int(np.isfinite(heights).sum()), MOST_POINTS)]
+    if len(order) < batch_size(base.inputs.shape[1]) // 2:
+        return None
+    base = base.select(order)
+    coarse, scale, used = _train_coarse(target, coordinates(base.inputs), base.outputs, predicted[order], cloud, last)
+    base, emulator = (
+        base.select(used),
+        Emulator(coordinates, scale, first, target.problem.max_level, coarse.fit.process),
+    )
+    residuals = np.clip(coarse.predicted[coarse.near] - target.problem.data, -1e100, 1e100)
+    misfit = float(np.median((residuals**2).sum(axis=1)))
+
+    trained, rows = Trained(emulator, coarse, [], [], [], misfit), np.arange(base.size)
+    below, step = scale(base.outputs), None
+    keys, outputs = [key for _, key in base.keys()], dict(zip(solved.keys(), solved.outputs, strict=True))  # noqa: SIM118
+    while (has := np.array([(trained.emulator.top + 1, keys[row]) in outputs for row in rows])).any():
+        rows, before = rows[has], None if step is None else step[has]
+        above = scale(np.array([outputs[trained.emulator.top + 1, keys[row]] for row in rows]))
+        below, step = above, above - below[has]
+        trained = _with_step(trained, rows, step, before)
+    return trained

@@ -1,1 +1,0 @@
-"""The pilot of the default method. Read `planning.py` first."""
