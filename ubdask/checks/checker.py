@@ -16,8 +16,9 @@ from ubdask.estimators import reliability
 from ubdask.estimators.interface import LEAST_SAMPLES, Goal, Plan
 from ubdask.estimators.methods import check_method
 from ubdask.estimators.outputs import Layout, normalise
+from ubdask.estimators.planning.pipeline import check_base_level
 from ubdask.estimators.planning.sizing import RANDOM
-from ubdask.estimators.planning.stages import run_pilot
+from ubdask.estimators.planning.stages import run_stages
 from ubdask.estimators.streams import Streams
 from ubdask.estimators.survey.levels import Survey
 from ubdask.estimators.survey.rates import measure_rates
@@ -75,7 +76,7 @@ def check_problem(
 
 
 def judge_convergence(survey: Survey) -> Finding:
-    tail, beta, gamma = survey.tail, survey.variance_rate, survey.cost_rate
+    tail, beta, gamma = survey.tail, survey.convergence.variance_rate, survey.convergence.cost_rate
     if tail.warning:
         return Finding("failed" if tail.alarming else "warning", tail.warning)
     if survey.rates.design.target.problem.exact:
@@ -161,11 +162,12 @@ class _Checker:
         self._ask_solver()
 
         self._begin("convergence")
+        check_base_level(target, goal)
         if self._allowance.solves_left < np.inf:
             goal = replace(goal, solves=max(self._allowance.solves_left, 1))
         began = self._clock()
         # With the streams that a run of this seed has, so that this is that run's plan.
-        (plan, _, _), survey = run_pilot(target, self.streams.fork("pilot", 0), goal)
+        (plan, _, _), survey = run_stages(target, self.streams.fork("pilot", 0), goal)
         if plan is None:
             raise Spent("solves")
         assert survey
@@ -174,7 +176,11 @@ class _Checker:
             self.findings["determinism"] = Finding("failed", RANDOM)
             return
         self.findings["convergence"] = judge_convergence(survey)
-        self.report |= {"beta": survey.variance_rate, "gamma": survey.cost_rate, "plan": plan.describe()}
+        self.report |= {
+            "beta": survey.convergence.variance_rate,
+            "gamma": survey.convergence.cost_rate,
+            "plan": plan.describe(),
+        }
         self.report["warnings"] = [*(plan.alarms or ()), *reliability.about_problem(target.problem, plan)]
         self.findings["reliability"] = judge_reliability([a for a in plan.alarms or () if a != survey.tail.warning])
 
@@ -223,7 +229,7 @@ class _Checker:
                 }
             )
         self.report["timed_gamma"] = timing.timed_cost_rate(call_seconds)
-        self.findings["cost"] = timing.check_cost(survey.cost_rate, self.report["timed_gamma"])
+        self.findings["cost"] = timing.check_cost(survey.convergence.cost_rate, self.report["timed_gamma"])
 
     def _project(self, plan: Plan, tolerance: float | None, samples: int, pilot_seconds: float) -> None:
         target = self.target

@@ -12,6 +12,7 @@ import numpy as np
 from ubdask.arrays import Flags, Floats, Integers
 from ubdask.estimators.joint.problem import JointProblem, original_of, with_theta_appended
 from ubdask.problem.checked import CheckedProblem
+from ubdask.problem.density.target import Target
 from ubdask.problem.parameters import Theta
 
 
@@ -60,6 +61,10 @@ def inputs_of(problem: CheckedProblem, u: Floats, theta: Theta) -> Floats:
         return u[:, problem.input_columns]
     read = [theta[name] for name in problem.solver.forward.reads]
     return np.hstack([u, np.tile(read, (len(u), 1))])
+
+
+def inputs_at(target: Target, z: Floats) -> Floats:
+    return inputs_of(target.problem, target.unknowns(z).T, target.theta)
 
 
 def solve(problem: CheckedProblem, wanted: Solves, theta: Theta) -> Solves:

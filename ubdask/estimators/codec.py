@@ -1,15 +1,29 @@
 """Dataclasses such as plans to and from JSON, by their annotations. Nothing in the JSON can name code to run.
 
-Stored keys never change, so a class whose field has another name lists that in `stored_as`.
+Stored keys never change, so a class whose field has another name lists that in `stored_as`. Where one of several
+classes may stand, the JSON names its `kind`.
 """
 
 import dataclasses
 import math
 import types
 import typing
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, ClassVar
 
 import numpy as np
+
+
+class Kinded:
+    """A base class whose subclasses each have a `kind` of their own, by which they are decoded."""
+
+    kind: ClassVar[str]
+
+
+def _family(base: type[Kinded]) -> Iterator[type[Kinded]]:
+    yield base
+    for subclass in base.__subclasses__():
+        yield from _family(subclass)
 
 
 def _number(value: Any) -> Any:
@@ -27,7 +41,8 @@ def _names(kind: Any) -> dict[str, str]:
 
 def encode(value: Any) -> Any:
     if dataclasses.is_dataclass(value):
-        return {key: encode(getattr(value, name)) for key, name in _names(value).items()}
+        fields = {key: encode(getattr(value, name)) for key, name in _names(value).items()}
+        return {"kind": value.kind, **fields} if isinstance(value, Kinded) else fields
     if isinstance(value, np.ndarray):
         values = value.ravel().tolist()
         return {"shape": list(value.shape), "values": values if np.isfinite(value).all() else [*map(_number, values)]}
@@ -41,6 +56,9 @@ def decode(kind: Any, value: Any) -> Any:
         return None
     if isinstance(kind, types.UnionType):  # `X | None`
         kind = typing.get_args(kind)[0]
+    if isinstance(kind, type) and issubclass(kind, Kinded) and "kind" in value:
+        value = dict(value)
+        kind = {vars(each).get("kind"): each for each in _family(kind)}[value.pop("kind")]
     if isinstance(kind, type) and dataclasses.is_dataclass(kind):
         hints, names = typing.get_type_hints(kind), _names(kind)
         return kind(**{names[key]: decode(hints[names[key]], item) for key, item in value.items()})

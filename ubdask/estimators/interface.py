@@ -10,6 +10,7 @@ import numpy as np
 
 from ubdask.arrays import Floats, Integers, Json
 from ubdask.estimators.archive import Solves
+from ubdask.estimators.codec import Kinded
 from ubdask.problem.density.target import Scoring, Target
 
 # Samples whose every weight comes from the solver have heavy tails, and their error bar needs this many.
@@ -18,6 +19,10 @@ LEAST_SAMPLES = 256
 LONGEST_RUN = 10**9
 # A tolerance below such an error gives way to so many times that error, at which the samples' own share is the smaller.
 ABOVE_LEAST_ERROR = 1.25
+
+
+def in_quadrature(errors: Mapping[str, Floats]) -> Floats:
+    return np.sqrt(sum(np.square(error) for error in errors.values()))
 
 
 class Unsolvable(NamedTuple):
@@ -48,7 +53,7 @@ class Goal:
     how long they may take on one worker, by the pilot's `clock`. A `rough`
     plan is cheap to make and soon replaced. A `thorough` pilot searches harder, and a `hurried` one no further.
     `leads` are points, one in each row, where a run found mass that its plan had missed. The `unsolvable` level
-    is tried only if there can be no plan without it. With the `solved` so far, the pilot explores on an emulator, and
+    is tried only if there can be no plan without it. A `learner` fits a surrogate to the `solved` so far, and
     if it `fits`, looks for the best θ too. A rough pilot that `is_sparing` leaves most of the solves to later ones.
     """
 
@@ -63,6 +68,7 @@ class Goal:
     hurried: bool = False
     leads: Floats | None = None
     unsolvable: Unsolvable | None = None
+    learner: str | None = None
     solved: Solves | None = None
     fits: bool = False
     is_sparing: bool = False
@@ -117,21 +123,20 @@ class Samples(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Plan(ABC):
+class Plan(Kinded, ABC):
     """Everything that a method fixes before sampling. A plan is a dataclass that `codec` can store.
 
     `theta` is where it was made, and `pilot_cost` what that cost. `score_covariance` says how fast the
     posterior changes with θ. `derivative_error` estimates the gradient's bias from finite differences.
     `alarms` are the reasons not to trust its samples; None in a plan from before pilots looked for any.
     `uncertain` names the quantities and unknowns whose means rest on excursions that the samples seldom make.
-    Its error bar can be trusted from `least_samples` on. `best_theta` is the maximum, if its pilot looked for that.
+    Its error bar can be trusted from `least_samples` on, and its islands are sized for a run of `samples_foreseen`.
+    `best_theta` is the maximum, if its pilot looked for that. `variance_rate` and `cost_rate` are the levels' β and γ.
     """
 
     # A portable plan serves every θ equally well, so a fit never replaces it.
     portable: ClassVar[bool] = False
     is_unbiased: ClassVar[bool] = False
-    # The solves of an emulated plan's samples are known beforehand, from `prepare`, and each can be a task.
-    is_emulated: ClassVar[bool] = False
 
     theta: Floats
     base_level: int
@@ -146,12 +151,10 @@ class Plan(ABC):
     scoring: Scoring = field(default=Scoring(), kw_only=True)
     pilot_solves: float = field(default=0.0, kw_only=True)
     least_samples: int = field(default=LEAST_SAMPLES, kw_only=True)
+    samples_foreseen: float = field(default=np.inf, kw_only=True)
     best_theta: Floats | None = field(default=None, kw_only=True)
-
-    @classmethod
-    def upgraded(cls, saved: Json) -> Json:
-        """A plan that an earlier release stored, as this one stores it."""
-        return saved
+    variance_rate: float | None = field(default=None, kw_only=True)
+    cost_rate: float | None = field(default=None, kw_only=True)
 
     @abstractmethod
     def draw(self, target: Target, seed: int, indices: Integers) -> Draws:
@@ -165,13 +168,38 @@ class Plan(ABC):
     def run(self, target: Target, seed: int, indices: Integers) -> Samples:
         """Each sample depends on the seed and its index alone."""
 
+    @property
+    def names_solves(self) -> bool:
+        """Whether `prepare` can say beforehand which solves a sample takes, so that each can be a task."""
+        return False
+
+    def prepare(self, target: Target, seed: int, indices: Integers) -> tuple[Solves, Any]:
+        """The solves that these samples take, and the work that `finish` need not do again."""
+        raise NotImplementedError
+
+    def finish(self, target: Target, seed: int, indices: Integers, prepared: Any) -> Samples:
+        """As `run`."""
+        raise NotImplementedError
+
     @abstractmethod
     def describe(self) -> str:
         """One line for people."""
 
-    def unseen_error(self, samples: int) -> Floats | float:
-        """An error in each output that the spread of this many samples cannot show; the error bar adds it."""
-        return 0.0
+    @property
+    def output_scales(self) -> Floats | None:
+        """How far each output would move if all the posterior's mass did, if the pilot has measured that."""
+        return None
+
+    def allowed_errors(self, samples: int, mean: Floats | None = None) -> dict[str, Floats]:
+        """By name, the errors in each output that the spread of this many samples cannot show.
+
+        `mean` is that of their outputs, where they have been taken.
+        """
+        return {}
+
+    def unseen_error(self, samples: int, mean: Floats | None = None) -> Floats | float:
+        """All of those together, which the error bar adds."""
+        return in_quadrature(self.allowed_errors(samples, mean))
 
     @property
     def least_error(self) -> Floats | float:
@@ -182,9 +210,10 @@ class Plan(ABC):
         """The plan as its samples at this θ follow it."""
         return self
 
-    def damping_error(self, samples: int, mean: Floats) -> Floats | float:
-        """An error for the bias that damping leaves in shallow samples, whose outputs have this `mean`."""
-        return 0.0
+    @property
+    def may_shrink(self) -> bool:
+        """Whether a plan of much smaller islands is likely to exist."""
+        return False
 
     @property
     def damped_share(self) -> float:
@@ -237,7 +266,7 @@ class Plan(ABC):
 
 
 @dataclass(frozen=True)
-class PilotState:
+class PilotState(Kinded):
     """Where a pilot stands. One that is not `is_under_way` has made its plan, and the next pilot starts from it."""
 
     theta: Floats

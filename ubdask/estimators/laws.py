@@ -48,3 +48,10 @@ class Law:
 
 
 ALWAYS_ZERO = Law(np.ones(1))
+
+
+def depth_law(chance: float) -> Law:
+    """Of P, which is above 0 with this chance. Variance falls as 4^−p and cost grows as 2^p, and the law falls at
+    their geometric mean (Blanchet and Glynn).
+    """
+    return Law.geometric(1.5).after_zero(chance)

@@ -10,14 +10,9 @@ from ubdask.estimators.interface import Goal, Pace, PilotState, Plan, Planned
 from ubdask.estimators.paper import mlsmc
 from ubdask.estimators.paper import plan as paper
 from ubdask.estimators.paper.groundwork import Interval
-from ubdask.estimators.planning import stages as planning
-from ubdask.estimators.proposals.findings import Findings
-from ubdask.estimators.sampling.picks import EmulatedPlan
-from ubdask.estimators.sampling.plan import UnbiasedPlan
+from ubdask.estimators.planning import pipeline, stages
+from ubdask.estimators.sampling import older_plans
 from ubdask.estimators.streams import Streams
-from ubdask.estimators.surrogates import learners as choice
-from ubdask.estimators.surrogates.process.exploration import Exploration
-from ubdask.estimators.surrogates.process.learner import run_round
 from ubdask.problem.density.target import Target
 from ubdask.wording import suggestion
 
@@ -25,47 +20,39 @@ from ubdask.wording import suggestion
 class Method(NamedTuple):
     """`options` maps each option's name to the values it may take.
 
-    A method whose pilot can pause and go on has `pilot_in_steps`, with the type of its state.
+    A method whose pilot can pause, and can learn a surrogate, has `pilot_in_steps`.
     """
 
-    plan_type: type[Plan]
     make_plan: Callable[[Target, Streams, Goal], Plan]
     options: Mapping[str, Container[Any]]
-    pilot_in_steps: Callable[[Target, Streams, Goal, PilotState | None, Pace], tuple[Planned, Any]] | None = None
-    state_type: type[PilotState] = PilotState
-    may_emulate: bool = False
-
-    def plan_from(self, saved: Json) -> Plan:
-        kind = EmulatedPlan if "emulator" in saved else self.plan_type
-        return decode(kind, kind.upgraded(saved))
-
-    def state_from(self, saved: Json | None) -> PilotState | None:
-        """None also for the state of an earlier release's pilot, which then starts again."""
-        try:
-            return decode(Exploration if saved and "population" in saved else self.state_type, saved)
-        except (KeyError, TypeError):
-            return None
+    pilot_in_steps: Callable[[Target, Streams, Goal, PilotState | None, Pace], Planned] | None = None
 
     def pilot(self, target: Target, streams: Streams, goal: Goal, earlier: PilotState | None, pace: Pace) -> Planned:
-        if goal.solved is not None:
-            return run_round(target, streams, goal, earlier)
         if self.pilot_in_steps is None:
             return Planned(self.make_plan(target, streams, goal))
-        return self.pilot_in_steps(target, streams, goal, earlier, pace)[0]
+        return self.pilot_in_steps(target, streams, goal, earlier, pace)
 
 
 METHODS = {
-    "unbiased": Method(
-        UnbiasedPlan,
-        planning.make_plan,
-        planning.OPTIONS | choice.OPTIONS,
-        planning.run_pilot,
-        Findings,
-        may_emulate=True,
-    ),
-    "paper": Method(paper.PaperPlan, paper.make_plan, paper.OPTIONS),
-    "mlsmc": Method(mlsmc.MultilevelPlan, mlsmc.make_plan, mlsmc.OPTIONS),
+    "unbiased": Method(stages.make_plan, pipeline.OPTIONS, pipeline.pilot),
+    "paper": Method(paper.make_plan, paper.OPTIONS),
+    "mlsmc": Method(mlsmc.make_plan, mlsmc.OPTIONS),
 }
+
+
+def plan_from(method: str, saved: Json) -> Plan:
+    """Up to format 4, a plan did not name its kind."""
+    if "kind" not in saved:
+        saved = {"kind": method, **(older_plans.upgraded(saved) if method == "unbiased" else saved)}
+    return decode(Plan, saved)
+
+
+def state_from(saved: Json | None) -> PilotState | None:
+    """None also for the state of a pilot before format 4, which then starts again."""
+    try:
+        return decode(PilotState, saved and {"kind": "exploration" if "population" in saved else "findings", **saved})
+    except (KeyError, TypeError):
+        return None
 
 
 def check_method(name: str, options: Mapping[str, Any]) -> None:

@@ -25,6 +25,15 @@ class PilotMoments(NamedTuple):
         scales[layout.variance] = 2 * scales[layout.mean] ** 2
         return scales
 
+    def in_sds(self, outputs: Floats) -> float:
+        """Their root mean square, in posterior standard deviations."""
+        return float(np.sqrt(((outputs / self.scales) ** 2)[..., np.isfinite(self.scales)].mean()))
+
+    def at_least_usual(self, layout: Layout, changes: Floats) -> Floats:
+        """The sizes of these changes in the outputs. One can be small by chance, which all together cannot."""
+        sizes = np.minimum(np.nan_to_num(np.abs(changes), nan=np.inf), 1e100)
+        return np.maximum(sizes, self.in_sds(sizes) / 2 * self.all_scales(layout))
+
 
 def pilot_moments(target: Target, z: Floats, level: int, log_evidence: float) -> PilotMoments:
     """The columns of `z` are equally weighted draws of the posterior at `level`."""

@@ -1,13 +1,15 @@
-"""The warnings that a run's own samples give rise to."""
+"""The verdict on a run's samples: their alarms and warnings, and what their error bar is made of."""
 
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ubdask.arrays import Floats, Json
-from ubdask.estimators import failures
-from ubdask.estimators.interface import Plan
+from ubdask.arrays import Floats, Json, plain
+from ubdask.estimators.failures import verdict as failures
+from ubdask.estimators.interface import Plan, in_quadrature
 from ubdask.estimators.joint.problem import original_of
+from ubdask.estimators.levels.convergence import stalls
 from ubdask.estimators.outputs import Layout
 from ubdask.estimators.tally import Tally
 from ubdask.problem.checked import CheckedProblem
@@ -24,6 +26,8 @@ _ROUNDING = 1e-5
 _VAGUE_SD, _MOST_NAMED = 0.1, 4
 # Of the error bar: a bias this large lowers a 95% interval's coverage by under one point.
 _NOTABLE_BIAS = 0.25
+# An error bar is itself known to a few percent.
+_SHARE_DIGITS = 3
 ONE_SAMPLE_DOMINATES = "the error bar rests on a few samples: one of them makes"
 
 
@@ -63,7 +67,7 @@ def met_heavy_weight(plan: Plan, tally: Tally, errors: Floats) -> bool:
 
 def sample_alarms(plan: Plan, tally: Tally, errors: Floats) -> list[str]:
     alarms = []
-    if tally.missing_share > failures.MOST_MISSING:
+    if failures.matters(tally.missing_share):
         alarms.append(failures.too_much_missing(tally.missing_share))
     if met_heavy_weight(plan, tally, errors):
         alarms.append(
@@ -129,9 +133,9 @@ def about_spreads(problem: CheckedProblem, plan: Plan, tally: Tally | None, erro
 def _levels_stall(plan: Plan, tally: Tally) -> bool:
     """Corrections can leave the levels that the pilot fitted with less than those beyond, so only those count."""
     counts, _, squares = tally.by_level[plan.last_fitted_level + 1 :].T
-    sizes = (squares / np.maximum(counts, 1))[counts >= _WELL_SEEN]
-    matters = _ROUNDING**2 * np.trace(plan.score_covariance)
-    return bool(len(sizes) >= 3 and sizes[-1] > max(0.5 * sizes[:-1].max(), matters) and not plan.stall_is_known)
+    sizes = np.sqrt(squares / np.maximum(counts, 1))[counts >= _WELL_SEEN]
+    is_above_rounding = len(sizes) >= 3 and sizes[-1] > _ROUNDING * np.sqrt(np.trace(plan.score_covariance))
+    return bool(is_above_rounding and stalls(sizes) and not plan.stall_is_known)
 
 
 def omissions(problem: CheckedProblem) -> list[str]:
@@ -176,11 +180,36 @@ def about_solves(problem: CheckedProblem, tally: Tally, counted: Tally | None = 
     return [failures.about_failures(problem, tally.failures, tally.solves, (counted or tally).missing_share)]
 
 
-def with_missing(errors: Floats, plan: Plan, tally: Tally | None) -> Floats:
-    """The errors with what failed solves leave out. More samples do not reduce that, so no tolerance waits for it."""
+def of_failures(plan: Plan, tally: Tally | None) -> dict[str, Floats]:
+    """The error for what failed solves leave out. More samples do not reduce that, so no tolerance waits for it."""
     if tally is None or not tally.missing:
-        return errors
-    return np.hypot(errors, failures.missing_error(tally.missing_share, getattr(plan, "scales", 1.0)))
+        return {}
+    scales = np.ones(len(tally.mean)) if plan.output_scales is None else plan.output_scales
+    return {"failed_solves": failures.missing_error(tally.missing_share, scales)}
+
+
+def error_shares(errors: Mapping[str, Floats]) -> dict[str, Floats]:
+    """Each source's share of the squared error bar. One that is negligible in every output is left out."""
+    with np.errstate(all="ignore"):
+        shares = {name: np.round((error / in_quadrature(errors)) ** 2, _SHARE_DIGITS) for name, error in errors.items()}
+    return {name: share for name, share in shares.items() if name == "samples" or (share > 0).any()}
+
+
+def error_budget(layout: Layout, quantities: list[str], errors: Mapping[str, Floats]) -> Json:
+    """For each output of a result, those shares in its own shape."""
+
+    def shares(columns: slice | int, shaped: Callable[[Floats], Any] = plain) -> Json:
+        found = error_shares({name: error[columns] for name, error in errors.items()})
+        return {name: shaped(share) for name, share in found.items()}
+
+    return {
+        "gradient": shares(layout.gradient),
+        "hessian": shares(layout.hessian, lambda share: plain(share.reshape(layout.parameters, layout.parameters))),
+        "log_evidence": shares(layout.log_evidence),
+        "posterior_mean": shares(layout.mean),
+        "posterior_sd": shares(layout.variance),
+        "quantities": shares(layout.quantities, lambda share: dict(zip(quantities, plain(share), strict=True))),
+    }
 
 
 def about_samples(tally: Tally, plan: Plan, gradient_se: Floats) -> list[str]:

@@ -14,7 +14,7 @@ from ubdask.arrays import Floats, Json
 from ubdask.errors import InputError
 from ubdask.estimators.solves import solving_by
 from ubdask.estimators.streams import Streams
-from ubdask.estimators.surrogates.process.emulator import without_derivatives
+from ubdask.estimators.surrogates.interface import without_derivatives
 from ubdask.problem.checked import CheckedProblem
 from ubdask.problem.density.target import Target
 

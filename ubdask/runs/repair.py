@@ -12,7 +12,7 @@ from ubdask.cluster.work import Backend
 from ubdask.errors import InputError
 from ubdask.estimators.codec import decode
 from ubdask.estimators.interface import Samples
-from ubdask.estimators.methods import METHODS
+from ubdask.estimators.methods import plan_from
 from ubdask.estimators.outputs import Layout
 from ubdask.estimators.stopping.stretch import Stretch
 from ubdask.estimators.tally import Tally
@@ -103,7 +103,7 @@ def _filled(
             parts[first] = found
         for number, (begin, end) in enumerate(stretches if found is None else ()):
             if lost := range(max(first, begin), min(first + rows, end)):
-                plan = METHODS[request.method].plan_from((reader.document(f"plan-{number}") or {})["plan"])
+                plan = plan_from(request.method, (reader.document(f"plan-{number}") or {})["plan"])
                 sampler = Sampler(plan, tuple(request.theta), request.seed)
                 for at, new in _samples(sampler, packer, backend, lost.start, lost.stop):
                     parts[at] = {

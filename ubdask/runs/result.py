@@ -51,6 +51,8 @@ class Result:
         For each unknown. Each has a partner ending in ``_se``, its Monte Carlo error.
     quantities, quantities_sd, quantities_interval : dict
         The same for each quantity, by name.
+    error_budget : dict
+        For each output, the share of its squared Monte Carlo error that is the samples', and each allowance's.
     solves, solves_by_level
         How many solves the run has made, in all and on each level.
     """
@@ -112,6 +114,7 @@ class Result:
     rounds: int | None = None
     effective_sample_size: float | None = None
     pareto_k: float | None = None
+    error_budget: dict[str, Json] | None = field(default=None, repr=False)
     cost: float = 0.0
     pilot_cost: float = 0.0
     failed_solves: int = 0

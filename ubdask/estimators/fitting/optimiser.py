@@ -9,7 +9,7 @@ from ubdask.estimators.fitting import ascent
 from ubdask.estimators.fitting.ascent import Ascent, Incumbent
 from ubdask.estimators.fitting.newton import NewtonStep, look
 from ubdask.estimators.fitting.sums import EpochSums, constrain, unconstrain
-from ubdask.estimators.interface import Plan
+from ubdask.estimators.interface import Plan, in_quadrature
 from ubdask.estimators.outputs import Layout
 from ubdask.problem.checked import CheckedProblem
 from ubdask.problem.density.target import log_hyperprior
@@ -35,6 +35,7 @@ class Optimiser:
         self.state = Ascent.restored(saved, self.start)
         self.newton_step: NewtonStep | None = None
         self.unseen, self._narrow = np.zeros(self.layout.width), np.zeros(len(start), dtype=bool)
+        self.allowed: dict[str, Floats] = {}
         self.height = ascent.height_of(0.0, np.inf)
 
     def slopes(self, free: Floats | list[float]) -> Floats:
@@ -55,8 +56,8 @@ class Optimiser:
         assert pool
         theta, slope, _ = self.slopes(pool.means.point)
         plan, count = plan.at_theta(theta), max(int(pool.samples), 1)
-        unseen = np.hypot(plan.unseen_error(count), plan.damping_error(count, pool.means.outputs))
-        self.unseen = unseen + np.zeros(self.layout.width)
+        self.allowed = plan.allowed_errors(count, pool.means.outputs)
+        self.unseen = in_quadrature(self.allowed) + np.zeros(self.layout.width)
         self.newton_step = look(
             pool, self.state.radius, self.unseen[self.layout.gradient] * slope, self._precisions, self.negligible
         )

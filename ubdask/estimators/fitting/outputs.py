@@ -3,12 +3,12 @@
 import numpy as np
 
 from ubdask.arrays import Floats, Json, plain
-from ubdask.estimators.failures import missing_error
+from ubdask.estimators.failures.verdict import missing_error
 from ubdask.estimators.fitting.convergence import Convergence
 from ubdask.estimators.fitting.optimiser import Optimiser
-from ubdask.estimators.interface import Plan
+from ubdask.estimators.interface import Plan, in_quadrature
 from ubdask.estimators.outputs import hyperprior_outputs
-from ubdask.estimators.reliability import with_missing
+from ubdask.estimators.reliability import error_budget, error_shares, of_failures
 from ubdask.estimators.tally import Tally
 from ubdask.problem.checked import CheckedProblem
 from ubdask.problem.density.target import Target
@@ -16,7 +16,7 @@ from ubdask.problem.density.target import Target
 
 def _carried(optimiser: Optimiser, verdict: Convergence, plan: Plan) -> tuple[Floats, Floats]:
     """The pooled outputs belong to the mean point sampled. They are carried to θ where their slope is known, and
-    their errors widened for the rest of the gap and for θ's own Monte Carlo error.
+    have a further error for the rest of the gap and for θ's own Monte Carlo error.
     """
     pool, problem, layout = optimiser.state.pool, optimiser.problem, optimiser.layout
     assert pool
@@ -42,10 +42,11 @@ def _carried(optimiser: Optimiser, verdict: Convergence, plan: Plan) -> tuple[Fl
     if follows.any():
         moved = moved + _shift_of_prior(problem, theta, spread * follows)
     extra[layout.mean], extra[layout.variance] = moved * np.sqrt(variance), 1.5 * moved * variance
-    extra[layout.quantities] = np.max(moved) * getattr(plan, "scales", 0 * mean)[layout.quantities]
+    if plan.output_scales is not None:
+        extra[layout.quantities] = np.max(moved) * plan.output_scales[layout.quantities]
     mean[layout.log_evidence] += (slope + hessian @ gap / 2) @ gap
     mean[layout.gradient] += hessian @ gap
-    return mean, np.hypot(optimiser.errors, extra)
+    return mean, extra
 
 
 def _shift_of_prior(problem: CheckedProblem, theta: Floats, changes: Floats) -> Floats:
@@ -59,24 +60,38 @@ def _shift_of_prior(problem: CheckedProblem, theta: Floats, changes: Floats) -> 
     return 2 * shift / (np.abs(before[:, 1] - before[:, 0]) + 1e-300)
 
 
+def _errors_of_theta(optimiser: Optimiser, verdict: Convergence, tally: Tally | None) -> dict[str, Floats]:
+    """By source. The search's is what the gradient's errors do not explain."""
+    step, gradient, slope = optimiser.newton_step, optimiser.layout.gradient, optimiser.slopes(verdict.free)[1]
+    assert step and optimiser.state.pool
+    noise = step.inverse @ optimiser.state.pool.means.gradient_covariance @ step.inverse
+    errors = {"samples": slope * np.sqrt(np.abs(np.diag(noise)))}
+    for name, error in optimiser.allowed.items():
+        errors[name] = slope * np.sqrt(step.inverse**2 @ (error[gradient] * slope) ** 2)
+    errors["search"] = np.sqrt(np.maximum(verdict.mc_error**2 - in_quadrature(errors) ** 2, 0))
+    sds = np.nan_to_num(verdict.statistical_error, posinf=0.0)
+    return errors | {"failed_solves": missing_error(tally.missing_share if tally else 0.0, sds)}
+
+
 def at_best_theta(
     optimiser: Optimiser, verdict: Convergence, plan: Plan, tally: Tally | None
 ) -> tuple[Floats, Floats, Json]:
-    """The outputs, their errors, and the result's fields about θ."""
-    pool, problem = optimiser.state.pool, optimiser.problem
+    """The outputs, their errors, and the result's fields about θ and those errors."""
+    pool, problem, layout = optimiser.state.pool, optimiser.problem, optimiser.layout
     assert pool
+    mean, errors = pool.means.outputs, {"samples": np.sqrt(pool.means.output_variance), **optimiser.allowed}
     if verdict.converged:
-        mean, error = _carried(optimiser, verdict, plan)
-    elif pool.spreads(verdict.free).sum() < (1e-4 if verdict.hopeless else 1e-12):
-        mean, error = pool.means.outputs, optimiser.errors
-    else:  # the samples were taken at other θ than the one reported
-        mean = error = np.full(optimiser.layout.width, np.nan)
-    missed = missing_error(tally.missing_share if tally else 0.0, np.nan_to_num(verdict.statistical_error, posinf=0.0))
-    of_theta = {
+        mean, errors["search"] = _carried(optimiser, verdict, plan)
+    elif pool.spreads(verdict.free).sum() >= (1e-4 if verdict.hopeless else 1e-12):  # samples were taken at other θ
+        mean = errors["samples"] = np.full(layout.width, np.nan)
+    errors, of_theta = errors | of_failures(plan, tally), _errors_of_theta(optimiser, verdict, tally)
+    shares = {"theta": {name: plain(share) for name, share in error_shares(of_theta).items()}}
+    fields = {
         "theta": plain(optimiser.theta(verdict.free)),
-        "theta_mc_se": plain(np.hypot(verdict.mc_error, missed)),
+        "theta_mc_se": plain(np.hypot(verdict.mc_error, of_theta["failed_solves"])),
         "theta_se": plain(verdict.statistical_error),
         "converged": verdict.converged,
         "at_bound": [problem.names[index] for index in np.flatnonzero(verdict.at_bound)],
+        "error_budget": shares | error_budget(layout, list(problem.quantities), errors),
     }
-    return mean, with_missing(error, plan, tally), of_theta
+    return mean, in_quadrature(errors), fields

@@ -100,7 +100,7 @@ class Planner:
     @property
     def samples_owed(self) -> int:
         """An emulated plan is made at the maximum, so θ stays there until this many more samples have tested that."""
-        if not (self._count and self._latest.is_emulated):
+        if not (self._count and self._latest.names_solves):
             return 0
         return max(self._latest.least_samples - self._course.pooled, 0)
 
@@ -132,7 +132,7 @@ class Planner:
         """Steps grow with their epoch, and fastest while θ travels."""
         pooled, least = self._course.pooled, _FIRST_THRIFTY_STEP if left.solves else _FIRST_STEP
         so_far = pooled + coming
-        if self._latest.is_emulated:  # a synchronous step is a whole round
+        if self._latest.names_solves:  # a synchronous step is a whole round
             size = max(
                 _FIRST_THRIFTY_STEP, max(self.samples_owed, so_far // 2) if is_synchronous else so_far // _STEP_PARTS
             )
@@ -179,7 +179,7 @@ class Planner:
 
     def _may_resize(self, left: FitBudget) -> bool:
         has_only_time = left.cost_in_time and not (left.solves or self._tolerance)
-        if left.has_count or (self._latest.is_emulated and has_only_time):  # its pilot has no use for more time
+        if left.has_count or (self._latest.names_solves and has_only_time):  # its pilot has no use for more time
             return False
         return self._resizings < _MOST_RESIZINGS and self._optimiser.is_near(self._latest, False)
 
@@ -204,7 +204,7 @@ class Planner:
 
     @property
     def _foreseen(self) -> float:
-        return getattr(self._latest, "samples_foreseen", np.inf)
+        return self._latest.samples_foreseen
 
     def _cost_to_plan_for(self, left: FitBudget) -> float | None:
         """Time is not in proportion to counted cost, so a plan's own miss is the best guide to the next one."""
@@ -232,9 +232,9 @@ class Planner:
     def adopt(self, plan: Plan, seconds: float) -> None:
         assert self._under_way
         order, self._under_way, self._count = self._under_way, None, self._count + 1
-        self.is_rough = order.goal.rough and not (plan.portable or plan.is_emulated)
+        self.is_rough = order.goal.rough and not (plan.portable or plan.names_solves)
         self._pilot_seconds = seconds - self._began
-        self.is_thorough |= order.is_first_thorough or (plan.is_emulated and bool(plan.alarms))
+        self.is_thorough |= order.is_first_thorough or (plan.names_solves and bool(plan.alarms))
         self._resizings += order.resizes
         self._course.begin_epoch(plan)
 

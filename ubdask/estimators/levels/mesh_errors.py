@@ -7,12 +7,11 @@ import numpy as np
 from scipy import linalg, special
 
 from ubdask.arrays import Floats, Json, plain
+from ubdask.estimators.levels.richardson import FIRST_ORDER, SLOWEST_FALL
 from ubdask.estimators.outputs import Layout
 from ubdask.problem.parameters import Parameter
 
-# Of one level's change to the one before: at first order, which is assumed from two levels, and the most believed.
-_FIRST_ORDER, _SLOWEST = 0.5, 0.75
-# That of fourth order. A smaller one is taken to be chance.
+# Of one level's change to the one before, at fourth order. A smaller one is taken to be chance.
 _FASTEST = 1 / 16
 
 
@@ -49,7 +48,7 @@ def _kept(rows: Mapping[int, Floats], means: slice, finest: int) -> Floats | Non
     steps = np.linalg.norm(np.diff(values[:, means], axis=0), axis=1)
     if len(levels) < 2 or levels[-1] - levels[0] >= len(levels) or not steps[0]:
         return None
-    if (ratio := max(steps[1] / steps[0], _FASTEST) if len(steps) > 1 else _FIRST_ORDER) > _SLOWEST:
+    if (ratio := max(steps[1] / steps[0], _FASTEST) if len(steps) > 1 else FIRST_ORDER) > SLOWEST_FALL:
         return None
     polynomial = np.linalg.solve(np.vander(ratio ** (np.array(levels) - finest), increasing=True), values)
     return polynomial[1:].sum(axis=0)

@@ -54,6 +54,8 @@ class MultilevelPlan(Plan):
     ladder: Ladder
     level: int
     sizes: tuple[int, ...]
+    kind = "mlsmc"
+
     quantity_scales: Floats
 
     def draw(self, target: Target, seed: int, indices: Integers) -> Draws:

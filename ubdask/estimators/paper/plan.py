@@ -51,6 +51,8 @@ class PaperPlan(Plan):
     particles: int
     level_law: Law
     depth_law: Law
+    kind = "paper"
+
     quantity_scales: Floats
 
     def draw(self, target: Target, seed: int, indices: Integers) -> Draws:

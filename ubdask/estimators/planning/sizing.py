@@ -7,29 +7,33 @@ import numpy as np
 
 from ubdask.arrays import Floats
 from ubdask.errors import InputError
-from ubdask.estimators.interface import LEAST_SAMPLES, LONGEST_RUN, Goal
+from ubdask.estimators.interface import LEAST_SAMPLES, LONGEST_RUN, Goal, Unsolvable
+from ubdask.estimators.laws import depth_law
+from ubdask.estimators.levels.convergence import Convergence, Tail
 from ubdask.estimators.levels.discrepancy import corrected
+from ubdask.estimators.levels.fixed_meshes import measure_meshes
+from ubdask.estimators.levels.mesh_errors import MeshErrors
+from ubdask.estimators.levels.regression import Regression
 from ubdask.estimators.outputs import normalise
 from ubdask.estimators.pilot_moments import pilot_moments
 from ubdask.estimators.proposals.annealing import UNSETTLED
 from ubdask.estimators.proposals.findings import Findings
-from ubdask.estimators.proposals.first_level import Regression
+from ubdask.estimators.sampling.allowances import Damping, FiniteDifferences, HeavyWeights, RareLevels
 from ubdask.estimators.sampling.plan import UnbiasedPlan
-from ubdask.estimators.smc.islands import Recipe
+from ubdask.estimators.smc.islands import ISLANDS, Recipe
 from ubdask.estimators.solves import RememberedSolves, solving_by
 from ubdask.estimators.streams import Streams
 from ubdask.estimators.survey.allocation import Allocation, allocate, is_tight
-from ubdask.estimators.survey.fixed_meshes import measure_meshes
 from ubdask.estimators.survey.island_sizes import (
     LARGEST_ISLAND_NUMBERS,
     IslandSizes,
     free_share_at,
     measure_sizes,
 )
-from ubdask.estimators.survey.levels import Survey, Tail, judge
+from ubdask.estimators.survey.levels import Survey, edge_drifts, survey_levels
 from ubdask.estimators.survey.prices import Prices, TimedPrices
 from ubdask.estimators.survey.proposal_check import CHEAP_LEVEL, refitted
-from ubdask.estimators.survey.rates import ISLANDS, Design, measure_rates
+from ubdask.estimators.survey.rates import Design, Rates, measure_rates
 from ubdask.estimators.survey.tails import find_excursions, uncertain_means, weigh_excursions
 from ubdask.problem.density.target import Target
 from ubdask.problem.density.tuning import tune_scoring
@@ -52,6 +56,8 @@ _SHARE_OF_TIME = 0.6
 _ROUNDING = 1e-8
 # A budget has room for more levels if it holds so many times the solves that measure one.
 _ROOMY = 20
+# Meshes coarser than the proposal's. Two are enough to extrapolate from, even if that level is the finest.
+_LEVELS_BELOW = 2
 # In the log evidence: islands that anneal have not settled if they scatter by more.
 _WIDEST_SCATTER = 1.5
 
@@ -111,7 +117,11 @@ def _design(target: Target, found: Findings, goal: Goal) -> Design:
 def _may_measure(survey: Survey, level: int) -> bool:
     design, finest = survey.rates.design, survey.rates.design.target.problem.max_level
     exists = (finest is None or level <= finest) and level < (survey.unsolvable or (np.inf,))[0]
-    return exists and level <= design.level + _MOST_LEVELS_MEASURED and not survey.reached_rounding
+    return (
+        exists
+        and level <= design.level + _MOST_LEVELS_MEASURED
+        and survey.convergence.sound >= len(survey.rates.levels)
+    )
 
 
 def _first_survey(design: Design, found: Findings, goal: Goal, streams: Streams) -> Survey:
@@ -119,8 +129,8 @@ def _first_survey(design: Design, found: Findings, goal: Goal, streams: Streams)
     particles, target = design.draw(design.level_size, found.corrections, streams.fork("levels")), design.target
     top = design.level + 2 if target.problem.max_level is None else min(design.level + 2, target.problem.max_level)
     while True:
-        survey = judge(measure_rates(design, particles, top), target, replace(goal, rough=True), 0.0, streams)
-        wanted = survey.edge_drifts or (top < design.level + 3 and not goal.rough)
+        survey = survey_levels(measure_rates(design, particles, top), target, replace(goal, rough=True), 0.0)
+        wanted = edge_drifts(survey.rates) or (top < design.level + 3 and not goal.rough)
         top += 1
         if not (wanted and _may_measure(survey, top) and target.cost(top) <= CHEAP_LEVEL * target.cost(design.level)):
             return survey
@@ -129,7 +139,9 @@ def _first_survey(design: Design, found: Findings, goal: Goal, streams: Streams)
 def _within_reach(goal: Goal, design: Design, found: Findings) -> Goal:
     """Islands are not sized for an error below the allowance for what the proposal lacks."""
     assert found.diagnostics
-    lacking = found.diagnostics.unseen_mass(LONGEST_RUN, design.recipe.particles, 0.5, design.damping)
+    lacking = HeavyWeights(found.diagnostics.weights, found.diagnostics.masses).unseen_mass(
+        LONGEST_RUN, design.recipe.particles, 0.5, design.damping
+    )
     least = np.sqrt(design.metric**2 @ (lacking * design.scales[design.term.layout.aim]) ** 2).max()
     return replace(goal, tolerance=goal.tolerance and max(goal.tolerance, float(least)))
 
@@ -152,11 +164,7 @@ def _bases(survey: Survey, goal: Goal, above: int) -> range:
     """The levels that may be the base, if it needs so many measured levels `above` it, or the finest."""
     design, top = survey.rates.design, survey.rates.top
     is_sized = (goal.tolerance or goal.cost) and not (goal.rough or design.thins)
-    if (
-        "base_level" in goal.options
-        or not (design.recipe.stages or is_sized)
-        or (survey.tail.warning and not survey.tail.heavy)
-    ):
+    if "base_level" in goal.options or not (design.recipe.stages or is_sized) or survey.tail.names_a_stall:
         return range(design.level, design.level + 1)
     return range(design.level, max(design.level, top if top == design.target.problem.max_level else top - above) + 1)
 
@@ -199,10 +207,10 @@ def _allocate(survey: Survey, prices: Prices, goal: Goal, streams: Streams) -> t
     rates, clock, took = survey.rates, goal.clock or time.process_time, 0.0
     sizes = measure_sizes(rates, rates.free_share(), prices, goal, streams)
     # Fixed now, or each fine level that is measured would make the next seem affordable.
-    usual = replace(survey, tail=Tail((survey.cost_rate or 0.0) + 1))
+    usual = replace(survey, convergence=survey.convergence._replace(tail=Tail((survey.convergence.cost_rate or 0) + 1)))
     run_cost = allocate(usual, sizes, prices, _bases(survey, goal, 2), goal).run_cost
     while True:
-        survey = judge(rates, prices.target, goal, run_cost, streams)
+        survey = survey_levels(rates, prices.target, goal, run_cost)
         goal = replace(goal, unsolvable=survey.unsolvable)
         chosen = allocate(survey, sizes, prices, _bases(survey, goal, 1 if rates.design.recipe.stages else 2), goal)
         top, cost = _level_worth_measuring(survey, sizes, prices, chosen, run_cost, goal), rates.design.target.cost
@@ -225,21 +233,15 @@ def _alarms(survey: Survey, sizes: IslandSizes, found: Findings) -> tuple[str, .
     # Islands that anneal are independent of the pilot's own population, and must agree with it and each other.
     miss, scatter = abs(normalise(evidences)[1] - found.diagnostics.log_evidence), evidences.std()
     astray = miss > 1 + scatter or scatter > _WIDEST_SCATTER
-    has_moved = (found.recorrected or survey.is_uneven) and rates.overlap(found.corrections) < _DISJOINT_BELOW
+    has_moved = (found.recorrected or not survey.convergence.is_steady) and rates.overlap(
+        found.corrections
+    ) < _DISJOINT_BELOW
     raised = {
         RANDOM: not rates.design.seen.repeats,
         _DISJOINT: has_moved or any(measure.disjoint for measure in rates.levels),
         UNSETTLED: bool(found.stages) and astray,
-        survey.tail.warning: survey.tail.alarming,
     }
     return tuple(dict.fromkeys([*(alarm for alarm, holds in raised.items() if holds), *found.alarms]))
-
-
-def _warnings(survey: Survey) -> tuple[str, ...]:
-    warnings = [survey.tail.warning] if survey.tail.warning and not survey.tail.alarming else []
-    if survey.unsolvable:
-        warnings.append(survey.unsolvable.warning)
-    return tuple(warnings)
 
 
 def _error_of_differences(design: Design) -> Floats:
@@ -248,6 +250,20 @@ def _error_of_differences(design: Design) -> Floats:
     floor[: len(design.target.scoring.errors)] = design.target.scoring.errors
     floor[gradient] = np.where(errors <= _ROUNDING * design.scales[gradient], errors, 0.0)
     return floor
+
+
+def _mesh_errors(rates: Rates, found: Findings, goal: Goal) -> MeshErrors | None:
+    """From the particles that measured the rates, and from further solves if the budget has room."""
+    design, finest = rates.design, rates.design.target.problem.max_level
+    may_solve = not (goal.rough or goal.hurried) and (goal.solves or np.inf) > _ROOMY * _points(design)
+    first = max(0, design.level - _LEVELS_BELOW) if may_solve and "base_level" not in goal.options else design.level
+    raw = replace(found, corrections=None).log_posterior(design.target)
+    meshes = {level: replace(raw, level=level) for level in range(first, rates.top + 1)}
+    limit = replace(found, corrections=rates.corrections, level=rates.top).log_posterior(design.target)
+    ratio = 0.0 if rates.top == finest else rates.corrections.ratio
+    beyond = rates.levels[-1].mean * ratio / (1 - ratio) if rates.levels else 0.0
+    mode = found.modes.z[0] if may_solve and len(found.modes) else None
+    return measure_meshes(meshes, limit, rates.particles, mode, finest, beyond)
 
 
 def survey_and_plan(
@@ -260,7 +276,9 @@ def survey_and_plan(
         return again
     prices, goal = _priced(target, survey, _within_reach(goal, design, found))
     survey, sizes, chosen = _allocate(survey, prices, goal, streams)
-    if survey.is_uneven and (again := refitted(survey, found, goal)):  # for a jump that has since been measured
+    if not survey.convergence.is_steady and (
+        again := refitted(survey, found, goal)
+    ):  # for a jump that has since been measured
         return again
 
     target, rates, seen, floor = design.target, survey.rates, design.seen, _error_of_differences(design)
@@ -268,8 +286,16 @@ def survey_and_plan(
     samples = chosen.samples if goal.has_limit else LEAST_SAMPLES
     excursions = weigh_excursions(target, found, find_excursions(target, found, goal), base, seen, samples)
     expected = [measure.mean for measure in rates.levels if measure.level > chosen.base_level]
-    is_steady = not (survey.edge_moves or survey.tail.alarming)
-    is_roomy = not (goal.rough or goal.hurried) and (goal.solves or np.inf) > _ROOMY * _points(design)
+    is_steady, convergence = not (rates.edge_masses.any() or survey.tail.alarming), survey.convergence
+    assert found.diagnostics
+    allowances = (
+        RareLevels(survey.extrapolation_error, convergence.decay, max(len(expected), 1)),
+        survey.moving_edge(chosen.base_level),
+        HeavyWeights(found.diagnostics.weights, found.diagnostics.masses),
+        FiniteDifferences(floor),
+        Damping(),
+        *([excursions] if excursions else []),
+    )
     plan = UnbiasedPlan(
         theta=found.theta,
         base_level=chosen.base_level,
@@ -277,33 +303,36 @@ def survey_and_plan(
         scoring=target.scoring,
         score_covariance=seen.score_covariance,
         derivative_error=seen.derivative_error - floor[design.term.layout.gradient],
-        floor=floor,
-        excursions=excursions,
         uncertain=uncertain_means(target, excursions, seen, samples),
-        warnings=_warnings(survey),
+        warnings=(),
         alarms=_alarms(survey, sizes, found),
         recipe=base,
         level_recipe=replace(finer, proposal=sizes.recipe(finer.particles).proposal),
         free_recipe=sizes.recipe(chosen.free_particles) if chosen.free_particles else None,
         corrections=rates.corrections if rates.levels or chosen.free_particles else None,
         level_law=chosen.level_law(survey),
-        depth_law=chosen.depth_law,
+        depth_law=depth_law(chosen.depth_chance),
         fallback=seen.typical,
         expected=np.array(expected or [0 * seen.typical]),
         expected_ratio=rates.corrections.ratio if is_steady else 0.0,
-        extrapolation_error=survey.extrapolation_error,
-        decay=survey.decay,
-        variance_rate=survey.variance_rate,
-        cost_rate=survey.cost_rate,
         scales=design.scales,
-        sliver=survey.sliver(chosen.base_level),
-        sliver_ratio=survey.sliver_ratio,
-        diagnostics=found.diagnostics,
+        allowances=allowances,
         jump_levels=tuple(survey.jumps),
         jump_effects=np.array(list(survey.jumps.values())) if survey.jumps else None,
-        mesh_errors=measure_meshes(rates, found, goal, is_roomy),
+        mesh_errors=_mesh_errors(rates, found, goal),
         samples_foreseen=samples,
         damping=design.damping,
-        stall_is_known=bool(survey.tail.warning) and not survey.tail.heavy,
     )
-    return plan, survey
+    return with_convergence(plan, convergence, survey.unsolvable), survey
+
+
+def with_convergence(plan: UnbiasedPlan, convergence: Convergence, unsolvable: Unsolvable | None) -> UnbiasedPlan:
+    """With the levels' rates, and what the user should know of them."""
+    return replace(
+        plan,
+        warnings=(*convergence.tail.warnings, *([unsolvable.warning] if unsolvable else []), *plan.warnings),
+        alarms=(*convergence.tail.alarms, *(plan.alarms or ())),
+        stall_is_known=convergence.tail.names_a_stall,
+        variance_rate=convergence.variance_rate,
+        cost_rate=convergence.cost_rate,
+    )

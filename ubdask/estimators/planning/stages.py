@@ -1,38 +1,22 @@
-"""The pilot: finds the posterior, fits a proposal to it, checks that, and fixes the default method's plan.
+"""The stages that take a model, which is the solver or its surrogate, to a plan. `STAGES` has them all.
 
-It uses random numbers of its own and counted cost. So a plan follows from the seed, is independent of the samples,
-and may be poor but cannot be biased. It goes in steps, each of which takes its findings and returns new ones:
-
-    multistart   Gauss-Newton climbs find the modes and ridges, and the coarsest level that resolves them
-    scanning     only where an unknown has many local peaks: its profile likelihood is searched on a grid
-    shaping      components are fitted, bent and added until wider draws find no mass that the proposal lacks
-    tempering    only for a sloppy posterior: the proposal is fitted while the likelihood's power rises
-    integrating  only where a ridge is too twisted for that: unknowns that enter linearly are integrated out
-    annealing    only where no proposal fits: temperatures and moves take islands the rest of the way
-    surveying    corrections, rates, island sizes and the laws of L and P; a check of the finer levels
+Each step takes the findings so far and returns new ones. So a pilot can pause between any two, and be stored.
 """
 
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ubdask.errors import InputError
 from ubdask.estimators.interface import Goal, Pace, PilotState, Planned
 from ubdask.estimators.modes.multistart import LOG_NEGLIGIBLE, Modes, climb_again, multistart
-from ubdask.estimators.planning.failure_check import check_failures
+from ubdask.estimators.planning.failure_check import check_on_solver
 from ubdask.estimators.planning.sizing import survey_and_plan
 from ubdask.estimators.proposals.adaptation import shape
 from ubdask.estimators.proposals.annealing import anneal_once
-from ubdask.estimators.proposals.findings import (
-    ANNEALING,
-    INTEGRATING,
-    MULTISTART,
-    SCANNING,
-    SHAPING,
-    SURVEYING,
-    TEMPERING,
-    Findings,
-)
+from ubdask.estimators.proposals.findings import Ending, Findings
 from ubdask.estimators.proposals.mode_search import scan, search_modes, settle
 from ubdask.estimators.proposals.rao_blackwell import integrate_out
 from ubdask.estimators.proposals.sloppy import sample_population
@@ -43,18 +27,26 @@ from ubdask.estimators.streams import Streams
 from ubdask.estimators.survey.levels import Survey
 from ubdask.problem.density.target import Target
 
-OPTIONS = {
-    "island_size": range(2, 2**20),
-    "base_level": range(64),
-    "start": ("fitted", "prior"),
-    "exploration": ("full", "none"),
-}
-_MOST_BASE_COST_RATIO, _MOST_HITS_CARRIED = 2.0**30, 8
-# In numbers. Beyond this, islands anneal from the prior, which needs no Jacobian.
+CARRYING, MULTISTART, SCANNING, SHAPING = "carrying over", "multistart", "scanning", "shaping"
+TEMPERING, INTEGRATING, ANNEALING, SURVEYING = "tempering", "integrating", "annealing", "surveying"
+# Another θ's search counts for no more than this, so that a full pilot still makes most of its own climbs.
+_MOST_MODES_CARRIED, _MOST_HITS_CARRIED = 16, 8
+# In numbers, which is half a gigabyte. Beyond this, islands anneal from the prior, which needs no Jacobian.
 _LARGEST_JACOBIAN = 2**26
-_MOST_MODES_CARRIED = 16
 # Of a budget of solves. The survey's own come out of the rest.
 _SHARE_PLANNED_FOR = 0.88
+Step = Findings | tuple[UnbiasedPlan, Survey]
+
+
+class Stage(NamedTuple):
+    """Its `step` is repeated until it has ended, and `then` says where each ending leads.
+
+    After a stage that `is_detour`, the one before goes on with what is left of its rounds and solves.
+    """
+
+    step: Callable[[Target, Findings, Goal, Streams], Step]
+    then: Mapping[Ending, str]
+    is_detour: bool = False
 
 
 def _carry_over(target: Target, found: Findings, goal: Goal, streams: Streams) -> Findings:
@@ -69,73 +61,83 @@ def _carry_over(target: Target, found: Findings, goal: Goal, streams: Streams) -
         else found
     )
     searched = goal.rough or (goal.solves and found.climbs >= _MOST_HITS_CARRIED / 2 and len(found.modes) == 1)
-    return found.entering(SHAPING if searched and len(modes) and len(found.modes) else MULTISTART)
-
-
-def _counted_on(before: Findings, after: Findings, solves: float) -> Findings:
-    if (after.stage, after.level) == (before.stage, before.level):
-        after = replace(after, rounds=before.rounds + 1, stage_solves=before.stage_solves + solves)
-    return replace(after, steps=before.steps + 1)
+    return found.ended(Ending.DONE if searched and len(modes) and len(found.modes) else Ending.UNSEARCHED)
 
 
 def _integrate(target: Target, found: Findings, goal: Goal, streams: Streams) -> Findings:
     goal = replace(goal, leads=None)  # they have all the unknowns, and the modes have been climbed from them
 
-    def explore(smaller: Target, small: Findings) -> Findings:
+    def explore(smaller: Target, modes: Modes) -> Findings | None:
+        small = Findings(np.zeros(0), MULTISTART, modes, settled=True, tried_integrating=True)
         while small.stage in (MULTISTART, SCANNING, SHAPING):
             counter = CountedSolves(smaller)
-            after = _STEPS[small.stage](solving_by(smaller, counter), small, goal, streams.fork(small.steps))
-            small = _counted_on(small, after, counter.solves)
-        return small
+            after = STAGES[small.stage].step(solving_by(smaller, counter), small, goal, streams.fork(small.steps))
+            assert isinstance(after, Findings)
+            small = _moved_on(small, after, counter.solves)
+        return small if small.stage == SURVEYING else None
 
     return integrate_out(target, found, streams.fork("cloud"), explore)
 
 
-_CARRYING = "carrying over"
-_STEPS = {
-    _CARRYING: _carry_over,
-    MULTISTART: search_modes,
-    SCANNING: scan,
-    SHAPING: shape,
-    TEMPERING: sample_population,
-    INTEGRATING: _integrate,
-    ANNEALING: anneal_once,
-}
-
-
-def _first_findings(target: Target, goal: Goal, earlier: PilotState | None) -> Findings:
-    theta, base = np.array(list(target.theta.values())), goal.options.get("base_level")
-    finest = target.problem.max_level
-    if base is not None and finest is not None and base > finest:
-        raise InputError(f"base_level {base} is above the problem's max_level, {finest}")
-    if base is not None and (ratio := target.cost(base) / target.cost(0)) > _MOST_BASE_COST_RATIO:
-        raise InputError(f"base_level {base} is out of reach: one solve there costs {ratio:.0e} times one at level 0")
-    fresh = Findings(theta, MULTISTART, Modes.none(target.problem.unknowns), base or 0, settled=base is not None)
-    if target.problem.unknowns * len(target.problem.data) > _LARGEST_JACOBIAN:
-        return replace(fresh, proposal=Mixture.prior(target.problem.unknowns), settled=True).entering(ANNEALING)
-    if not isinstance(earlier, Findings) or not len(earlier.modes):
-        return fresh
-    if np.array_equal(earlier.theta, theta) and earlier.was_complete and not goal.thorough:
-        return replace(earlier, cost=0.0, solves=0.0).entering(SURVEYING)
-    carried = ("modes", "level", "corrections", "difference_step", "trusts_vjp", "conditional", "is_sloppy", "pool")
-    return replace(fresh, stage=_CARRYING, **{name: getattr(earlier, name) for name in carried})
-
-
-def _step(target: Target, found: Findings, goal: Goal, streams: Streams) -> Findings | tuple[UnbiasedPlan, Survey]:
-    if found.stage != SURVEYING:
-        return _STEPS[found.stage](target, found, replace(goal, thorough=goal.thorough or found.is_second_try), streams)
-    stinted = goal.rough or goal.hurried or goal.solves or goal.options.get("exploration") == "none"
-    if found.alarms and not (found.is_second_try or stinted or found.stages):
-        return replace(found, alarms=(), is_second_try=True).entering(MULTISTART)
+def _survey(target: Target, found: Findings, goal: Goal, streams: Streams) -> Step:
+    is_limited = goal.rough or goal.hurried or goal.solves or goal.options.get("exploration") == "none"
+    if found.alarms and not (found.is_second_try or is_limited or found.stages):
+        return replace(found, alarms=(), is_second_try=True).ended(Ending.UNSEARCHED)
     left = goal.solves and max(_SHARE_PLANNED_FOR * goal.solves - found.solves, 1.0)
     outcome = survey_and_plan(target, found, replace(goal, solves=left), streams)
     if isinstance(outcome, Findings):
         return outcome
     assert found.cloud is not None
-    return check_failures(target, outcome[0], found.cloud[:, 0], goal, streams.fork("failures")), outcome[1]
+    return check_on_solver(target, outcome[0], found.cloud[:, 0], goal, streams.fork("failures")), outcome[1]
 
 
-def run_pilot(
+STAGES = {
+    # The last pilot's modes are climbed again, at a new θ.
+    CARRYING: Stage(_carry_over, {Ending.DONE: SHAPING, Ending.UNSEARCHED: MULTISTART}),
+    # Gauss-Newton climbs find the modes and ridges, and the coarsest level that resolves them.
+    MULTISTART: Stage(search_modes, {Ending.DONE: SHAPING, Ending.MANY_PEAKS: SCANNING, Ending.NEW_LEVEL: MULTISTART}),
+    # The profile likelihood of each unknown that has many local peaks is searched on a grid.
+    SCANNING: Stage(scan, {Ending.DONE: SHAPING, Ending.NEW_LEVEL: MULTISTART}),
+    # Components are fitted, bent and added until wider draws find no mass that the proposal lacks.
+    SHAPING: Stage(
+        shape,
+        {Ending.DONE: SURVEYING, Ending.SLOPPY: TEMPERING, Ending.TWISTED: INTEGRATING, Ending.POOR_FIT: ANNEALING},
+    ),
+    # The proposal is fitted while the likelihood's power rises.
+    TEMPERING: Stage(sample_population, {Ending.DONE: SURVEYING, Ending.FAILED: SHAPING}),
+    # Unknowns that enter linearly are integrated out.
+    INTEGRATING: Stage(_integrate, {Ending.DONE: SURVEYING, Ending.FAILED: SHAPING}, is_detour=True),
+    # Temperatures and moves take islands the rest of the way.
+    ANNEALING: Stage(anneal_once, {Ending.DONE: SURVEYING}),
+    # Corrections, rates, island sizes and the laws of L and P make the plan.
+    SURVEYING: Stage(_survey, {Ending.UNSEARCHED: MULTISTART, Ending.NEW_LEVEL: MULTISTART, Ending.CORRECTED: SHAPING}),
+}
+
+
+def _moved_on(before: Findings, after: Findings, solves: float) -> Findings:
+    after = replace(after, steps=before.steps + 1)
+    if after.ending is None:
+        return replace(after, rounds=before.rounds + 1, stage_solves=before.stage_solves + solves)
+    stage = STAGES[before.stage].then[after.ending]
+    if not (STAGES[before.stage].is_detour or STAGES[stage].is_detour):
+        after = replace(after, rounds=0, stage_solves=0.0)
+    return replace(after, stage=stage, ending=None)
+
+
+def _first_findings(target: Target, goal: Goal, earlier: PilotState | None) -> Findings:
+    theta, base = np.array(list(target.theta.values())), goal.options.get("base_level")
+    fresh = Findings(theta, MULTISTART, Modes.none(target.problem.unknowns), base or 0, settled=base is not None)
+    if target.problem.unknowns * len(target.problem.data) > _LARGEST_JACOBIAN:
+        return replace(fresh, proposal=Mixture.prior(target.problem.unknowns), settled=True, stage=ANNEALING)
+    if not isinstance(earlier, Findings) or not len(earlier.modes):
+        return fresh
+    if np.array_equal(earlier.theta, theta) and earlier.was_complete and not goal.thorough:
+        return replace(earlier, cost=0.0, solves=0.0, stage=SURVEYING)
+    carried = ("modes", "level", "corrections", "difference_step", "trusts_vjp", "conditional", "is_sloppy", "pool")
+    return replace(fresh, stage=CARRYING, **{name: getattr(earlier, name) for name in carried})
+
+
+def run_stages(
     target: Target, streams: Streams, goal: Goal, earlier: PilotState | None = None, pace: Pace | None = None
 ) -> tuple[Planned, Survey | None]:
     """Go on from `earlier`: this pilot's own findings if it is under way, and else those of the one before."""
@@ -147,8 +149,9 @@ def run_pilot(
         target.failed_points.include(found.failed_points)
     while True:
         counter = CountedSolves(target, (goal.solves or np.inf) - found.solves, pace.must_stop)
+        aim = replace(goal, thorough=goal.thorough or found.is_second_try)
         try:
-            outcome = _step(solving_by(target, counter), found, goal, streams.fork(found.steps))
+            outcome = STAGES[found.stage].step(solving_by(target, counter), found, aim, streams.fork(found.steps))
         except OutOfBudget:
             outcome = None
         cost, solves = found.cost + counter.cost, found.solves + counter.solves
@@ -158,15 +161,15 @@ def run_pilot(
             plan = replace(outcome[0], pilot_cost=cost, pilot_solves=solves)
             complete = not (goal.rough or goal.hurried or plan.alarms)
             return Planned(plan, replace(found, is_under_way=False, was_complete=complete)), outcome[1]
-        found = replace(_counted_on(found, outcome, counter.solves), cost=cost, solves=solves)
+        found = replace(_moved_on(found, outcome, counter.solves), cost=cost, solves=solves)
         found = replace(found, failed_points=target.failed_points.points)
         if pace.should_pause():
             return Planned(None, found), None
 
 
 def make_plan(target: Target, streams: Streams, goal: Goal) -> UnbiasedPlan:
-    """The whole pilot at once."""
-    plan = run_pilot(target, streams, goal)[0].plan
+    """All the stages at once."""
+    plan = run_stages(target, streams, goal)[0].plan
     if not isinstance(plan, UnbiasedPlan):
         raise InputError(f"the pilot needs more than {goal.solves:,.0f} solves")
     return plan

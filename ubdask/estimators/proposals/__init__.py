@@ -4,5 +4,5 @@ This is adaptive mixture importance sampling (Cappé et al., *Statistics and Com
 Gaussian at each mode, and refits, bends and adds components until wider draws find no mass that the mixture lacks.
 `sloppy.py`, `rao_blackwell.py` and `annealing.py` take over where that fails.
 
-Each stage is a function from `Findings` to `Findings`. It says how it ended, and `planning/stages.py` says what follows.
+Each stage is a function from `Findings` to `Findings`. It says how it ended, and `planning/stages.py` what follows.
 """

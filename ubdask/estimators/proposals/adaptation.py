@@ -21,13 +21,10 @@ from ubdask.estimators.proposals.components import (
     make_components,
 )
 from ubdask.estimators.proposals.findings import (
-    ANNEALING,
-    INTEGRATING,
-    SURVEYING,
-    TEMPERING,
     UNCOVERED,
+    Ending,
     Findings,
-    allowance,
+    solves_allowed,
 )
 from ubdask.estimators.proposals.overdispersed import (
     OverdispersedDraws,
@@ -86,7 +83,7 @@ def _afresh(log_posterior: LogPosterior, found: Findings, modes: Modes, bent: bo
     local = log_posterior.model_at(modes.within(LOG_NEGLIGIBLE).z[:most])
     rotation, informed = informed_directions(local)
     tiles = tiles or informed <= FEW_AXES
-    shapes, log_masses = make_components(log_posterior, rotation, informed, local, bent, tiles)
+    shapes, log_masses = make_components(log_posterior, rotation, informed, local, bent)
     widest = min(float(np.abs(shapes.scales).max()), 1.0)
     proposal = assemble(rotation, shapes, normalise(log_masses)[0], reach_of(np.abs(local.z) + 3 * widest))
     return replace(found, proposal=proposal, tiles=tiles, diagnostics=None)
@@ -141,9 +138,7 @@ def _grown(
     if not len(births):
         return assemble(proposal.rotation, shapes, masses, reach)
     local = log_posterior.model_at(births)
-    born, log_masses = make_components(
-        log_posterior, proposal.rotation, size, local, proposal.shapes.is_bent, found.tiles
-    )
+    born, log_masses = make_components(log_posterior, proposal.rotation, size, local, proposal.shapes.is_bent)
     top = max(draws.log_evidence, log_masses.max())
     masses = np.append(masses * np.exp(draws.log_evidence - top), 0.5 * np.exp(log_masses - top))
     return assemble(proposal.rotation, Shapes.join([shapes, born]), masses, max(reach, reach_of(births) + 0.5))
@@ -155,7 +150,7 @@ def _draw_count(proposal: Mixture, goal: Goal) -> int:
     if size <= FEW_AXES or not plain:
         usual += _DRAWS_PER_COMPONENT * size * len(proposal.shapes)
     usual = min(usual, 4096 + 32 * len(proposal.shapes))
-    return int(max(4 * size + 28, allowance(replace(goal, thorough=False), usual, _ROUND_SHARE)))
+    return int(max(4 * size + 28, solves_allowed(replace(goal, thorough=False), usual, _ROUND_SHARE)))
 
 
 def _is_bendable(log_posterior: LogPosterior, size: int) -> bool:
@@ -183,9 +178,9 @@ def _is_done(found: Findings, before: WeightDiagnostics | None, draws: int, is_b
 def shape(target: Target, found: Findings, goal: Goal, streams: Streams) -> Findings:
     log_posterior, crippled = found.log_posterior(target), goal.options.get("exploration") == "none"
     if found.conditional and not found.tried_integrating:  # it served at another θ or level
-        return replace(found, stage=INTEGRATING)
+        return found.ended(Ending.TWISTED)
     if found.is_sloppy and found.pool and not goal.hurried:  # and so did this
-        return found.entering(TEMPERING)
+        return found.ended(Ending.SLOPPY)
     if found.proposal is None:
         found = _afresh(log_posterior, found, found.modes[:1] if crippled else found.modes, bent=False)
     assert found.proposal
@@ -193,7 +188,7 @@ def shape(target: Target, found: Findings, goal: Goal, streams: Streams) -> Find
     size, count = proposal.informed, _draw_count(proposal, goal)
     draws = draw_widely(log_posterior, proposal, count, streams.fork("probes"))
     if draws.log_evidence == -np.inf:
-        return replace(found, proposal=Mixture.prior(proposal.size), diagnostics=None).entering(ANNEALING)
+        return replace(found, proposal=Mixture.prior(proposal.size), diagnostics=None).ended(Ending.POOR_FIT)
     missed = out_of_reach(proposal, found.modes, draws.log_evidence)
     ahead = missed[:0]
     if size > 1:
@@ -207,14 +202,14 @@ def shape(target: Target, found: Findings, goal: Goal, streams: Streams) -> Find
             found = replace(found, proposal=assemble(proposal.rotation, *_refit(proposal, draws)))
         return _finished(found, goal)
     if found.is_sloppy and diagnostics.excess > _ALARMING_EXCESS and not (crippled or goal.hurried):
-        return replace(found, diagnostics=None, pool=None).entering(TEMPERING)
-    allowed = allowance(goal, min(_SOLVES_PER_SQUARE * size**2, _MOST_SOLVES), _STAGE_SHARE)
+        return replace(found, diagnostics=None, pool=None).ended(Ending.SLOPPY)
+    allowed = solves_allowed(goal, min(_SOLVES_PER_SQUARE * size**2, _MOST_SOLVES), _STAGE_SHARE)
     is_hopeless = len(proposal.shapes) >= _most_components(found, goal) and diagnostics.excess > 10 * _ALARMING_EXCESS
     is_over = (found.tiles and is_hopeless) or found.stage_solves + 2 * count > allowed
     is_over |= found.rounds > (_MOST_THOROUGH_ROUNDS if goal.thorough else _MOST_ROUNDS)
     is_twisted = diagnostics.excess > _ALARMING_EXCESS and (is_over or len(proposal.shapes) * size > _TWISTED_AXES)
     if found.tiles and is_twisted and not (found.tried_integrating or crippled or goal.hurried or goal.solves):
-        return replace(found, stage=INTEGRATING)
+        return found.ended(Ending.TWISTED)
     if crippled or is_over:
         return _finished(found, goal)
     may_bend = _is_bendable(log_posterior, size) and found.stage_solves + size**2 < allowed
@@ -255,9 +250,9 @@ def _finished(found: Findings, goal: Goal) -> Findings:
     assert found.proposal
     may_go_on = not goal.hurried and goal.options.get("exploration") != "none"
     if goal.options.get("start") == "prior":
-        return replace(found, proposal=Mixture.prior(found.proposal.size)).entering(ANNEALING)
+        return replace(found, proposal=Mixture.prior(found.proposal.size)).ended(Ending.POOR_FIT)
     if _is_poor(found):
         # Moves mend what is a little wrong along many axes, but not the ends of a ridge.
         anneals = may_go_on and not found.tiles
-        return found.entering(ANNEALING) if anneals else found.alarmed(UNCOVERED).entering(SURVEYING)
-    return found.entering(SURVEYING)
+        return found.ended(Ending.POOR_FIT) if anneals else found.alarmed(UNCOVERED).ended()
+    return found.ended()

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ubdask.estimators.failures import zero_everywhere
+from ubdask.estimators.failures.verdict import zero_everywhere
 from ubdask.estimators.interface import Goal
-from ubdask.estimators.proposals.findings import SURVEYING, Findings, allowance
+from ubdask.estimators.proposals.findings import Findings, solves_allowed
 from ubdask.estimators.proposals.refitting import assemble, reach_of, refit
 from ubdask.estimators.smc.mixture import Mixture
 from ubdask.estimators.smc.shapes import Shapes
@@ -48,13 +48,13 @@ def anneal_once(target: Target, found: Findings, goal: Goal, streams: Streams) -
     found = replace(found, proposal=proposal, diagnostics=diagnostics, cloud=cloud, stages=population.stages)
     agrees = before is not None and abs(before.log_evidence - diagnostics.log_evidence) < _SETTLED_EVIDENCE
     if not proposal.informed:  # the prior, which is not refitted
-        return (found if agrees or before is None else found.alarmed(UNSETTLED)).entering(SURVEYING)
+        return (found if agrees or before is None else found.alarmed(UNSETTLED)).ended()
     agrees = agrees and population.mixes
     if agrees and found.rounds > 1 and len(population.stages) > _PROGRESS * stages:
-        return found.entering(SURVEYING)
-    allowed = allowance(goal, _MOST_GUIDED_SOLVES if guided else _MOST_SOLVES, _STAGE_SHARE)
+        return found.ended()
+    allowed = solves_allowed(goal, _MOST_GUIDED_SOLVES if guided else _MOST_SOLVES, _STAGE_SHARE)
     if found.rounds >= _MOST_ROUNDS or found.stage_solves >= allowed:
-        return (found if agrees else found.alarmed(UNSETTLED)).entering(SURVEYING)
+        return (found if agrees else found.alarmed(UNSETTLED)).ended()
     z, log_ratio, last, states = population.z, population.log_ratio, population.stages[-1], []
     for sweep in range(_SWEEPS):
         z, log_ratio, last, _ = rejuvenate(model, proposal, last, z, log_ratio, streams.fork("sweep", sweep))

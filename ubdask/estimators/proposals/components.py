@@ -21,10 +21,6 @@ _BEND_STEP, _FARTHEST_CENTRING = 0.03, 1.5
 _FELT, _STIFF = 0.01, 1e-3
 # With this share of the axes informed, all are. A direction outside them counts from this strength.
 _NEARLY_ALL, _LEAST_STRENGTH = 0.8, 0.03
-# An axis is cut, so many times at most, while its ends have under this share of the density foreseen.
-_MOST_CUTS, _SHORT_BELOW = 8, 0.4
-# A ridge's gap from a parabola grows as the cube of the way, so the log density's as its sixth power.
-_CUT_POWER, _DEEPEST_CUT, _SLIGHTEST_CUT = -0.17, 0.25, 0.7
 
 
 def informed_directions(local: Local) -> tuple[Rotation, int]:
@@ -95,57 +91,21 @@ class _Chart:
         return likelihoods + models + models.transpose(0, 2, 1, 3) + models.transpose(0, 2, 3, 1)
 
 
-def _shapes(chart: _Chart, third: Floats | None, cuts: Floats) -> Shapes:
-    """Components whose log density matches the posterior's to third order, with each axis cut by its factor.
-
-    Each cubic term goes to the stiffest axis in it: as a curve if that is there once, and a stretch if twice.
-    """
-    shapes = Shapes.straight(chart.means, chart.scales * cuts[:, None])
-    # Along an axis that is cut, the component stays where it was put, and does not slide to the mode.
-    offsets = np.clip(chart.newton + chart.occam, -_FARTHEST_CENTRING, _FARTHEST_CENTRING) * cuts
-    if third is None:
-        return replace(shapes, offsets=offsets)
-    first, second, read = curve_terms(cuts.shape[1])
-    scaled = third * cuts[:, None, :, None] * cuts[:, None, None, :]
-    curves = scaled[:, :, first, second] * np.where(first == second, 0.5, 1.0) / cuts[:, :, None]
-    stretches = np.triu(np.einsum("naac->nac", scaled) / 2, 1) * cuts[:, :, None]
-    offsets -= np.clip(stretches.sum(axis=1) + chart.occam * cuts, -1, 1)
-    return replace(shapes, offsets=offsets, curves=curves[:, read], stretches=stretches)
-
-
-def _cut_to_fit(chart: _Chart, third: Floats | None) -> Floats:
-    """Shorten each axis until the posterior is still there two standard deviations along it."""
-    count, size = chart.means.shape
-    cuts, rows = np.ones((count, size)), np.arange(count)
-    standard = np.hstack([np.zeros((size, 1)), 2 * np.eye(size), -2 * np.eye(size)])
-    for _ in range(_MOST_CUTS):
-        shapes = _shapes(chart, third, cuts)[rows]
-        log_density = chart.look(rows, shapes.place(np.tile(standard, (len(rows), 1, 1))))[0]
-        from_peak = (standard + shapes.offsets[:, :, None]) * cuts[rows, :, None] - chart.newton[rows, :, None]
-        foreseen = 0.5 * ((chart.newton[rows, :, None] ** 2).sum(axis=1) - (from_peak**2).sum(axis=1))
-        surplus = np.maximum(log_density - chart.local.log_density[rows, None] - foreseen, -1e4)
-        surplus = np.minimum(
-            surplus[:, 1:] - np.minimum(surplus[:, :1], 0) * np.isfinite(log_density[:, :1]), 0
-        ).reshape(-1, 2, size)
-        # One side alone may be a wall or the ridge's end.
-        short = np.exp(surplus).mean(axis=1) < _SHORT_BELOW
-        factors = np.clip((0.1 - surplus.max(axis=1)) ** _CUT_POWER * 0.8, _DEEPEST_CUT, _SLIGHTEST_CUT)
-        cuts[rows] *= np.where(short, factors, 1.0)
-        if not len(rows := rows[short.any(axis=1)]):
-            break
-    return cuts
-
-
 def make_components(
-    log_posterior: LogPosterior, rotation: Rotation, informed: int, local: Local, bent: bool, cut: bool
+    log_posterior: LogPosterior, rotation: Rotation, informed: int, local: Local, bent: bool
 ) -> tuple[Shapes, Floats]:
     """One for each point of `local`, and the log of the posterior mass that each would have if it were alone.
 
-    Those that are `cut` end where they stop fitting, and leave the rest of a ridge to others.
+    The log density of one that is `bent` matches the posterior's to third order. Each cubic term goes to the stiffest
+    axis in it: as a curve if that is there once, and a stretch if twice.
     """
     chart = _Chart(log_posterior, rotation, informed, local)
-    third = chart.third_derivatives() if bent else None
-    cuts = _cut_to_fit(chart, third) if cut else np.ones_like(chart.means)
-    shapes = _shapes(chart, third, cuts)
-    climbed = 0.5 * (np.minimum(np.abs(chart.newton + chart.occam), _FARTHEST_CENTRING) ** 2 * cuts**2).sum(axis=1)
-    return shapes, local.log_density + climbed + np.log(chart.widths * cuts).sum(axis=1)
+    offsets = np.clip(chart.newton + chart.occam, -_FARTHEST_CENTRING, _FARTHEST_CENTRING)
+    shapes = replace(Shapes.straight(chart.means, chart.scales), offsets=offsets)
+    if bent:
+        third, (first, second, read) = chart.third_derivatives(), curve_terms(informed)
+        curves = third[:, :, first, second] * np.where(first == second, 0.5, 1.0)
+        stretches = np.triu(np.einsum("naac->nac", third) / 2, 1)
+        centred = offsets - np.clip(stretches.sum(axis=1) + chart.occam, -1, 1)
+        shapes = replace(shapes, offsets=centred, curves=curves[:, read], stretches=stretches)
+    return shapes, local.log_density + 0.5 * (offsets**2).sum(axis=1) + np.log(chart.widths).sum(axis=1)

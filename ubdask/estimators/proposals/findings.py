@@ -1,6 +1,7 @@
 """All that a pilot knows between two of its steps. It can be stored, so a pilot that is killed goes on from here."""
 
 from dataclasses import dataclass, replace
+from enum import StrEnum, auto
 from typing import ClassVar
 
 import numpy as np
@@ -20,8 +21,20 @@ from ubdask.problem.density.target import Target
 # Of a stage's usual solves: in a second try, and for a plan that a fit will soon replace.
 _THOROUGH_EFFORT, _ROUGH_EFFORT = 4.0, 0.25
 
-MULTISTART, SHAPING, ANNEALING, SURVEYING = "multistart", "shaping", "annealing", "surveying"
-SCANNING, INTEGRATING, TEMPERING = "scanning", "integrating", "tempering"
+
+class Ending(StrEnum):
+    """How a stage ended, which decides the next."""
+
+    DONE = auto()
+    NEW_LEVEL = auto()  # a finer level must be searched
+    UNSEARCHED = auto()  # the search for modes must go on
+    MANY_PEAKS = auto()
+    SLOPPY = auto()
+    TWISTED = auto()  # no mixture fits a curved ridge
+    POOR_FIT = auto()  # no mixture fits along many axes
+    FAILED = auto()  # the stage's own method does not apply
+    CORRECTED = auto()  # the survey's corrections have moved the posterior
+
 
 UNCOVERED = (
     "the pilot could not fit a proposal to the whole posterior: some of it lies where samples almost never land, "
@@ -41,6 +54,7 @@ class Findings(PilotState):
     plan at the same θ.
     """
 
+    kind = "findings"
     stored_as: ClassVar = {"modes": "peaks", "proposal": "start", "diagnostics": "audit"}
 
     modes: Modes
@@ -68,6 +82,7 @@ class Findings(PilotState):
     failed_points: Floats | None = None
     is_sloppy: bool = False
     pool: Pool | None = None
+    ending: Ending | None = None
 
     @property
     def has_several_modes(self) -> bool:
@@ -78,8 +93,8 @@ class Findings(PilotState):
             corrected(target, self.corrections), self.level, self.difference_step or LogPosterior.step, self.trusts_vjp
         )
 
-    def entering(self, stage: str) -> "Findings":
-        return replace(self, stage=stage, rounds=0, stage_solves=0.0)
+    def ended(self, ending: Ending = Ending.DONE) -> "Findings":
+        return replace(self, ending=ending)
 
     def alarmed(self, alarm: str) -> "Findings":
         return self if alarm in self.alarms else replace(self, alarms=(*self.alarms, alarm))
@@ -89,6 +104,6 @@ def effort(goal: Goal) -> float:
     return _THOROUGH_EFFORT if goal.thorough else _ROUGH_EFFORT if goal.rough else 1.0
 
 
-def allowance(goal: Goal, usual: float, share: float) -> float:
+def solves_allowed(goal: Goal, usual: float, share: float) -> float:
     """The solves that a stage may take: what is usual for it, within its share of a budget of solves."""
     return 0.0 if goal.hurried else min(usual * effort(goal), share * (goal.solves or np.inf))

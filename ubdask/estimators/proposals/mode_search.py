@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ubdask.estimators.failures import zero_everywhere
+from ubdask.estimators.failures.verdict import zero_everywhere
 from ubdask.estimators.interface import Goal
 from ubdask.estimators.modes.log_posterior import LogPosterior, calibrated
 from ubdask.estimators.modes.multistart import (
@@ -17,7 +17,7 @@ from ubdask.estimators.modes.multistart import (
     spread,
 )
 from ubdask.estimators.modes.profiles import SAME_HEIGHT, coordinate_ascent, rough_axes, with_twins
-from ubdask.estimators.proposals.findings import MULTISTART, SCANNING, SHAPING, Findings, allowance, effort
+from ubdask.estimators.proposals.findings import Ending, Findings, effort, solves_allowed
 from ubdask.estimators.proposals.first_level import CLOSE, Gaps, finest_affordable, try_correcting
 from ubdask.estimators.smc.chart import BoxChart
 from ubdask.estimators.streams import Streams
@@ -59,7 +59,9 @@ CUT_SHORT = (
 
 def _search_allowance(target: Target, goal: Goal, in_doubt: bool = False) -> float:
     size = target.problem.unknowns
-    return allowance(goal, min(_SOLVES_PER_CUBE * size**3, _MOST_SOLVES), _SHARE_IN_DOUBT if in_doubt else _STAGE_SHARE)
+    return solves_allowed(
+        goal, min(_SOLVES_PER_CUBE * size**3, _MOST_SOLVES), _SHARE_IN_DOUBT if in_doubt else _STAGE_SHARE
+    )
 
 
 def _is_seldom_hit(modes: Modes) -> bool:
@@ -112,7 +114,7 @@ def at_level(target: Target, found: Findings, level: int, settled: bool = False)
     )
     modes = climb_again(found.log_posterior(target), found.modes[:_MODES_CARRIED])
     unhit = replace(modes, hits=0 * modes.hits)
-    return replace(found, modes=unhit, proposal=None, diagnostics=None).entering(MULTISTART)
+    return replace(found, modes=unhit, proposal=None, diagnostics=None).ended(Ending.NEW_LEVEL)
 
 
 def settle(target: Target, found: Findings, streams: Streams) -> Findings:
@@ -175,19 +177,19 @@ def search_modes(target: Target, found: Findings, goal: Goal, streams: Streams) 
     if found.rough is None and len(found.modes) > _FEW_MODES:
         found = replace(found, rough=tuple(rough_axes(found.log_posterior(target), found.modes.z[0])))
     if found.rough and found.climbs >= least:
-        return replace(found, corrections=None).entering(SCANNING)
+        return replace(found, corrections=None).ended(Ending.MANY_PEAKS)
     found = replace(found, is_sloppy=not found.is_second_try and _is_sloppy(found.log_posterior(target), found.modes))
     is_saturated = found.climbs >= least and _is_saturated(found, least)
     if not is_saturated and found.stage_solves + count * each < 0.9 * allowed:
         return found
-    unstinted = replace(goal, solves=None, hurried=False)
-    if not goal.rough and allowed < _search_allowance(target, unstinted):
+    unlimited = replace(goal, solves=None, hurried=False)
+    if not goal.rough and allowed < _search_allowance(target, unlimited):
         # One mode that every climb reached needs few of them; several call for the usual search.
-        unsure = found.has_several_modes and not _is_saturated(found, _least_climbs(target, unstinted))
+        unsure = found.has_several_modes and not _is_saturated(found, _least_climbs(target, unlimited))
         if (found.modes.hits[0] < 2 and not is_saturated) or unsure:
-            return found.alarmed(CUT_SHORT).entering(SHAPING)
+            return found.alarmed(CUT_SHORT).ended()
     doubtful = not is_saturated and len(found.modes) > _FEW_MODES and _is_seldom_hit(found.modes)
-    return (found.alarmed(FEW_HITS) if doubtful else found).entering(SHAPING)
+    return (found.alarmed(FEW_HITS) if doubtful else found).ended()
 
 
 def scan(target: Target, found: Findings, goal: Goal, streams: Streams) -> Findings:
@@ -199,7 +201,7 @@ def scan(target: Target, found: Findings, goal: Goal, streams: Streams) -> Findi
     assert found.rough
     log_posterior, rough, size = found.log_posterior(target), list(found.rough), target.problem.unknowns
     base = spread(size, 1, streams.fork("base"))[0] if found.ascents else found.modes.z[0]
-    most_points = (allowance(goal, _SCANNING_SOLVES, 0.5) - found.stage_solves) / (size + 2)
+    most_points = (solves_allowed(goal, _SCANNING_SOLVES, 0.5) - found.stage_solves) / (size + 2)
     met = coordinate_ascent(log_posterior, base, rough, most_points)
     if met is not None:
         modes = multistart(log_posterior, found.modes, met.within(2 * LOG_NEGLIGIBLE).z)
@@ -211,7 +213,7 @@ def scan(target: Target, found: Findings, goal: Goal, streams: Streams) -> Findi
         return found
     found = replace(found, modes=with_twins(log_posterior, found.modes, rough))
     found = settle(target, found, streams.fork("settle"))
-    if found.stage != SCANNING:
+    if found.ending:
         return found
     alarm = CUT_SHORT if met is None and (goal.solves or goal.hurried) else FEW_HITS
-    return (found if is_sure else found.alarmed(alarm)).entering(SHAPING)
+    return (found if is_sure else found.alarmed(alarm)).ended()

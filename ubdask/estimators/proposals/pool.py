@@ -60,11 +60,14 @@ class Pool:
         z, log_likelihood = np.hstack([self.z[:, kept], z]), np.append(self.log_likelihood[kept], log_likelihood)
         return replace(pool, z=z, log_likelihood=log_likelihood)
 
+    def truncated_log_weights(self, temperature: float) -> Floats:
+        logs = temperature * self.log_likelihood - self.log_cover
+        return np.minimum(logs, np.sort(logs[logs > -np.inf])[-_TRUNCATED:][0])
+
     def weights(self, temperature: float | None = None) -> tuple[Floats, float]:
         """For the posterior whose likelihood has this power, by default the pool's; and the log of its evidence."""
-        logs = (temperature or self.temperature) * self.log_likelihood - self.log_cover
-        weights, log_mean = normalise(np.minimum(logs, np.sort(logs[logs > -np.inf])[-_TRUNCATED:][0]))
-        return weights, float(log_mean + np.log(len(logs)))
+        weights, log_mean = normalise(self.truncated_log_weights(temperature or self.temperature))
+        return weights, float(log_mean + np.log(len(weights)))
 
     def log_weights(self, proposal: Mixture, z: Floats, log_likelihood: Floats) -> Floats:
         """The tempered posterior's log density over a proposal's."""

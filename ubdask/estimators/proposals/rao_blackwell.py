@@ -14,7 +14,7 @@ from ubdask.arrays import Floats
 from ubdask.estimators.modes.log_posterior import LogPosterior
 from ubdask.estimators.modes.multistart import Modes, multistart
 from ubdask.estimators.outputs import normalise
-from ubdask.estimators.proposals.findings import MULTISTART, SHAPING, SURVEYING, Findings
+from ubdask.estimators.proposals.findings import Ending, Findings
 from ubdask.estimators.proposals.overdispersed import cloud_of
 from ubdask.estimators.smc.conditional import Conditional, straightened
 from ubdask.estimators.smc.islands import Meter, Recipe, temper
@@ -78,10 +78,10 @@ def _marginal_target(target: Target, conditional: Conditional, others: list[int]
 
 
 def integrate_out(
-    target: Target, found: Findings, streams: Streams, explore: Callable[[Target, Findings], Findings]
+    target: Target, found: Findings, streams: Streams, explore: Callable[[Target, Modes], Findings | None]
 ) -> Findings:
-    """`explore` takes findings through the stages before the survey. If this fails, shaping goes on as it was."""
-    failed = replace(found, stage=SHAPING, tried_integrating=True, conditional=None)
+    """`explore` fits a proposal from some modes, by the stages before this one, or gives None."""
+    failed = replace(found, tried_integrating=True, conditional=None).ended(Ending.FAILED)
     whitener, size = _whitener(target), target.problem.unknowns
     if whitener is None or found.corrections or size > _MOST_UNKNOWNS:
         return failed
@@ -90,8 +90,8 @@ def integrate_out(
     conditional, others = Conditional(linear, found.level, whitener), [k for k in range(size) if k not in linear]
     smaller = _marginal_target(target, conditional, others)
     modes = multistart(LogPosterior(smaller, 0), Modes.none(len(others)), found.modes.z[:16, others])
-    small = explore(smaller, Findings(np.zeros(0), MULTISTART, modes, settled=True, tried_integrating=True))
-    if small.stage != SURVEYING or not (small.proposal and small.diagnostics) or small.cloud is None:
+    small = explore(smaller, modes)
+    if not (small and small.proposal and small.diagnostics) or small.cloud is None:
         return failed
 
     turn = np.eye(size)[:, [*others, *linear]]
@@ -118,4 +118,4 @@ def integrate_out(
         cloud=cloud_of(z, masses, size, streams.fork("cloud")),
         alarms=small.alarms,
         is_second_try=True,
-    ).entering(SURVEYING)
+    ).ended()

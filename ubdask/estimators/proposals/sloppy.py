@@ -21,7 +21,7 @@ from ubdask.estimators.modes.local import Local
 from ubdask.estimators.modes.log_posterior import LogLikelihood
 from ubdask.estimators.modes.multistart import LOG_NEGLIGIBLE, climb
 from ubdask.estimators.outputs import normalise
-from ubdask.estimators.proposals.findings import SHAPING, SURVEYING, UNCOVERED, Findings, allowance
+from ubdask.estimators.proposals.findings import UNCOVERED, Ending, Findings, solves_allowed
 from ubdask.estimators.proposals.overdispersed import cloud_of, overdispersed
 from ubdask.estimators.proposals.pool import Pool
 from ubdask.estimators.proposals.refitting import assemble, refit
@@ -30,6 +30,7 @@ from ubdask.estimators.smc.lattice import resample
 from ubdask.estimators.smc.mixture import Mixture
 from ubdask.estimators.smc.rotation import Rotation
 from ubdask.estimators.smc.shapes import Shapes
+from ubdask.estimators.smc.tempering import temperatures_for
 from ubdask.estimators.smc.weight_diagnostics import WeightDiagnostics
 from ubdask.estimators.streams import Streams
 from ubdask.problem.density.target import Target
@@ -104,9 +105,10 @@ def _explored(likelihood: LogLikelihood, pool: Pool, count: int, streams: Stream
 def _cooled(pool: Pool, share_spent: float) -> Pool:
     """To the highest temperature that leaves enough effective draws, or that the solves left call for."""
     tried = np.minimum(np.geomspace(pool.temperature, _MOST_RISE * pool.temperature, num=7), 1.0)
-    allowed = [each for each in tried if 1 / (pool.weights(each)[0] ** 2).sum() > _LEAST_EFFECTIVE * len(pool.z)]
+    log_weights = np.array([pool.truncated_log_weights(each) for each in tried])
+    allowed = temperatures_for(tried, log_weights, _LEAST_EFFECTIVE * len(pool.z) / pool.z.shape[1])[1]
     due = _FIRST_TEMPERATURE ** max(1 - share_spent / _SHARE_COOLING, 0.0)
-    return replace(pool, temperature=float(max(pool.temperature, due, *allowed)))
+    return replace(pool, temperature=float(max(pool.temperature, due, allowed)))
 
 
 def _split(shapes: Shapes, masses: Floats, effective: float, streams: Streams) -> tuple[Shapes, Floats]:
@@ -138,7 +140,7 @@ def sample_population(target: Target, found: Findings, goal: Goal, streams: Stre
     likelihood, size = LogLikelihood(**vars(found.log_posterior(target))), target.problem.unknowns
     # A fit's pilots go on from each other, so each does a part of the work.
     usual = _SOLVES * size * (_SHARE_IN_FIT if goal.rough or goal.metric is not None else 1)
-    allowed = allowance(replace(goal, rough=False), usual, _SHARE_OF_BUDGET)
+    allowed = solves_allowed(replace(goal, rough=False), usual, _SHARE_OF_BUDGET)
     count = int(max(size, min(_DRAWS * size, allowed / _LEAST_ROUNDS)))
     modes = likelihood.model_at(found.modes.within(LOG_NEGLIGIBLE).z[:_MOST_MODES])
     pool = found.pool or _first_pool(BoxChart.of(target), modes)
@@ -152,7 +154,7 @@ def sample_population(target: Target, found: Findings, goal: Goal, streams: Stre
     log_likelihood = likelihood.target.weigh(z, likelihood.level).log_weight
     masses, log_evidence = normalise(log_inside + log_prior_ratio + log_likelihood)
     if log_evidence == -np.inf:
-        return replace(found, is_sloppy=False, proposal=None, pool=None).entering(SHAPING)
+        return replace(found, is_sloppy=False, proposal=None, pool=None).ended(Ending.FAILED)
     log_ratio = log_inside + pool.proposal.log_prior_ratio(z) + log_likelihood
     lacking = _MASS_OF_MISSED * pool.missed / max(pool.arrived, 1.0)
     diagnostics = WeightDiagnostics.of(float(log_evidence), log_ratio, masses, 1 / float(masses @ masses)).lacking(
@@ -172,4 +174,4 @@ def sample_population(target: Target, found: Findings, goal: Goal, streams: Stre
         found, proposal=pool.proposal, diagnostics=diagnostics, cloud=cloud, pool=pool.handed_on(_HANDED_ON_AT)
     )
     is_poor = lacking > _ALARMING_MASS or not pool.arrived or diagnostics.effective < _LEAST_EFFECTIVE
-    return (found.alarmed(UNCOVERED) if is_poor else found).entering(SURVEYING)
+    return (found.alarmed(UNCOVERED) if is_poor else found).ended()

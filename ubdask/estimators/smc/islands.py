@@ -12,7 +12,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from ubdask.arrays import Flags, Floats
-from ubdask.estimators.failures import missing_shares
+from ubdask.estimators.failures.weighing import missing_shares
 from ubdask.estimators.outputs import effective_share, normalise, summarise
 from ubdask.estimators.smc.conditional import Conditional
 from ubdask.estimators.smc.lattice import resample
@@ -21,6 +21,9 @@ from ubdask.estimators.smc.moves import Guide, move
 from ubdask.estimators.solves import FREE, posterior_gradient
 from ubdask.estimators.streams import Streams
 from ubdask.problem.density.target import Target
+
+# What a pilot measures with: the fewest that give a variance to within a factor of two.
+ISLANDS = 8
 
 
 @dataclass(frozen=True)

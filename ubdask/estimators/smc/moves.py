@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
 from ubdask.arrays import Floats
 from ubdask.estimators.smc.mixture import Mixture
@@ -17,6 +18,11 @@ from ubdask.estimators.streams import Streams
 
 # In standard deviations: a longer push is cut to this, or a wild gradient would overflow the solver.
 _HARDEST_PUSH = 3.0
+# No prior has mass beyond, and its quantiles may overflow there.
+FARTHEST = 7.0
+# Decades about the gap between two draws, for the narrow and the wide parts of a posterior alike. They reach a little
+# beyond the 2.38 / √2 that is best for a normal.
+_STEP_DECADES = (-1.3, 0.35)
 
 
 class Guide(NamedTuple):
@@ -66,3 +72,22 @@ def move(
     log_ratio_ahead = log_ratio_at(ahead)
     accept = allowed & (np.log(uniform[0]) + log_ratio < log_ratio_ahead + energy)
     return np.where(accept, ahead, z), np.where(accept, log_ratio_ahead, log_ratio), float(accept.mean())
+
+
+def differential_evolution(
+    z: Floats, log_density: Callable[[Floats], Floats], sweeps: int, random: Generator
+) -> Floats:
+    """Moves along the gaps between other draws (ter Braak, *Statistics and Computing* 16, 2006).
+
+    They need no proposal and no tuning, but adapt to the draws, so they serve pilots and never islands.
+    """
+    (size, count), here = z.shape, log_density(z)
+    for _ in range(sweeps):
+        lengths = 10 ** random.uniform(*_STEP_DECADES, count) / np.sqrt(size)
+        steps = z[:, random.permutation(count)] - z[:, random.permutation(count)]
+        proposed = z + lengths * (steps + 1e-3 * np.abs(steps).mean() * random.standard_normal(z.shape))
+        proposed = np.where(np.abs(proposed).max(axis=0) < FARTHEST, proposed, z)
+        there = log_density(proposed)
+        taken = here + np.log(random.random(count)) < there
+        z, here = np.where(taken, proposed, z), np.where(taken, there, here)
+    return z

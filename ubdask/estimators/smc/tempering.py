@@ -1,4 +1,4 @@
-"""Finds the temperatures and moves by which islands get from their proposal to the posterior.
+"""How fast a likelihood may be switched on, and the temperatures and moves that take islands to the posterior.
 
 These particles adapt to themselves, which biases them. They only shape a plan, and enter no estimate.
 """
@@ -17,6 +17,8 @@ from ubdask.estimators.streams import Streams
 from ubdask.problem.density.target import Target
 
 _MOST_TEMPERATURES = 400
+# Rises are found to this share, which wastes few stages, unless the weights span hundreds of decades.
+_RISE_ACCURACY, _MOST_TRIED = 0.03, 2048
 _MOST_MOVES, _MOST_LEAPS = 12, 32
 # For pCN moves and for Hamiltonian ones: the acceptance rate aimed at, and how fast a step's log follows its miss.
 _PCN_RATE, _PCN_GAIN = 0.3, 3
@@ -46,16 +48,20 @@ def share_of(log_weight: Floats) -> float:
     return float(effective_share(weights)) if log_mean > -np.inf else 0.0
 
 
+def temperatures_for(tried: Floats, log_weights: Floats, kept_share: float) -> tuple[float, float]:
+    """Of the rising temperatures `tried`, that which suits some draws best, and the highest that keeps this share of
+    them effective. `log_weights` has a row for each.
+    """
+    shares = effective_share(normalise(log_weights)[0])
+    suited, enough = np.argmax(shares >= 0.99 * shares.max()), shares >= min(kept_share, shares.max())
+    return float(tried[suited]), float(tried[enough][-1])
+
+
 def _temperature_rise(log_ratio: Floats, room: float, kept_share: float) -> float:
-    """The largest rise, up to `room`, that keeps this share of the particles effective."""
     alive = log_ratio[log_ratio > -np.inf]
-    if share_of(room * alive) >= kept_share:
-        return room
-    low, high = np.log(min(room, (1 - kept_share) / np.ptp(alive))), np.log(room)
-    while high - low > 0.03:
-        middle = (low + high) / 2
-        low, high = (middle, high) if share_of(np.exp(middle) * alive) >= kept_share else (low, middle)
-    return float(np.exp(low))
+    safe = min(room, (1 - kept_share) / (np.ptp(alive) + 1e-300))
+    tried = np.geomspace(room, safe, min(int(np.log(room / safe) / _RISE_ACCURACY) + 1, _MOST_TRIED))[::-1]
+    return temperatures_for(tried, tried[:, None] * alive, kept_share)[1]
 
 
 def rejuvenate(

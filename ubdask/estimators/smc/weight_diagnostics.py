@@ -13,8 +13,6 @@ from ubdask.arrays import Floats
 # Weights: one that is heavy, the most that one counts for in a moment, and one that no run draws.
 _HEAVY, _CAP, _NEVER = 8.0, 1e5, 1e12
 _MOST_KEPT = 64
-# What is rare counts in the error bar until a run has met it about so many times. Its own spread then tells of it.
-HITS_TO_FADE = 4
 
 
 @dataclass(frozen=True)
@@ -42,20 +40,3 @@ class WeightDiagnostics:
     def lacking(self, mass: float) -> "WeightDiagnostics":
         """With this much more of the posterior where no run will draw it."""
         return replace(self, weights=np.append(self.weights, _NEVER), masses=np.append(self.masses, mass))
-
-    def unseen_mass(self, samples: int, particles: int, depth_chance: float, damping: float) -> float:
-        """A weight counts in full only when it is drawn into a pool of islands with about that many particles."""
-        linear = particles + damping
-        pooled = np.where(self.weights <= linear, 1.0, 2 * depth_chance * np.sqrt(particles / self.weights))
-        return float(self.masses @ np.exp(-samples * particles * np.minimum(pooled, 1) / (2 * self.weights)))
-
-
-@dataclass(frozen=True)
-class TailContributions:
-    """`shifts` is about how far rare excursions move each output, and `hits` how often one sample makes them."""
-
-    shifts: Floats
-    hits: Floats
-
-    def error(self, samples: float) -> Floats:
-        return self.shifts * np.exp(-samples * self.hits / HITS_TO_FADE)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ubdask.arrays import Floats
 from ubdask.estimators import reliability
-from ubdask.estimators.interface import ABOVE_LEAST_ERROR, LEAST_SAMPLES, Plan
+from ubdask.estimators.interface import ABOVE_LEAST_ERROR, LEAST_SAMPLES, Plan, in_quadrature
 from ubdask.estimators.outputs import Layout
 from ubdask.estimators.stopping.stretch import Stretch
 from ubdask.estimators.tally import Tally
@@ -41,11 +41,14 @@ class Estimate(NamedTuple):
     aim: slice
 
     @property
-    def errors(self) -> Floats:
+    def _error_parts(self) -> dict[str, Floats]:
         tally = self.stretch.tally
         assert tally
-        unseen = np.hypot(self.plan.unseen_error(tally.count), self.plan.damping_error(tally.count, tally.mean))
-        return np.hypot(tally.standard_error, unseen)
+        return {"samples": tally.standard_error, **self.plan.allowed_errors(tally.count, tally.mean)}
+
+    @property
+    def errors(self) -> Floats:
+        return in_quadrature(self._error_parts)
 
     @property
     def _is_at_checkpoint(self) -> bool:
@@ -90,19 +93,19 @@ class Estimate(NamedTuple):
 
     def _is_outgrown_by(self, samples: float) -> bool:
         """Whether so many samples are better made fewer and larger, at the loss of those so far."""
-        return samples > max(_OUTGROWN * getattr(self.plan, "samples_foreseen", np.inf), _LOST * self.stretch.count)
+        return samples > max(_OUTGROWN * self.plan.samples_foreseen, _LOST * self.stretch.count)
 
     def _reason_to_resize(self, wanted: float, more_in_time: float | None) -> str | None:
         now, plan = self.stretch, self.plan
         if self.tolerance and self.tolerance < (now.tolerance or np.inf) / 2 and self._is_outgrown_by(wanted):
             return FOR_TOLERANCE
-        if plan.is_emulated:  # its samples' solves train the next emulator, so little is lost
+        if plan.names_solves:  # its samples' solves train the next emulator, so little is lost
             may_train = now.reasons.count(FOR_EMULATOR) < _MOST_FOR_EMULATOR and wanted < ENDLESS / 2
             return FOR_EMULATOR if may_train and self._is_outgrown_by(wanted) else None
         if not more_in_time or now.reasons.count(FOR_BUDGET) >= _MOST_FOR_BUDGET:
             return None
         in_time = now.count + more_in_time
-        too_few = _LOST * now.count < in_time < LEAST_SAMPLES and getattr(plan, "may_shrink", False) and not now.reasons
+        too_few = _LOST * now.count < in_time < LEAST_SAMPLES and plan.may_shrink and not now.reasons
         return FOR_BUDGET if in_time < wanted and (too_few or self._is_outgrown_by(in_time)) else None
 
     def reason_to_plan(self, wanted: int, more_in_time: float | None, has_budget_of_solves: bool) -> str | None:
@@ -116,15 +119,17 @@ class Estimate(NamedTuple):
             return FOR_ALARM if self._may_mend(has_budget_of_solves) else None
         return reason
 
-    def verdict(self, problem: CheckedProblem, whole: Tally, has_ended: bool) -> tuple[Floats, bool | None, list[str]]:
-        """The errors, whether they are reliable, and the warnings, of which the reason why not comes first.
+    def verdict(
+        self, problem: CheckedProblem, whole: Tally, has_ended: bool
+    ) -> tuple[dict[str, Floats], bool | None, list[str]]:
+        """The errors by source, whether they are reliable, and the warnings, of which the reason why not comes first.
 
         `whole` has all of the run's samples.
         """
         plan, tally = self.plan, self.stretch.tally
         assert tally
         reliable, alarms = reliability.assess(plan, Layout.of(problem), tally, self.errors)
-        errors = reliability.with_missing(self.errors, plan, tally)
+        errors = in_quadrature(parts := self._error_parts | reliability.of_failures(plan, tally))
         of_samples = reliability.about_samples(tally, plan, errors[: len(plan.theta)])
         of_problem = reliability.about_problem(problem, plan) + reliability.about_solves(problem, whole, tally)
         of_samples += reliability.about_spreads(problem, plan, tally, errors)
@@ -137,4 +142,4 @@ class Estimate(NamedTuple):
                 f"an alarm showed that the first plan missed part of the posterior, so the run planned again. This "
                 f"result rests on the samples from {self.stretch.first:,} on, and those before are set aside"
             )
-        return errors, reliable, warnings
+        return parts, reliable, warnings

@@ -1,52 +1,60 @@
-"""Whether a run explores on an emulator."""
+"""The learners by name, and whether a run has one."""
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from ubdask.errors import InputError
-from ubdask.estimators.interface import Goal
 from ubdask.estimators.joint.problem import original_of
+from ubdask.estimators.surrogates.learning import Learner
+from ubdask.estimators.surrogates.process.learner import ProcessLearner
 from ubdask.problem.checked import CheckedProblem
 
+# A run has the first that does not refuse its problem.
+LEARNERS: dict[str, Learner] = {
+    "process": ProcessLearner(),
+}
 OPTIONS = {"emulator": ("auto", "on", "off")}
 THRESHOLD_VARIABLE = "UBDASK_DEAR_SECONDS"
-# From here on a solve costs more than a task does, and than the emulator's work on it.
-_DEAR_SECONDS = 0.01
+# From here on a solve costs more than a task does, and than a learner's work on it.
+_SLOW_SECONDS = 0.01
 # With more solves than this, the solver itself gives a smaller error in less time.
-_SCARCE_SOLVES = 20_000
-# Beyond these, a process of some hundred points learns nothing, or its plan is too large to send with every task.
-_MOST_INPUTS, _MOST_OUTPUTS = 32, 20_000
+SCARCE_SOLVES = 20_000
 
 
-def dear_seconds(setting: str | None) -> float:
+class Choice(NamedTuple):
+    """A learner that `is_on_trial` is dropped if its first round shows that solves are quick."""
+
+    learner: str | None = None
+    is_on_trial: bool = False
+
+    @classmethod
+    def restored(cls, saved: Mapping[str, Any]) -> "Choice":
+        """Formats up to 4 knew one learner, and had null for one on trial."""
+        if "learner" in saved:
+            return cls(*saved["learner"])
+        emulates = saved.get("emulates", False)
+        return cls() if emulates is False else cls("process", emulates is None)
+
+
+def slow_seconds(setting: str | None) -> float:
     try:
-        return _DEAR_SECONDS if not setting else float(setting)
+        return _SLOW_SECONDS if not setting else float(setting)
     except ValueError:
         raise InputError(f"{THRESHOLD_VARIABLE} must be a number of seconds, or inf, not {setting!r}") from None
 
 
-def before_timing(
+def choose(
     problem: CheckedProblem, options: Mapping[str, Any], solves: int | None, reuses: bool, threshold: float
-) -> bool | None:
-    """None if that rests on whether a solve takes `threshold` seconds."""
-    problem = original_of(problem)
-    option, inputs = options.get("emulator", "auto"), problem.unknowns + len(problem.solver.forward.reads)
-    if inputs > _MOST_INPUTS or len(problem.data) > _MOST_OUTPUTS:
-        if option == "on" or reuses:
-            raise InputError(
-                f"an emulator takes at most {_MOST_INPUTS} unknowns and {_MOST_OUTPUTS:,} observations, and this "
-                f"problem has {inputs} and {len(problem.data):,}: run it without reuse or emulator=on"
-            )
-        return False
-    if option != "auto":
-        return option == "on"
-    if reuses or (solves or math.inf) < _SCARCE_SOLVES:
-        return True
-    return None if threshold < math.inf else False
-
-
-def for_emulator(goal: Goal, tolerance: float | None) -> Goal:
-    """A fit needs no rough plans: its pilot finds the best θ on the emulator."""
-    return replace(goal, rough=False, fits=True, tolerance=tolerance) if goal.rough else goal
+) -> Choice:
+    """A solve is slow if it takes `threshold` seconds."""
+    option = options.get("emulator", "auto")
+    refusals = {name: learner.refusal(original_of(problem)) for name, learner in LEARNERS.items()}
+    name = next((name for name, refusal in refusals.items() if refusal is None), None)
+    if name is None and (option == "on" or reuses):
+        raise InputError(f"{list(refusals.values())[-1]}: run it without reuse or emulator=on")
+    if name is None or option == "off":
+        return Choice()
+    if option == "on" or reuses or (solves or math.inf) < SCARCE_SOLVES:
+        return Choice(name)
+    return Choice(name, is_on_trial=True) if threshold < math.inf else Choice()

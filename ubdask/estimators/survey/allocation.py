@@ -7,19 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ubdask.estimators.interface import LEAST_SAMPLES, Goal
-from ubdask.estimators.laws import ALWAYS_ZERO, Law
+from ubdask.estimators.laws import Law
+from ubdask.estimators.smc.islands import ISLANDS
 from ubdask.estimators.solves import FREE
 from ubdask.estimators.survey.island_sizes import IslandSizes
 from ubdask.estimators.survey.levels import Survey
 from ubdask.estimators.survey.prices import Prices
-from ubdask.estimators.survey.rates import ISLANDS
 
 # Rarer corrections would be cheaper, but a short run must see enough of them for its error bar to know.
 _LEVEL_CHANCES: tuple[float, ...] = (0.25, 0.5, 1.0)
 _LEAST_DEPTH_CHANCE, _MOST_DEPTH_CHANCE = 1 / 16, 0.4
-# Variance falls as 4^−p and cost grows as 2^p; the law falls at their geometric mean (Blanchet and Glynn).
-_DEPTH_LAW = Law.geometric(1.5)
-_EXTRA_ISLANDS = 3.4  # on average under that law, in a sample whose P is above 0
+_EXTRA_ISLANDS = 3.4  # on average under `depth_law`, in a sample whose P is above 0
 _LEVELS_SUMMED = 8
 # Variances from a few islands are rough. So a budget must allow this many times the samples that are needed, and
 # choices within this factor of the best count as equal.
@@ -47,23 +45,13 @@ class Allocation(NamedTuple):
     def run_cost(self) -> float:
         return self.samples * self.cost
 
-    @property
-    def depth_law(self) -> Law:
-        return _DEPTH_LAW.after_zero(self.depth_chance)
-
     def level_law(self, survey: Survey) -> Law:
-        finer = _finer_law(survey, self.base_level)
-        return finer.after_zero(self.level_chance) if finer else ALWAYS_ZERO
+        return survey.tail.law(self.base_level, survey.rates.design.target.problem.max_level, self.level_chance)
 
 
 def is_tight(goal: Goal, solves: float) -> bool:
     """Whether the budget of solves leaves little room beyond the fewest samples, each of this many."""
     return (goal.solves or np.inf) < 3 * LEAST_SAMPLES * solves
-
-
-def _finer_law(survey: Survey, base: int) -> Law | None:
-    finest = survey.rates.design.target.problem.max_level
-    return None if base == finest else survey.tail.law(None if finest is None else finest - base - 1)
 
 
 def _depth_chance(sizes: IslandSizes, free: int, particles: int) -> float:
@@ -79,12 +67,17 @@ def _finer_terms(survey: Survey, prices: Prices, base: int) -> tuple[float, floa
     """Given L above the base: the weighted term's noise, its guess's squared error, and the least island's cost and
     solves.
     """
-    rates, design, law = survey.rates, survey.rates.design, _finer_law(survey, base)
-    if law is None:
+    rates, design, finest = survey.rates, survey.rates.design, survey.rates.design.target.problem.max_level
+    if base == finest:
         return 0.0, 0.0, 0.0, 0.0
-    recipe, beta = design.level_recipe(design.level_size), max(survey.variance_rate or 0.0, survey.tail.rate)
+    recipe, beta = (
+        design.level_recipe(design.level_size),
+        max(survey.convergence.variance_rate or 0.0, survey.tail.rate),
+    )
     noise = misjudged = cost = 0.0
-    for level, chance in enumerate(law.probabilities[:_LEVELS_SUMMED], start=base + 1):
+    for level, chance in enumerate(
+        survey.tail.law(base, finest, 1.0).probabilities[1:][:_LEVELS_SUMMED], start=base + 1
+    ):
         measure = rates.levels[min(level, rates.top) - design.level - 1]
         noise += 2.0 ** (-beta * (level - measure.level)) * measure.variance / chance
         if 0 < level - rates.top <= len(survey.extrapolation_error):

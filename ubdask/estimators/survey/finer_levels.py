@@ -13,12 +13,11 @@ import numpy as np
 from ubdask.arrays import Floats
 from ubdask.errors import ClusterError, UbdaskError
 from ubdask.estimators.interface import Goal, Unsolvable
+from ubdask.estimators.levels.convergence import SMALL
 from ubdask.estimators.levels.richardson import FIRST_ORDER
 from ubdask.estimators.survey.rates import Rates
 from ubdask.problem.density.target import Target
 
-# In posterior standard deviations: level differences below this may be rounding.
-SMALL = 1e-3
 # No other worker can share these solves. So one may cost as many on the first level as the shortest run makes, or if
 # the levels look uneven, so many on the last. Of a budget it takes little.
 _MOST_COST_RATIO, _MOST_UNEVEN_RATIO, _SHARE_OF_BUDGET, _SHARE_OF_SOLVES = 4096, 64, 0.05, 0.25
@@ -92,7 +91,7 @@ def solve_finer_levels(rates: Rates, levels: range, unsolvable: Unsolvable | Non
             steps.append(step)
             effects.append(rates.effect_of(_misses(rates, level, 1)[0]))
             # A small miss that a second point does not share is rounding, which averages out.
-            if expected < (size := rates.design.in_sds(effects[-1])) < SMALL and not known_to_fail:
+            if expected < (size := rates.design.seen.in_sds(effects[-1])) < SMALL and not known_to_fail:
                 first, second = _misses(rates, level, 2)[[0, -1]]
                 if np.linalg.norm(first - second) > _SHARED_WITHIN * np.linalg.norm(first + second):
                     effects[-1] *= expected / size

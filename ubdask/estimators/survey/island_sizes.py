@@ -8,12 +8,13 @@ import numpy as np
 from ubdask.arrays import Floats
 from ubdask.estimators.interface import LEAST_SAMPLES, Goal
 from ubdask.estimators.levels.discrepancy import corrected
-from ubdask.estimators.sampling.debias import Nodes, Term
-from ubdask.estimators.smc.islands import Recipe
+from ubdask.estimators.sampling.debias import Nodes, leaves, merge_neighbours
+from ubdask.estimators.sampling.terms import Term
+from ubdask.estimators.smc.islands import ISLANDS, Recipe
 from ubdask.estimators.solves import FREE
 from ubdask.estimators.streams import Streams
 from ubdask.estimators.survey.prices import Prices
-from ubdask.estimators.survey.rates import ISLANDS, Rates
+from ubdask.estimators.survey.rates import Rates
 
 # In particles, and in their coordinates: what a task holds with ease.
 _LARGEST_ISLAND, LARGEST_ISLAND_NUMBERS = 2**14, 2**20
@@ -67,7 +68,7 @@ def _term(rates: Rates, recipe: Recipe, levels: tuple[int, ...]) -> Term:
 
 def _islands(rates: Rates, recipe: Recipe, levels: tuple[int, ...], streams: Streams) -> Nodes:
     model = corrected(rates.design.target, rates.corrections)
-    return _term(rates, recipe, levels).leaves(model, streams.split(np.arange(ISLANDS)))
+    return leaves(_term(rates, recipe, levels), model, streams.split(np.arange(ISLANDS)))
 
 
 def _try_islands(rates: Rates, level: int, particles: int, widenings: int, streams: Streams) -> SizeMeasure:
@@ -75,7 +76,7 @@ def _try_islands(rates: Rates, level: int, particles: int, widenings: int, strea
     proposal = proposal.widened((1 + _WIDENING / max(proposal.informed, 2)) ** widenings)
     recipe = replace(design.recipe, proposal=proposal, particles=particles)
     islands = _islands(rates, recipe, (level,), streams.fork("size", particles))
-    values, pairs = islands.averages[:, 0], _term(rates, recipe, (level,)).merge_neighbours(islands, 1).averages
+    values, pairs = islands.averages[:, 0], merge_neighbours(_term(rates, recipe, (level,)), islands, 1).averages
     variance, corrections = design.variance(values), pairs[:, 1] - pairs[:, 0]
     # A small island's posterior variances are too low, and can need the correction more than its gradient does.
     shares = (corrections**2).mean(axis=0) / (values.var(axis=0, ddof=1) + 1e-300)

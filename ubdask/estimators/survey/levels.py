@@ -1,67 +1,27 @@
-"""Judges from all the levels solved whether the solver converges, how fast, and how wrong extrapolation may be.
-
-The rates are those of multilevel Monte Carlo: the mean square of a level's change falls as 2^(−β level), and the cost
-of a solve grows as 2^(γ level). A law of L that falls at a rate between them has finite variance and cost.
-"""
+"""Hands the measured levels, and single solves on finer ones, to the judge of convergence."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from ubdask.arrays import Floats
 from ubdask.estimators.interface import Goal, Unsolvable
-from ubdask.estimators.laws import Law
-from ubdask.estimators.levels.richardson import FIRST_ORDER, jump_shares
-from ubdask.estimators.streams import Streams
-from ubdask.estimators.survey.edges import measure_slivers
-from ubdask.estimators.survey.finer_levels import (
-    SMALL,
-    FinerLevels,
-    affordable_levels,
-    solve_finer_levels,
-)
-from ubdask.estimators.survey.rates import ISLANDS, Rates
+from ubdask.estimators.levels.convergence import FASTEST_UNEVEN, HARMLESS, Convergence, Steps, Tail, fall, judge
+from ubdask.estimators.levels.richardson import FIRST_ORDER, SLOWEST_FALL
+from ubdask.estimators.sampling.allowances import MovingEdge
+from ubdask.estimators.survey.finer_levels import FinerLevels, affordable_levels, solve_finer_levels
+from ubdask.estimators.survey.rates import Rates
 from ubdask.problem.density.target import Target
 
-# In posterior standard deviations: what double precision leaves, and what an error bar may take in without an alarm.
-_ROUNDING, _HARMLESS = 1e-11, 0.03
-# β is measured to about this, so a smaller one is no convergence, and one this close to γ may be below it.
-_RATE_ERROR = 0.3
-# Below first order in the mean square, less a margin, the heavy-tailed law no longer keeps the variance finite.
-_LEAST_FINITE_RATE = 0.9
-# Of the law's rate over γ. Nearer γ a run sees more of the fine levels, which its error bar needs.
-_LEAST_EXCESS, _MOST_EXCESS = 0.4, 1.5
-# Of a sliver to the one before: between first order and second, and the most that counts as converging.
-_LEAST_SLIVER_RATIO, _MOST_SLIVER_RATIO = 0.35, 0.75
-_NEGLIGIBLE_SLIVER = 1e-6
-# The last levels, over which a solver is judged to have stalled.
-_STALL = 4
-# Steps whose sum is under this share of their lengths wander, and lead to no other limit.
-_WANDERING = 0.8
-# Bisection takes about a hundred solves a level, and is done if a budget has this many for each.
-_SOLVES_TO_BISECT = 500
+# Of the posterior. With so much between two levels' failing regions, the proposal must be fitted on the finer one.
+LARGE_EDGE_MASS = 0.05
+# A level jumps if extrapolation misses it by this many times what the last measured level's miss suggests.
+_SURPRISING = 4
 
-_NO_LIMIT = (
-    ", so neither the result nor its error bar holds. Refine every error with the level, interpolate outputs between "
-    "the nodes, and make the mesh follow any interface"
-)
 _DRIFTING_EDGE = (
     "the region of zero likelihood differs between levels, and its edge does not settle as they get finer, so the "
     "error bar may be too small. Make the solver fail at the same points on every level, or give max_level"
 )
-
-
-class Tail(NamedTuple):
-    """Prob(L) falls at `rate`, or by the paper's `heavy` law. If it is `alarming`, the error bar does not hold."""
-
-    rate: float
-    warning: str = ""
-    alarming: bool = False
-    heavy: bool = False
-
-    def law(self, last: int | None) -> Law:
-        return Law.heavy(self.rate, last) if self.heavy else Law.geometric(self.rate, last)
 
 
 @dataclass(frozen=True)
@@ -69,190 +29,88 @@ class Survey:
     """All that is known of the levels.
 
     Row k of `extrapolation_error` is how far extrapolation may miss the term of level top + k + 1, and later rows
-    shrink by `decay`. `jumps` has the levels that it misses by too much for an error bar. `slivers` are the masses
-    between the measured levels' regions of zero likelihood, which shrink by `sliver_ratio`.
+    shrink by the convergence's `decay`. `jumps` has the levels that it misses by too much for an error bar.
     """
 
     rates: Rates
-    variance_rate: float | None
-    cost_rate: float | None
-    tail: Tail
+    convergence: Convergence
     extrapolation_error: Floats
-    decay: float
     jumps: dict[int, Floats]
-    slivers: Floats
-    sliver_ratio: float
-    is_uneven: bool
-    reached_rounding: bool
     unsolvable: Unsolvable | None
 
     @property
-    def edge_moves(self) -> bool:
-        return bool((self.slivers > _NEGLIGIBLE_SLIVER).any())
+    def tail(self) -> Tail:
+        return self.convergence.tail
 
-    @property
-    def edge_drifts(self) -> bool:
-        return self.sliver_ratio >= _MOST_SLIVER_RATIO
-
-    def sliver(self, base: int) -> float:
-        """Between `base` and the next level. Where solves fail, there may be one that a few particles miss."""
-        above = np.arange(len(self.slivers)) - (base - self.rates.design.level)
-        seen = (self.slivers / self.sliver_ratio**above)[above >= 0].max(initial=0.0)
-        unseen = FIRST_ORDER ** (base - self.rates.design.level + 2) / len(self.rates.particles.log_weight)
-        return float(min(1.0, max(seen, unseen if any(view.failed for view in self.rates.views) else 0.0)))
+    def moving_edge(self, base: int) -> MovingEdge:
+        """Where solves fail, there may be mass between two levels' edges that a few particles have missed."""
+        rates, above_first = self.rates, base - self.rates.design.level
+        ratio = float(np.clip(edge_ratio(rates), FASTEST_UNEVEN, SLOWEST_FALL))
+        masses = rates.edge_masses[above_first:]
+        seen = (masses / ratio ** np.arange(len(masses))).max(initial=0.0)
+        unseen = FIRST_ORDER ** (above_first + 2) / len(rates.particles.log_weight) if rates.has_failures else 0.0
+        return MovingEdge(float(min(1.0, max(seen, unseen))), ratio)
 
 
-def _fall(sizes: Floats) -> float:
-    """Of each to the one before, from the largest of the first few and of the last few, as some may stand still."""
-    few = min(3, len(sizes) // 2)
-    return float(((sizes[-few:].max() + 1e-300) / (sizes[:few].max() + 1e-300)) ** (1 / (len(sizes) - few)))
+def edge_ratio(rates: Rates) -> float:
+    """Of the mass between two levels' failing regions, to that between the two before."""
+    masses = rates.edge_masses
+    return fall(masses) if len(masses) > 1 and masses.any() else 0.0
 
 
-def _above_rounding(sizes: Floats) -> int:
-    """How many come before those that are all small, and have stopped shrinking."""
-    for index, size in enumerate(sizes):
-        if sizes[index:].max() < _ROUNDING:
-            return index
-        if index > 1 and sizes[index:].max() < SMALL and size > FIRST_ORDER**0.8 * sizes[index - 1]:
-            return max(index - 1, 2)
-    return len(sizes)
+def edge_drifts(rates: Rates) -> bool:
+    return edge_ratio(rates) >= SLOWEST_FALL
 
 
-def _stalled_at(rates: Rates, sizes: Floats) -> float | None:
-    """The size of the last differences, if they neither shrink nor add up, as an integrator's tolerance leaves them."""
-    last = rates.design.level + len(sizes)
-    if len(sizes) < _STALL or _fall(sizes[-_STALL:]) < FIRST_ORDER**0.5:
-        return None
-    steps = np.array([rates.design.regression.step(last - back, 1)[0] for back in range(_STALL)])
-    wanders = np.linalg.norm(steps.sum(axis=0)) < _WANDERING * np.linalg.norm(steps, axis=1).sum()
-    return float(sizes[-_STALL:].max()) if wanders else None
+def _usual(rows: Floats) -> Floats:
+    """That of median length, since their mean may be zero though none of them is."""
+    usable = rows[np.isfinite(rows).all(axis=1)]
+    return (
+        usable[np.argsort(np.linalg.norm(usable, axis=1))[len(usable) // 2]] if len(usable) else np.zeros(rows.shape[1])
+    )
 
 
-def _choose_tail(rates: Rates, sizes: Floats, beta: float | None, gamma: float, is_cautious: bool) -> Tail:
-    first, finite = rates.design.level, rates.design.target.problem.max_level is not None
-    last, changing = first + len(sizes), int(np.flatnonzero(sizes >= _ROUNDING).max(initial=-1)) + 1
-    if changing < len(sizes) and (not changing or sizes[changing - 1] >= SMALL):
-        return Tail(
-            gamma + 2,
-            f"the solver ignores its level: levels {first + changing} to {last} give the same output. "
-            "Unless it is exact there, its discretisation bias stays in this result",
-        )
-    if SMALL < (stall := _stalled_at(rates, sizes) or 0.0) < _HARMLESS:
-        return Tail(
-            gamma + 1,
-            f"the solver stops converging: levels {last - _STALL} to {last} still differ by "
-            f"about {stall:.1g} posterior sd, which the error bar includes. For less, refine its own tolerance too",
-        )
-    if beta is None:
-        return Tail(gamma + (_LEAST_EXCESS if is_cautious else 1))
-    if beta < (_RATE_ERROR if rates.corrections.ratio else _LEAST_FINITE_RATE):
-        warning = (
-            f"the solver does not converge, or does so unevenly: up to level {last} its level differences "
-            f"do not shrink steadily (β = {beta:.1f}), and are as large as {sizes[-3:].max():.1g} posterior sd"
-        )
-        return Tail(gamma / 2, warning) if finite else Tail(gamma + 1, warning + _NO_LIMIT, alarming=True)
-    if beta <= gamma + _RATE_ERROR and not finite:
-        alarming = beta < _LEAST_FINITE_RATE
-        variance = "; with β below 1 the variance may be infinite too, and the error bar too small" if alarming else ""
-        warning = (
-            f"level differences shrink no faster than cost grows (β = {beta:.1f} ≤ γ = {gamma:.1f}, within the "
-            "pilot's accuracy), so L follows the paper's heavier-tailed law. The result is unbiased, but the "
-            f"expected cost of a sample is infinite and a rare one will take very long{variance}. A higher-order "
-            "solver or max_level= avoids this"
-        )
-        # Uneven steps measure β badly, and most often come from a first-order error.
-        return Tail(min(max(beta, 1.0 if rates.corrections.ratio else 2.0), gamma), warning, alarming, heavy=True)
-    excess = _LEAST_EXCESS if is_cautious else float(np.clip((beta - gamma) / 3, _LEAST_EXCESS, _MOST_EXCESS))
-    return Tail(min(gamma + excess, (beta + gamma) / 2))
-
-
-def _top_misses(rates: Rates) -> tuple[Floats, Floats]:
-    """What extrapolating from the levels below misses of the top level's term: as measured, and at the most."""
-    design, top, ratio = rates.design, rates.top, rates.corrections.ratio
-    short = design.regression.corrections(top - 1, ratio)
-    values, mean = design.difference(rates.view(top - 1, short), rates.view(top, short))
-    guess = ratio * rates.levels[-2].mean if len(rates.levels) > 1 else 0.0
-    misses = np.hypot(mean - guess, values.std(axis=0) / np.sqrt(ISLANDS))
-    # The outputs' misses can be small by chance, which that of all the predictions together cannot.
-    usual = 2 * design.regression.share_missed(top, ratio) * rates.levels[-1].size
-    return misses, np.maximum(misses, usual * design.scales)
-
-
-def _sizes(rates: Rates, finer: FinerLevels) -> Floats:
-    """Each level's change in the predictions, scaled to posterior standard deviations."""
+def _steps(rates: Rates, finer: FinerLevels) -> Steps:
+    first, regression = rates.design.level, rates.design.regression
+    with np.errstate(all="ignore"):
+        rows = [regression.some_steps(measure.level) for measure in rates.levels] + [step[None] for step in finer.steps]
+        ratios = [regression.ratio(min(max(first + k, first + 2), rates.top)) for k in range(1, len(rows))]
+        pairs = zip(rows[1:], ratios, rows, strict=False)
+        missed = rows[:1] + [step - ratio * before[: len(step)] for step, ratio, before in pairs]
+        changes, misses = list(map(_usual, rows)), list(map(_usual, missed))
+    # From the length of a change in the predictions to posterior standard deviations.
     scale = next((measure.size / measure.step for measure in rates.levels[::-1] if measure.step), 0.0)
     further = [
-        scale * np.linalg.norm(step) if scale else rates.design.in_sds(effect)
+        scale * np.linalg.norm(step) if scale else rates.design.seen.in_sds(effect)
         for step, effect in zip(finer.steps, finer.effects, strict=True)
     ]
-    return np.array([scale * measure.step for measure in rates.levels] + further)
+    sizes = np.array([scale * measure.step for measure in rates.levels] + further)
+    return Steps(first, changes, misses, sizes, rates.corrections.ratio, rates.effect_of)
 
 
-def _hidden_error(sizes: Floats, ratio: float) -> float:
-    """What a solver that has been uneven may still hold beyond its last level solved, if it is of first order."""
-    return float((np.abs(sizes[1:] - ratio * sizes[:-1]) * jump_shares(sizes)).max(initial=0.0))
+def survey_levels(rates: Rates, priced: Target, goal: Goal, run_cost: float) -> Survey:
+    """Check the measured levels against finer ones, unless the goal is rough or hurried, and conclude.
 
-
-def judge(rates: Rates, priced: Target, goal: Goal, run_cost: float, streams: Streams) -> Survey:
-    """Check the measured levels against finer ones and against the edge of any failing region, and conclude.
-
-    Parameters
-    ----------
-    rates : Rates
-        The measured levels.
-    priced : Target
-        Has the cost that `goal.cost` is counted in.
-    goal : Goal
-        Limits the further solves. A rough or a hurried one allows none on finer levels.
-    run_cost : float
-        What the samples are expected to cost, which no one further solve may exceed.
-    streams : Streams
-        For the rays to the edge.
+    `priced` has the cost that `goal.cost` is counted in. No one further solve may exceed the samples' `run_cost`.
     """
-    design, top, ratio = rates.design, rates.top, rates.corrections.ratio
-    decay, finer = ratio or FIRST_ORDER, FinerLevels(unsolvable=goal.unsolvable)
-    measured, most = _top_misses(rates) if rates.levels else (0 * design.scales, 0 * design.scales)
-    sizes = _sizes(rates, finer)
+    design, in_sds, decay = rates.design, rates.design.seen.in_sds, rates.corrections.ratio or FIRST_ORDER
+    finer = FinerLevels(unsolvable=goal.unsolvable)
+    steps, missed = _steps(rates, finer), 0 * design.scales
+    if rates.levels:
+        missed = np.hypot(rates.effect_of(steps.misses[-1]), rates.levels[-1].error)
     if rates.levels and not (goal.rough or goal.hurried):
-        is_uneven = not ratio or _hidden_error(sizes[: _above_rounding(sizes)], ratio) > SMALL
-        levels = affordable_levels(rates, priced, goal, run_cost, is_uneven)
-        finer = solve_finer_levels(rates, levels, goal.unsolvable, decay * design.in_sds(most))
-        sizes = _sizes(rates, finer)
-    sound = sizes[: _above_rounding(sizes)]
+        levels = affordable_levels(rates, priced, goal, run_cost, is_uneven=not judge(steps, design.target).is_steady)
+        finer = solve_finer_levels(rates, levels, goal.unsolvable, _SURPRISING / 2 * decay * in_sds(missed))
+        steps = _steps(rates, finer)
 
-    extrapolation_error, jumps = [], {}
+    errors, jumps = [missed], {}
     for further, effect in enumerate(finer.effects, start=1):
-        if design.in_sds(effect) > max(2 * design.in_sds(most) * decay**further, _HARMLESS):
-            jumps[top + further], effect = effect, most * decay**further
-        extrapolation_error.append(np.maximum(effect, measured * decay**further))
-    hidden = _hidden_error(sound, ratio) * FIRST_ORDER ** (len(sizes) - len(sound))
-    beyond = np.maximum(
-        most * decay ** (len(extrapolation_error) + 1), extrapolation_error[-1] * decay if extrapolation_error else 0.0
-    )
-    extrapolation_error.append(np.maximum(beyond, hidden * design.scales))
-
-    may_bisect = (goal.solves or np.inf) > _SOLVES_TO_BISECT * len(rates.views)
-    slivers, widths = measure_slivers(rates, streams, may_bisect=may_bisect)
-    edge_moves = bool((slivers > _NEGLIGIBLE_SLIVER).any())
-    sliver_ratio = _fall(widths) if edge_moves and len(slivers) > 1 else 0.0
-    steady = sound[: min(jumps) - design.level - 1] if jumps else sound  # a jump has an alarm of its own
-    judged = steady[max(min(len(rates.levels), len(steady)) - 3, 0) :]
-    beta = -2 * float(np.log2(_fall(judged))) if len(judged) > 1 else None
-    gamma = float(np.log2(design.target.cost(top) / design.target.cost(top - 1))) if rates.levels else None
-    tail = _choose_tail(rates, sizes, beta, max(gamma or 1.0, 0.5), edge_moves or any(v.failed for v in rates.views))
-    if sliver_ratio >= _MOST_SLIVER_RATIO and design.target.problem.max_level is None and not tail.alarming:
-        tail = tail._replace(warning=_DRIFTING_EDGE, alarming=True)
-    return Survey(
-        rates=rates,
-        variance_rate=beta,
-        cost_rate=gamma,
-        tail=tail,
-        extrapolation_error=np.array(extrapolation_error),
-        decay=max(decay, FIRST_ORDER) if hidden > design.in_sds(beyond) else decay,
-        jumps=jumps,
-        slivers=slivers,
-        sliver_ratio=float(np.clip(sliver_ratio, _LEAST_SLIVER_RATIO, _MOST_SLIVER_RATIO)),
-        is_uneven=hidden > 0,
-        reached_rounding=len(sound) < len(rates.levels),
-        unsolvable=finer.unsolvable,
-    )
+        if in_sds(effect) > max(_SURPRISING * in_sds(missed) * decay**further, HARMLESS):
+            jumps[rates.top + further], effect = effect, 0 * effect  # it has an alarm of its own
+        errors.append(np.maximum(effect, missed * decay**further))
+    is_cautious, rated = rates.has_failures or rates.edge_masses.any(), min(jumps) - design.level - 1 if jumps else None
+    convergence = judge(steps, design.target, bool(is_cautious), rated)
+    errors.append(np.maximum(errors[-1] * decay, convergence.next_error))
+    if edge_drifts(rates) and design.target.problem.max_level is None and not convergence.tail.alarming:
+        convergence = convergence._replace(tail=convergence.tail._replace(warning=_DRIFTING_EDGE, alarming=True))
+    return Survey(rates, convergence, np.array(errors[1:]), jumps, finer.unsolvable)

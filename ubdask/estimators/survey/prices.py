@@ -10,7 +10,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ubdask.estimators.sampling.debias import Term
+from ubdask.estimators.sampling.debias import leaves
+from ubdask.estimators.sampling.terms import Term
 from ubdask.estimators.solves import FREE
 from ubdask.estimators.streams import Streams
 from ubdask.problem.density.target import Target
@@ -60,7 +61,7 @@ class TimedPrices(Prices):
         recipe, islands = replace(self.term.recipe, stages=(), sweeps=0), 1
         while level not in self.seconds:
             streams, began = Streams.from_seed(level + 2).fork(islands).split(np.arange(islands)), self.clock()
-            replace(self.term, recipe=recipe, levels=(level,)).leaves(self.model, streams)
+            leaves(replace(self.term, recipe=recipe, levels=(level,)), self.model, streams)
             if (seconds := self.clock() - began) > _LONG_ENOUGH_SECONDS or islands >= _MOST_ISLANDS:
                 solves = recipe.particles if level == FREE else recipe.cost(self.model.counting_solves(), (level,))
                 self.seconds[level] = max(seconds, 1e-9) / islands / solves

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from ubdask.estimators.interface import Goal
+from ubdask.estimators.levels.regression import AGREEING_SHARE
 from ubdask.estimators.modes.multistart import LOG_NEGLIGIBLE, climb_again
-from ubdask.estimators.proposals.findings import SHAPING, Findings
-from ubdask.estimators.proposals.first_level import AGREEING_SHARE, finest_affordable
+from ubdask.estimators.proposals.findings import Ending, Findings
+from ubdask.estimators.proposals.first_level import finest_affordable
 from ubdask.estimators.proposals.mode_search import at_level
-from ubdask.estimators.survey.edges import LARGE_SLIVER
-from ubdask.estimators.survey.levels import Survey
+from ubdask.estimators.survey.levels import LARGE_EDGE_MASS, Survey, edge_drifts
 from ubdask.estimators.survey.rates import Rates
 
 # Two levels above the first give a rate, and others are used unasked up to this cost, against the first's.
@@ -47,9 +47,9 @@ def refitted(survey: Survey, found: Findings, goal: Goal) -> Findings | None:
     if goal.hurried:
         return None
     may_climb = not found.settled and level < finest_affordable(target) and rates.design.seen.repeats
-    if may_climb and len(large := np.flatnonzero(survey.slivers > LARGE_SLIVER)):
+    if may_climb and len(large := np.flatnonzero(rates.edge_masses > LARGE_EDGE_MASS)):
         finer = level + 1 + int(large[-1])
-        is_hopeless = survey.edge_drifts and target.cost(finer) > CHEAP_LEVEL * target.cost(0)
+        is_hopeless = edge_drifts(rates) and target.cost(finer) > CHEAP_LEVEL * target.cost(0)
         return at_level(target, found, finer, settled=is_hopeless)
     if may_climb and not survey.tail.alarming:
         plausible = found.log_posterior(target).target.predict(rates.design.regression.z, level)
@@ -66,4 +66,4 @@ def refitted(survey: Survey, found: Findings, goal: Goal) -> Findings | None:
         found, conditional=None, corrections=rates.corrections, recorrected=True, proposal=None, diagnostics=None
     )
     modes = climb_again(found.log_posterior(target), found.modes.within(2 * LOG_NEGLIGIBLE)[:_MOST_MODES])
-    return replace(found, modes=modes).entering(SHAPING) if len(modes) else at_level(target, found, level + 1)
+    return replace(found, modes=modes).ended(Ending.CORRECTED) if len(modes) else at_level(target, found, level + 1)

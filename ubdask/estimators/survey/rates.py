@@ -7,17 +7,15 @@ import numpy as np
 
 from ubdask.arrays import Flags, Floats
 from ubdask.estimators.levels.discrepancy import Discrepancy, corrected
+from ubdask.estimators.levels.regression import Regression
 from ubdask.estimators.outputs import Layout, normalise, pool_all, summarise
 from ubdask.estimators.pilot_moments import PilotMoments
-from ubdask.estimators.proposals.first_level import Regression
-from ubdask.estimators.sampling.debias import Term
-from ubdask.estimators.smc.islands import Meter, Particles, Recipe, Stage, temper
+from ubdask.estimators.sampling.terms import Term
+from ubdask.estimators.smc.islands import ISLANDS, Meter, Particles, Recipe, Stage, temper
 from ubdask.estimators.solves import FREE
 from ubdask.estimators.streams import Streams
 from ubdask.problem.density.target import Target
 
-# The fewest that give a variance to within a factor of two.
-ISLANDS = 8
 # Where less of an island counts, resampling it to a few particles saves more fine solves than it adds noise.
 _THINNED_BELOW, _THINNED_TO = 0.3, 16
 
@@ -115,28 +113,24 @@ class Design:
     def variance(self, values: Floats) -> float:
         return float(self.aim_square(values - values.mean(axis=0)).sum() / (len(values) - 1)) + 1e-300
 
-    def in_sds(self, outputs: Floats) -> float:
-        """Their root mean square, in posterior standard deviations."""
-        squares = (outputs / self.seen.scales) ** 2
-        return float(np.sqrt(squares[..., np.isfinite(self.seen.scales)].mean()))
-
 
 class LevelMeasure(NamedTuple):
-    """The corrected term at `level`: its mean, and the variance of one island's aim.
+    """The corrected term at `level`: its mean with an error, and the variance of one island's aim.
 
     The rest is of the solver as it is given. `change` is the term's mean, `size` its root mean square in posterior
-    standard deviations, and `step` the usual length of the predictions' change. `sliver` is the particles' weight
+    standard deviations, and `step` the usual length of the predictions' change. `edge_mass` is the particles' weight
     that only one of the two levels gives them. The levels are `disjoint` if the finer leaves an island one particle.
     """
 
     level: int
     mean: Floats
+    error: Floats
     variance: float
     change: Floats
     change_error: Floats
     size: float
     step: float
-    sliver: float
+    edge_mass: float
     disjoint: bool
 
 
@@ -154,6 +148,14 @@ class Rates:
     def top(self) -> int:
         return self.design.level + len(self.levels)
 
+    @property
+    def edge_masses(self) -> Floats:
+        return np.array([measure.edge_mass for measure in self.levels])
+
+    @property
+    def has_failures(self) -> bool:
+        return any(view.failed for view in self.views)
+
     def view(self, level: int, corrections: Discrepancy | None) -> View:
         return self.design.view(self.particles, level, corrections)
 
@@ -161,8 +163,7 @@ class Rates:
         """About how far each output moves if this is added to the limit's predictions."""
         shifted = self.corrections.offset_by(offset, self.top, self.design.target.problem.max_level)
         change = self.design.difference(self.views[-1], self.view(self.top, shifted))[1]
-        # One output's change can be small by chance, which that of them all cannot.
-        return np.maximum(np.abs(change), self.design.in_sds(change) / 2 * self.design.scales)
+        return self.design.seen.at_least_usual(self.design.term.layout, change)
 
     def overlap(self, fitted_for: Discrepancy | None) -> float:
         """The share of the effective particles that is left when these corrections replace those of the proposal."""
@@ -188,12 +189,13 @@ def _measure(design: Design, level: int, views: list[View], raw: list[View]) -> 
     return LevelMeasure(
         level=level,
         mean=mean,
+        error=values.std(axis=0) / np.sqrt(ISLANDS),
         variance=design.variance(values),
         change=change,
         change_error=changes.std(axis=0, ddof=1) / np.sqrt(ISLANDS),
-        size=design.in_sds(changes),
+        size=design.seen.in_sds(changes),
         step=float(np.median(steps[np.isfinite(steps)])) if np.isfinite(steps).any() else 0.0,
-        sliver=float((coarse.weights * fine.empty + fine.weights * coarse.empty).sum() / ISLANDS),
+        edge_mass=float((coarse.weights * fine.empty + fine.weights * coarse.empty).sum() / ISLANDS),
         disjoint=fine.effective < 1.5 * ISLANDS and abs(mean[design.term.layout.log_evidence]) > 5,
     )
 

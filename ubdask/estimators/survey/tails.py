@@ -14,9 +14,9 @@ from ubdask.estimators.modes.log_posterior import LogPosterior
 from ubdask.estimators.modes.multistart import JACOBIANS_IN_A_CLIMB, LOG_NEGLIGIBLE, Modes, climb
 from ubdask.estimators.outputs import Layout
 from ubdask.estimators.pilot_moments import PilotMoments
-from ubdask.estimators.proposals.findings import Findings, allowance
+from ubdask.estimators.proposals.findings import Findings, solves_allowed
+from ubdask.estimators.sampling.allowances import FarTails
 from ubdask.estimators.smc.islands import Recipe
-from ubdask.estimators.smc.weight_diagnostics import TailContributions
 from ubdask.problem.density.target import Target
 
 # In the prior's standard deviations.
@@ -60,7 +60,7 @@ def find_excursions(target: Target, found: Findings, goal: Goal) -> Modes:
     log_posterior, modes, size = found.log_posterior(target), found.modes.within(LOG_NEGLIGIBLE), len(found.cloud)
     axes, values = np.tile(np.arange(size), 2), np.repeat([_FAR, -_FAR], size)
     gaps = np.sign(values) * (values - found.cloud.mean(axis=1)[axes]) / (found.cloud.std(axis=1)[axes] + 1e-300)
-    affordable = allowance(goal, found.solves, 0.03) / (JACOBIANS_IN_A_CLIMB * (size + 1))
+    affordable = solves_allowed(goal, found.solves, 0.03) / (JACOBIANS_IN_A_CLIMB * (size + 1))
     ends = modes[1:]
     for pin in [pin for pin in np.argsort(gaps) if gaps[pin] > _WELL_SAMPLED][: int(affordable)]:
         pinned = _Pinned(
@@ -72,7 +72,7 @@ def find_excursions(target: Target, found: Findings, goal: Goal) -> Modes:
 
 def weigh_excursions(
     target: Target, found: Findings, ends: Modes, recipe: Recipe, seen: PilotMoments, samples: float
-) -> TailContributions | None:
+) -> FarTails | None:
     """For each mean and variance, the excursion that would move it most if this many samples missed it."""
     if not len(ends):
         return None
@@ -91,16 +91,14 @@ def weigh_excursions(
         log_chances -= recipe.conditional.log_prior_ratio(target, z)
     # Annealing resamples away what the proposal sends there.
     hits = np.exp(np.minimum(log_chances, 0)) * (0 if recipe.stages else recipe.particles)
-    worst = TailContributions(shifts, hits).error(samples).argmax(axis=1)
-    return TailContributions(shifts[np.arange(layout.width), worst], hits[worst])
+    worst = FarTails(shifts, hits).left_after(samples).argmax(axis=1)
+    return FarTails(shifts[np.arange(layout.width), worst], hits[worst])
 
 
-def uncertain_means(
-    target: Target, excursions: TailContributions | None, seen: PilotMoments, samples: float
-) -> tuple[str, ...]:
+def uncertain_means(target: Target, excursions: FarTails | None, seen: PilotMoments, samples: float) -> tuple[str, ...]:
     if excursions is None:
         return ()
     layout = Layout.of(target.problem)
     means, names = np.r_[layout.quantities, layout.mean], [*target.problem.quantities, *target.problem.unknown_names]
-    notable = excursions.error(samples)[means] > _NOTABLE_SHIFT * seen.scales[means]
+    notable = excursions.left_after(samples)[means] > _NOTABLE_SHIFT * seen.scales[means]
     return tuple(name for name, is_notable in zip(names, notable, strict=True) if is_notable)

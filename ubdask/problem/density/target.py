@@ -111,6 +111,10 @@ class Target:
         twin._adopt(scoring)
         return twin
 
+    def at_theta(self, theta: ArrayLike) -> "Target":
+        """The same at another θ, where `z` keeps its meaning."""
+        return Target(self.problem, theta, list(self._anchor_theta.values()), self.solve, scoring=self.scoring)
+
     def with_steps(self, scale: float) -> "Target":
         """The same, with steps in θ that are `scale` times as long."""
         twin = copy.copy(self)

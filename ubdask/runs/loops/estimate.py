@@ -13,8 +13,8 @@ from ubdask.arrays import Floats, Json
 from ubdask.cluster.work import Outcome
 from ubdask.errors import SolverError, UbdaskError
 from ubdask.estimators.codec import decode, encode
-from ubdask.estimators.interface import Goal, Samples
-from ubdask.estimators.reliability import diagnostics
+from ubdask.estimators.interface import Goal, Samples, in_quadrature
+from ubdask.estimators.reliability import diagnostics, error_budget
 from ubdask.estimators.stopping.estimates import ENDLESS, FOR_ALARM, FOR_BUDGET, Estimate, next_checkpoint
 from ubdask.estimators.stopping.stretch import Stretch
 from ubdask.estimators.tally import Tally
@@ -185,11 +185,12 @@ class EstimateLoop(Loop):
     def outputs(self) -> Json:
         shown = self._shown
         assert self.tally and shown.tally
-        errors, reliable, warnings = self._estimate(shown).verdict(self.problem, self.tally, self.has_ended)
-        wanted = self._wanted()
+        parts, reliable, warnings = self._estimate(shown).verdict(self.problem, self.tally, self.has_ended)
+        errors, wanted = in_quadrature(parts), self._wanted()
         return {
             **name_outputs(self.layout, list(self.problem.quantities), shown.tally.mean, errors),
             **diagnostics(shown.tally, self.layout, shown.tally.mean, errors),
+            "error_budget": error_budget(self.layout, list(self.problem.quantities), parts),
             "first_sample": shown.first,
             "seconds_left": self.seconds_left(wanted if wanted < ENDLESS else None),
             "reliable": reliable,

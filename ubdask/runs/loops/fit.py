@@ -63,7 +63,7 @@ class FitLoop(Loop):
     @property
     def _solves_of_draws(self) -> float:
         """What the last draws may take of a budget of solves."""
-        if not (self.stop.solves and self.plan_count) or self.plan().is_emulated:
+        if not (self.stop.solves and self.plan_count) or self.plan().names_solves:
             return 0.0
         sampler = Sampler(self.plan(), tuple(self.plan().theta.tolist()), 0)
         each = sampler.plan.posterior_solves(self.packer.target(sampler))
@@ -106,7 +106,7 @@ class FitLoop(Loop):
             return True
         if self.stop == Stop(tolerance=self.stop.tolerance) and self.planner.is_adrift:
             return True
-        has_answer, verdict = self.steps.opened or self.pilots.emulates, self.course.verdict
+        has_answer, verdict = self.steps.opened or self.pilots.choice.learner, self.course.verdict
         return bool((has_answer and self.out_of_time) or (verdict and verdict.hopeless))
 
     def _start_pilot(self, order: PilotRequest | None) -> None:
@@ -169,7 +169,7 @@ class FitLoop(Loop):
     def adopt_plan(self, plan: Plan, seconds: float) -> None:
         super().adopt_plan(plan, seconds)
         self.planner.adopt(plan, self.journal.seconds)
-        early = self.is_watched and not self.planner.is_rough and (plan.is_emulated or not self.stop.solves)
+        early = self.is_watched and not self.planner.is_rough and (plan.names_solves or not self.stop.solves)
         if early and not self.has_own_draws:
             self.start_draws(Sampler(plan, tuple(plan.theta.tolist()), self.request.seed))
 

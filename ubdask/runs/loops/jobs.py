@@ -18,11 +18,10 @@ from ubdask.estimators.interface import Goal, Pace, PilotState, Plan, Planned, S
 from ubdask.estimators.joint.problem import original_of
 from ubdask.estimators.methods import METHODS
 from ubdask.estimators.outputs import Layout
-from ubdask.estimators.planning.rough import RoughPosterior
-from ubdask.estimators.sampling.picks import EmulatedPlan
 from ubdask.estimators.solves import CountedSolves, SolvesByLevel, solving_by
 from ubdask.estimators.streams import Streams
-from ubdask.estimators.surrogates.process.exploration import Exploration
+from ubdask.estimators.surrogates.learning import Learning
+from ubdask.estimators.surrogates.rough import RoughPosterior
 from ubdask.problem.checked import CheckedProblem
 from ubdask.problem.density.target import Scoring, Target
 from ubdask.runs.fingerprint import take_probe
@@ -64,8 +63,8 @@ class Sampler:
     def prepare_call(self, first: int, count: int) -> Call:
         return Call("islands", _label(first, count), _prepare, (self, first, count))
 
-    def finish_call(self, first: int, prepared: list, solved: Solves) -> Call:
-        return Call("sample", _label(first, len(prepared)), _finish, (self, first, prepared, solved))
+    def finish_call(self, first: int, count: int, prepared: Any, solved: Solves) -> Call:
+        return Call("sample", _label(first, count), _finish, (self, first, count, prepared, solved))
 
     def run_call(self, first: int, count: int, spreads: bool = False) -> Call:
         return Call("sample", _label(first, count), _run, (self, first, count), spreads=spreads)
@@ -106,15 +105,13 @@ def _run(workplace: Workplace, sampler: Sampler, first: int, count: int) -> Samp
     return _finite(Samples.join(parts), first)
 
 
-def _prepare(workplace: Workplace, sampler: Sampler, first: int, count: int) -> tuple[Solves, list]:
-    assert isinstance(sampler.plan, EmulatedPlan)
+def _prepare(workplace: Workplace, sampler: Sampler, first: int, count: int) -> tuple[Solves, Any]:
     return sampler.plan.prepare(sampler.target(workplace), sampler.seed, np.arange(first, first + count))
 
 
-def _finish(workplace: Workplace, sampler: Sampler, first: int, prepared: list, solved: Solves) -> Samples:
-    assert isinstance(sampler.plan, EmulatedPlan)
+def _finish(workplace: Workplace, sampler: Sampler, first: int, count: int, prepared: Any, solved: Solves) -> Samples:
     target = solving_by(sampler.target(workplace), Archive(workplace.problem, solved))
-    return _finite(sampler.plan.finish(target, sampler.seed, first + np.arange(len(prepared)), prepared), first)
+    return _finite(sampler.plan.finish(target, sampler.seed, np.arange(first, first + count), prepared), first)
 
 
 def _solve(workplace: Workplace, wanted: Solves, theta: Vector) -> Solves:
@@ -131,18 +128,20 @@ def solve_call(wanted: Solves, theta: Vector) -> Call:
     return Call(f"solve-level{wanted.level[0]}", f"a solve at level {wanted.level[0]}", _solve, (wanted, theta))
 
 
-def _rough(workplace: Workplace, state: Exploration, seed: int) -> tuple[Json, Json | None]:
-    problem, posterior = workplace.problem, RoughPosterior(state)
+def _rough(workplace: Workplace, state: Learning, seed: int) -> tuple[Json, Json | None]:
+    answer = state.rough_answer
+    assert answer
+    problem, posterior = workplace.problem, RoughPosterior(answer)
     target = posterior.target(Target(problem, state.theta))
     outputs = posterior.outputs(target)
     fields = name_outputs(Layout.of(problem), list(problem.quantities), outputs, np.nan * outputs)
     fields = {name: fields[name] for name in ("posterior_mean", "posterior_sd", "quantities")}
-    fields |= {"theta": state.population.theta.tolist(), "solves_left": int(state.solves_left)}
-    draws = take_draws(target, posterior, seed, state.population.z.shape[1])  # type: ignore[arg-type]
+    fields |= {"theta": answer.theta.tolist(), "solves_left": int(state.solves_left)}
+    draws = take_draws(target, posterior, seed, answer.z.shape[1])  # type: ignore[arg-type]
     return fields, draws and draws | {"is_rough": True}
 
 
-def rough_call(state: Exploration, seed: int) -> Call:
+def rough_call(state: Learning, seed: int) -> Call:
     return Call("rough-answer", "the rough answer", _rough, (state, seed))
 
 
@@ -189,7 +188,7 @@ class PilotTask(NamedTuple):
     stop_after: float = math.inf
 
     def call(self) -> Call:
-        return Call("pilot", "the pilot", _plan, (self,), spreads=self.goal.solved is None)
+        return Call("pilot", "the pilot", _plan, (self,), spreads=self.goal.learner is None)
 
 
 def work_seconds(workplace: Workplace) -> float:

@@ -16,7 +16,7 @@ from ubdask.estimators.archive import Solves
 from ubdask.estimators.codec import decode, encode
 from ubdask.estimators.draws import DrawBudget, is_current, order_draws, posterior_fields
 from ubdask.estimators.interface import Goal, Plan, Samples
-from ubdask.estimators.methods import METHODS
+from ubdask.estimators.methods import plan_from
 from ubdask.estimators.outputs import Layout
 from ubdask.estimators.tally import Tally
 from ubdask.problem.checked import CheckedProblem
@@ -110,11 +110,11 @@ class Loop(ABC):
         number = self.plan_count - 1 if number is None else number
         if number not in self._plans:
             saved = self.journal.earlier_document(f"plan-{number}")
-            self._plans[number] = METHODS[self.request.method].plan_from((saved or {})["plan"])
+            self._plans[number] = plan_from(self.request.method, (saved or {})["plan"])
         return self._plans[number]
 
     def start_samples(self, pack: Pack, then: Callable[[int, Samples], None]) -> None:
-        """Those of an emulated plan take three stages: their islands, their solves side by side, and their sums."""
+        """Where the plan names its solves, there are three tasks in turn: the islands, the solves, and the sums."""
 
         def arrived(outcome: Outcome, seconds_before: float = 0.0) -> None:
             self.cost_in_flight -= pack.cost
@@ -129,14 +129,14 @@ class Loop(ABC):
             wanted, islands = outcome.value
 
             def solved(answers: Solves, seconds: float) -> None:
-                call = pack.sampler.finish_call(pack.first, islands, answers)
+                call = pack.sampler.finish_call(pack.first, pack.size, islands, answers)
                 self.tasks.start(call, partial(arrived, seconds_before=outcome.seconds + seconds), failed)
 
             self.solving.ask(AwaitedSolves(wanted, solved, failed))
 
         self._began = self._began or (time.monotonic(), self.count)
         self.cost_in_flight += pack.cost
-        if pack.sampler.plan.is_emulated:
+        if pack.sampler.plan.names_solves:
             self.tasks.start(pack.sampler.prepare_call(pack.first, pack.size), prepared, failed)
         else:
             self.tasks.start(pack.call, arrived, failed)
@@ -251,7 +251,7 @@ class Loop(ABC):
         """Bring the journal's progress up to date."""
         outputs: Json = {"samples": self.count, "cost": self.pilots.cost, "pilot_cost": self.pilots.cost}
         outputs |= {"solves": self.solves, "solves_by_level": self.tasks.solves_by_level, "reliable": False}
-        if self.pilots.emulates:
+        if self.pilots.choice.learner and not self.pilots.choice.is_on_trial:
             outputs["rounds"] = self.pilots.rounds + (self.plan_count if self.tally else 0)
         display: Json = {"series": {name: list(values) for name, values in self.series.items()}}
         if self.plan_count:
@@ -259,8 +259,8 @@ class Loop(ABC):
             display["plan"] = {
                 "summary": plan.describe(),
                 "base_level": plan.base_level,
-                "variance_rate": getattr(plan, "variance_rate", None),
-                "cost_rate": getattr(plan, "cost_rate", None),
+                "variance_rate": plan.variance_rate,
+                "cost_rate": plan.cost_rate,
             }
         if self.tally:
             outputs |= {"cost": self.pilots.cost + self.tally.cost, "failed_solves": int(self.tally.failures)}

@@ -17,9 +17,9 @@ from ubdask.estimators.archive import Solves
 from ubdask.estimators.codec import encode
 from ubdask.estimators.interface import Goal, PilotState, Plan, Planned, Unsolvable
 from ubdask.estimators.joint.problem import original_of
-from ubdask.estimators.methods import METHODS
-from ubdask.estimators.surrogates import learners as choice
-from ubdask.estimators.surrogates.process.exploration import Exploration
+from ubdask.estimators.methods import METHODS, state_from
+from ubdask.estimators.surrogates.learners import THRESHOLD_VARIABLE, Choice, choose, slow_seconds
+from ubdask.estimators.surrogates.learning import Learning
 from ubdask.problem.calls.clock import Overdue
 from ubdask.problem.checked import CheckedProblem
 from ubdask.runs.journal import Journal
@@ -48,8 +48,8 @@ class Ends(NamedTuple):
 class Pilots:
     """One pilot runs at a time, and each starts from the state of the last that made a plan.
 
-    `cost` and `solves` are of all that is not a sample. `emulates` is None until the clock has told, and `rough` has
-    the latest rough answer. `shows` is given its draws, and is None if nobody could look before the end.
+    `cost` and `solves` are of all that is not a sample. `choice` names the learner, and `rough` has the
+    latest rough answer. `shows` is given its draws, and is None if nobody could look before the end.
     """
 
     def __init__(
@@ -71,29 +71,26 @@ class Pilots:
         self.rounds: int = saved.get("rounds", 0)
         self.rough: Json | None = saved.get("rough")
         self._document, self._documents = saved.get("pilot_document"), saved.get("pilot_documents", 0)
-        self._state = METHODS[self._request.method].state_from(journal.earlier_document(self._document or ""))
+        self._state = state_from(journal.earlier_document(self._document or ""))
         self._finished = None if self._state is None or self._state.is_under_way else self._state
-        has_begun = bool(saved.get("plan_count") or self._document)
+        has_begun = bool(saved.get("plan_count") or self._document or {"learner", "emulates"} & set(saved))
         self._has_fingerprint = not journal.writer or journal.earlier_document("fingerprint") is not None
-        self.emulates: bool | None = saved.get("emulates", False if has_begun else self._chosen())
+        self.choice = Choice.restored(saved) if has_begun else self._chosen()
         self._task: PilotTask | None = None
         self._seconds, self._hurry_at, self._stored_at, self._solves_at_first = 0.0, math.inf, time.monotonic(), 0.0
         self._unsolvable: Unsolvable | None = None
         self.was_stopped = False
 
-    def _chosen(self) -> bool | None:
+    def _chosen(self) -> Choice:
         request = self._request
-        steps_plainly = bool(request.fit and request.fit.step_size)
-        if not METHODS[request.method].may_emulate or steps_plainly:
-            return False
-        return choice.before_timing(
-            self._problem, request.options, self._stop.solves, bool(request.reuse), _dear_seconds()
-        )
+        if METHODS[request.method].pilot_in_steps is None or (request.fit and request.fit.step_size):
+            return Choice()
+        return choose(self._problem, request.options, self._stop.solves, bool(request.reuse), _slow_seconds())
 
     def save(self) -> Json:
         counts = {"pilot_cost": self.cost, "pilot_solves": self.solves, "rounds": self.rounds}
         documents = {"pilot_document": self._document, "pilot_documents": self._documents}
-        return counts | documents | {"emulates": self.emulates, "rough": self.rough}
+        return counts | documents | {"learner": list(self.choice), "rough": self.rough}
 
     def display(self) -> Json:
         state = self._task.earlier if self._task else None
@@ -120,8 +117,8 @@ class Pilots:
     def _go_on(self, task: PilotTask) -> None:
         """A pilot that has asked for solves goes on once they are in."""
         self._task = task
-        wanted = task.earlier.wanted if isinstance(task.earlier, Exploration) else None
-        if wanted is None or self.emulates is False:
+        wanted = task.earlier.wanted if isinstance(task.earlier, Learning) else None
+        if wanted is None or not self.choice.learner:
             self._step()
             return
         wanted = wanted.select(wanted.level < (self._unsolvable.level if self._unsolvable else math.inf))
@@ -132,14 +129,14 @@ class Pilots:
             self._seconds += seconds
             if affordable.size:
                 self.rounds += 1
-            is_cut_short = self.emulates is not False and self._solving.archive.lacking(wanted).size
+            is_cut_short = self.choice.learner and self._solving.archive.lacking(wanted).size
             if is_cut_short and not arrived.size:  # part of a batch still gives a better rough answer
                 self._end_early(self._finished_with)
             else:
                 self._step()
 
         batch = AwaitedSolves(affordable, solved, self._solve_failed, self._count_solve, self._may_solve)
-        batch.held = self.emulates is None or self._stop.budget is not None
+        batch.held = self.choice.is_on_trial or self._stop.budget is not None
         self._solving.ask(batch)
 
     def _finished_with(self) -> None:
@@ -147,7 +144,7 @@ class Pilots:
         self._ends.stopped()
 
     def _may_solve(self) -> bool:
-        return self.emulates is not False and self._seconds_left > 0
+        return bool(self.choice.learner) and self._seconds_left > 0
 
     def count_solves(self, solved: Solves) -> None:
         self.solves += solved.size
@@ -156,11 +153,11 @@ class Pilots:
     def _count_solve(self, solved: Solves, seconds: float) -> None:
         """A first call may be slow for once, so any quick solve of the first round shows a cheap solver."""
         self.count_solves(solved)
-        if self.emulates is None and seconds < _dear_seconds() and solved.succeeded.all():
-            self.emulates = False
+        if self.choice.is_on_trial and seconds < _slow_seconds() and solved.succeeded.all():
+            self.choice = Choice()
 
     def _solve_failed(self, error: UbdaskError, level: int) -> None:
-        assert self._task and isinstance(self._task.earlier, Exploration)
+        assert self._task and isinstance(self._task.earlier, Learning)
         is_needed = level < self._task.earlier.first + _FIRST_DISPENSABLE_LEVEL or isinstance(error, ClusterError)
         self._failed(error, None if is_needed else level)
 
@@ -168,12 +165,13 @@ class Pilots:
         assert self._task
         task, stop = self._task, self._stop
         goal = replace(task.goal, hurried=self._journal.seconds > self._hurry_at, unsolvable=self._unsolvable)
-        if self.emulates is not False:
-            goal = choice.for_emulator(goal, stop.tolerance)
+        if self.choice.learner:
+            if goal.rough:  # a fit needs no rough plans, since its pilot finds the best θ on the surrogate
+                goal = replace(goal, rough=False, fits=True, tolerance=stop.tolerance)
             solves = self._solves_left(goal) if self._seconds_left > 0 else 0.0
-            goal = replace(goal, solved=self._solving.archive.everything(), solves=solves)
+            goal = replace(goal, learner=self.choice.learner, solved=self._solving.archive.everything(), solves=solves)
         else:
-            if isinstance(task.earlier, Exploration):
+            if isinstance(task.earlier, Learning):
                 goal = replace(goal, solves=goal.solves and max(self._solves_left(goal) or 0, 1))
                 self._solves_at_first = self.solves
                 task = self._task = task._replace(earlier=None, goal=replace(task.goal, solves=goal.solves))
@@ -205,23 +203,23 @@ class Pilots:
     def _arrived(self, outcome: Outcome) -> None:
         assert self._task
         planned, before = outcome.value, self._task.earlier
-        explores = isinstance(planned.state, Exploration)
-        if not explores:
+        learns = isinstance(planned.state, Learning)
+        if not learns:
             spent = (before.cost, before.solves) if before and before.is_under_way else (0.0, 0.0)
             plan, after = planned.plan, planned.state
             cost, solves = (plan.pilot_cost, plan.pilot_solves) if plan else (after.cost, after.solves)
             self.cost, self.solves = self.cost + cost - spent[0], self.solves + solves - spent[1]
-        elif planned.state.gave_up or (self.emulates is None and self.rounds):
-            self.emulates = not planned.state.gave_up
+        elif planned.state.gave_up or self.rounds:
+            self.choice = Choice(None if planned.state.gave_up else self.choice.learner)
         self._seconds += outcome.seconds
-        is_due = explores or time.monotonic() > self._stored_at + _PAUSE_SECONDS
-        stores = bool(planned.plan or planned.stopped or is_due) and not (explores and self.emulates is False)
-        if self._has_fingerprint or not stores or (explores and self.emulates is None):
+        is_due = learns or time.monotonic() > self._stored_at + _PAUSE_SECONDS
+        stores = bool(planned.plan or planned.stopped or is_due) and not (learns and not self.choice.learner)
+        if self._has_fingerprint or not stores or (learns and self.choice.is_on_trial):
             self._take(planned, stores)
         else:
-            self._take_fingerprint(planned, explores)
+            self._take_fingerprint(planned, learns)
 
-    def _take_fingerprint(self, planned: Planned, explores: bool) -> None:
+    def _take_fingerprint(self, planned: Planned, learns: bool) -> None:
         """A pilot's state is committed with it or not at all, so that a resume can check. Kept solves need none."""
         plan, highest = planned.plan, self._problem.max_level
         finest = min(plan.base_level + 3, max(plan.last_fitted_level, 2)) if plan else 2
@@ -234,7 +232,7 @@ class Pilots:
             self._journal.add_rows("observations", observed=original_of(self._problem).data)
             self._take(planned, True)
 
-        self._tasks.start(probe_call(self._request.theta, None if explores else finest), probed)
+        self._tasks.start(probe_call(self._request.theta, None if learns else finest), probed)
 
     def _take(self, planned: Planned, stores: bool) -> None:
         task, self._state = self._task, planned.state
@@ -247,7 +245,7 @@ class Pilots:
             self._task, self._finished = None, planned.state
             may_stop_early = self._stop != Stop(tolerance=self._stop.tolerance)
             self._show_rough(task, planned.state, lambda: None, self._is_watched or may_stop_early)
-            plan = replace(planned.plan, pilot_cost=self.cost) if planned.plan.is_emulated else planned.plan
+            plan = replace(planned.plan, pilot_cost=self.cost) if self.choice.learner else planned.plan
             self._ends.planned(plan, self._seconds)
         elif planned.stopped:
             self._end_early(self._finished_with)
@@ -262,7 +260,7 @@ class Pilots:
 
     def _show_rough(self, task: PilotTask, state: PilotState | None, then: Callable[[], None], wanted: bool) -> bool:
         """Whether there is a rough answer to work out. A run's own draws are never replaced by these."""
-        if not (wanted and isinstance(state, Exploration) and state.emulator and not task.number):
+        if not (wanted and isinstance(state, Learning) and state.rough_answer and not task.number):
             return False
 
         def shown(outcome: Outcome) -> None:
@@ -274,5 +272,5 @@ class Pilots:
         return True
 
 
-def _dear_seconds() -> float:
-    return choice.dear_seconds(os.environ.get(choice.THRESHOLD_VARIABLE))
+def _slow_seconds() -> float:
+    return slow_seconds(os.environ.get(THRESHOLD_VARIABLE))

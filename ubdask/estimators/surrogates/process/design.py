@@ -8,11 +8,11 @@ from scipy.special import ndtri
 from scipy.stats import qmc
 
 from ubdask.arrays import Floats
-from ubdask.estimators.archive import Solves, inputs_of
+from ubdask.estimators.archive import Solves, inputs_at
 from ubdask.estimators.interface import Goal
 from ubdask.estimators.outputs import Layout
 from ubdask.estimators.surrogates.accuracy import FEWEST_SAMPLES, WISHED_ERROR, Accuracy
-from ubdask.estimators.surrogates.process.training import Trained, batch_size
+from ubdask.estimators.surrogates.process.training import TrainedProcess, batch_size
 from ubdask.problem.density.target import Target
 
 _CANDIDATES = 256
@@ -30,6 +30,8 @@ _SUSPECT_FROM = 0.01
 _UNPRICED_GROWTH = 4.0
 # A candidate is worth its posterior density to this power, or a lower one with many unknowns, where that falls faster.
 _DENSITY_POWER = 0.7
+# A level is useless if the step from it varies over the prior by this share of what the solver itself does.
+_USELESS = 0.5
 # In prior sds, and the half-width of a uniform distribution whose sd is 1.
 _FARTHEST, _UNIFORM_HALF_WIDTH = 6, 1.7
 
@@ -41,12 +43,11 @@ def space_filling(size: int, count: int, random: Generator) -> Floats:
     return (1 + 0.3 / size) * ndtri(strata).T
 
 
-def as_inputs(target: Target, z: Floats, spread: Floats | None = None, random: Generator | None = None) -> Floats:
+def scattered_inputs(target: Target, z: Floats, spread: Floats, random: Generator) -> Floats:
     """What the solver is given. The components of θ that it reads scatter by `spread`, in unconstrained coordinates."""
     problem = target.problem
-    inputs = inputs_of(problem, target.unknowns(z).T, target.theta)
-    for column, name in enumerate(problem.solver.forward.reads if random else (), start=problem.unknowns):
-        assert random and spread is not None
+    inputs = inputs_at(target, z)
+    for column, name in enumerate(problem.solver.forward.reads, start=problem.unknowns):
         parameter = problem.parameters[index := problem.names.index(name)]
         scatter = random.uniform(-_UNIFORM_HALF_WIDTH, _UNIFORM_HALF_WIDTH, len(inputs))
         free = parameter.unconstrain(target.theta[name]) + spread[index] * scatter
@@ -55,7 +56,7 @@ def as_inputs(target: Target, z: Floats, spread: Floats | None = None, random: G
 
 
 def near_posterior(
-    trained: Trained,
+    trained: TrainedProcess,
     z: Floats,
     log_density: Callable[[Floats], Floats],
     to_inputs: Callable[[Floats], Floats],
@@ -69,7 +70,7 @@ def near_posterior(
     fall = np.maximum(np.median(log_density(drawn)) - np.nan_to_num(heights, neginf=-1e6), 0)
     inputs = to_inputs(candidates)
     worth = np.exp(-fall * min(_DENSITY_POWER, 1.5 / np.sqrt(len(z)))) + 1e-300
-    x = trained.emulator.coordinates(inputs)
+    x = trained.surrogate.coordinates(inputs)
     chosen = np.array(trained.coarse.fit.most_informative(x, count, worth), dtype=int)
     if trained.steps and count:  # the first ones go on the finer levels too
         chosen = chosen[trained.steps[0].fit.most_informative(x[chosen], count, worth[chosen])]
@@ -91,9 +92,9 @@ def finest_allowed(target: Target, first: int, goal: Goal) -> int:
     return min(limit for limit in limits if limit is not None)
 
 
-def next_top(target: Target, trained: Trained, accuracy: Accuracy, solved: Solves, goal: Goal) -> int:
+def next_top(target: Target, trained: TrainedProcess, accuracy: Accuracy, solved: Solves, goal: Goal) -> int:
     """The finest level that is worth a solve. It takes two steps to extrapolate, and any more test that."""
-    emulator, extrapolation = trained.emulator, accuracy.extrapolation
+    emulator, beyond = trained.surrogate, accuracy.convergence
     first, top, last = emulator.first, emulator.top, finest_allowed(target, emulator.first, goal)
     to_come = max(
         FEWEST_SAMPLES * _price(target, min(first + 1, last)),
@@ -110,22 +111,22 @@ def next_top(target: Target, trained: Trained, accuracy: Accuracy, solved: Solve
         # A run that will spend all its solves ends with an error far below the wish, which a finer level may belie.
         share = _WISHED_SHARE if goal.solves and not goal.tolerance else _CHECKING_SHARE
         return deepest(share, last if target.problem.cost else min(last, first + _MOST_UNPRICED_LEVELS))
-    evidence = extrapolation.error[Layout.of(target.problem).log_evidence]
-    for_tolerance = 2 * accuracy.aim_error(extrapolation.error) / (goal.tolerance or np.inf)
-    if (excess := max(for_tolerance, evidence / WISHED_ERROR)) <= 1 and not extrapolation.stands_still:
+    evidence = beyond.error[Layout.of(target.problem).log_evidence]
+    for_tolerance = 2 * accuracy.aim_error(beyond.error) / (goal.tolerance or np.inf)
+    if (excess := max(for_tolerance, evidence / WISHED_ERROR)) <= 1 and not beyond.stands_still:
         # Uneven steps that are small may yet grow, and only a solve can tell.
-        is_suspect = not extrapolation.is_steady and evidence > _SUSPECT_FROM * WISHED_ERROR
+        is_suspect = not beyond.is_steady and evidence > _SUSPECT_FROM * WISHED_ERROR
         return max(top, deepest(_WISHED_SHARE, min(last, top + _MOST_NEW_LEVELS))) if is_suspect else top
-    further = max(int(np.ceil(np.log(max(excess, 1)) / -np.log(extrapolation.decay))), 1)
-    share = _NEEDED_SHARE if for_tolerance > 1 or not extrapolation.is_steady else _WISHED_SHARE
+    further = max(int(np.ceil(np.log(max(excess, 1)) / -np.log(beyond.decay))), 1)
+    share = _NEEDED_SHARE if for_tolerance > 1 or not beyond.is_steady else _WISHED_SHARE
     # Samples would have to draw the next level several times to tell as much.
-    least = min(top + 1, last) if for_tolerance > 1 and not extrapolation.stalls else top
+    least = min(top + 1, last) if for_tolerance > 1 and not beyond.tail.alarming else top
     return max(least, deepest(share, min(last, top + min(further, _MOST_NEW_LEVELS))))
 
 
-def level_counts(target: Target, trained: Trained, accuracy: Accuracy, top: int) -> list[int]:
+def level_counts(target: Target, trained: TrainedProcess, accuracy: Accuracy, top: int) -> list[int]:
     """New points for each level above the first, up to `top`: fewer if it is dear, and none if it would not pay."""
-    emulator = trained.emulator
+    emulator = trained.surrogate
     size, counts = len(emulator.coordinates.centre), []
     for k, level in enumerate(range(emulator.first + 1, top + 1)):
         # Beyond this, the samples might as well solve the finest level themselves.
@@ -137,3 +138,21 @@ def level_counts(target: Target, trained: Trained, accuracy: Accuracy, top: int)
         else:
             counts.append(0)
     return counts
+
+
+def is_too_coarse(solved: Solves, level: int) -> bool:
+    """Whether the next level solves where this one mostly fails, or tells a wholly different story."""
+    coarse = dict(zip(solved.keys(), solved.outputs, strict=True))
+    finer = solved.select((solved.level == level + 1) & solved.succeeded)
+    pairs = [
+        (coarse[level, key], row)
+        for (_, key), row in zip(finer.keys(), finer.outputs, strict=True)
+        if (level, key) in coarse
+    ]
+    if len(pairs) < 3:
+        return False
+    below, above = np.clip(pairs, -1e100, 1e100).transpose(1, 0, 2)
+    if (usable := np.isfinite(below).all(axis=1)).mean() < 0.5:
+        return True
+    steps, values = (np.diff(rows[usable], axis=0) for rows in (above - below, above))
+    return bool(np.median(np.linalg.norm(steps, axis=1) / (np.linalg.norm(values, axis=1) + 1e-300)) > _USELESS)

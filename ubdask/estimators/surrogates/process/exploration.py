@@ -1,19 +1,18 @@
-"""All that the pilot of a dear solver knows between two rounds, but for the solves. It is stored after each."""
+"""What the process's learner carries from one round to the next."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ubdask.arrays import Floats
-from ubdask.estimators.archive import Solves
 from ubdask.estimators.interface import Goal, PilotState
 from ubdask.estimators.streams import Streams
+from ubdask.estimators.surrogates.learning import EXPLORING, Learning, RoughAnswer
 from ubdask.estimators.surrogates.process.emulator import Emulator
 from ubdask.estimators.surrogates.process.population import TemperedPopulation
-from ubdask.estimators.surrogates.process.training import Trained
+from ubdask.estimators.surrogates.process.training import TrainedProcess
 from ubdask.problem.density.target import Target
 
-EXPLORING, ABANDONED = "exploring on an emulator", "going on without an emulator"
 # Of the components of θ that the solver reads, in unconstrained coordinates: while a fit looks for them, and at least.
 _FIRST_SPREAD, _LEAST_SPREAD = 0.7, 0.03
 # A round makes headway if it brings a figure below this share of its best before.
@@ -26,29 +25,22 @@ def has_stalled(figures: tuple[float, ...], patience: int) -> bool:
 
 
 @dataclass(frozen=True)
-class Exploration(PilotState):
-    """`theta` is where the pilot began. Levels below `first` are too coarse, and none above `top` was asked for.
-
-    After each round, `errors` has the emulator's, and `misfits` the best solve's sum of squares. `spread` is how widely
-    the design varies θ. `rival_gaps` has one for each round that went to other modes, and `frontier_rounds`
-    counts those that followed a ridge. The columns of `modes` are where the last round's climbs ended. The batch under
-    way is in `levels` and `inputs`, and `solves_left` guesses at all to come.
+class Exploration(Learning):
+    """After each round, `errors` has the emulator's, and `misfits` the best solve's sum of squares. `spread` is how
+    widely the design varies θ. `rival_gaps` has one for each round that went to other modes, and `frontier_rounds`
+    counts those that followed a ridge. The columns of `modes` are where the last round's climbs ended.
     """
+
+    kind = "exploration"
 
     population: TemperedPopulation
     spread: Floats
-    first: int
-    top: int = 0
     emulator: Emulator | None = None
     errors: tuple[float, ...] = ()
     misfits: tuple[float, ...] = ()
     rival_gaps: tuple[float, ...] = ()
     rival_settings: Floats | None = None
     modes: Floats | None = None
-    levels: Floats | None = None
-    inputs: Floats | None = None
-    solves_left: float = 0.0
-    gave_up: bool = False
     frontier_rounds: int = 0
 
     @classmethod
@@ -63,24 +55,24 @@ class Exploration(PilotState):
         if not isinstance(earlier, cls):
             first = int(np.bincount(goal.solved.level, minlength=1).argmax())  # where a reused run solved most
             top = int(goal.solved.level.max(initial=0))
-            return cls(theta, EXPLORING, population, spread, first, top, is_under_way=True)
+            return cls(theta, EXPLORING, population, spread, first=first, top=top, is_under_way=True)
         if not target.problem.prior_reads:
             population = replace(earlier.population, theta=theta)
         fresh = replace(earlier, steps=0, errors=(), misfits=(), frontier_rounds=0, is_under_way=True)
         return replace(fresh, theta=theta, population=population, spread=spread)
 
     @property
-    def wanted(self) -> Solves | None:
-        if self.levels is None or self.inputs is None:
-            return None
-        return Solves.wanted(self.levels.astype(np.int64), self.inputs)
+    def rough_answer(self) -> RoughAnswer | None:
+        return RoughAnswer(self.emulator, self.population.theta, self.population.z) if self.emulator else None
 
-    def after(self, population: TemperedPopulation, trained: Trained, error: float, moved: Floats) -> "Exploration":
+    def after(
+        self, population: TemperedPopulation, trained: TrainedProcess, error: float, moved: Floats
+    ) -> "Exploration":
         """With what a round has found."""
         return replace(
             self,
             population=population,
-            emulator=trained.emulator,
+            emulator=trained.surrogate,
             errors=(*self.errors, error),
             misfits=(*self.misfits, trained.misfit),
             spread=np.clip(np.maximum(moved, self.spread / 2), _LEAST_SPREAD, _FIRST_SPREAD),
@@ -88,9 +80,3 @@ class Exploration(PilotState):
 
     def without_first_level(self) -> "Exploration":
         return replace(self, first=self.first + 1, errors=(), misfits=())
-
-    def asking(self, wanted: Solves, then: float) -> "Exploration":
-        top, levels = int(wanted.level.max(initial=self.top)), wanted.level.astype(float)
-        return replace(
-            self, levels=levels, inputs=wanted.inputs, solves_left=wanted.size + then, steps=self.steps + 1, top=top
-        )

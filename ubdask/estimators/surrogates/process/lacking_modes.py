@@ -18,7 +18,7 @@ from ubdask.estimators.modes.log_posterior import LogPosterior
 from ubdask.estimators.modes.multistart import climb
 from ubdask.estimators.surrogates.process.other_modes import DIFFERENCE_STEP, SLACK
 from ubdask.estimators.surrogates.process.population import TemperedPopulation, tempered
-from ubdask.estimators.surrogates.process.training import Trained
+from ubdask.estimators.surrogates.process.training import TrainedProcess
 from ubdask.problem.density.target import Target
 
 # The climbs begin at the rough process's modes, so they have not far to go.
@@ -30,12 +30,16 @@ _DRAWS_EACH, _MOST_DRAWS = 32, 96
 
 
 def lacking_modes(
-    trained: Trained, model: Target, population: TemperedPopulation, starts: Floats, to_x: Callable[[Floats], Floats]
+    trained: TrainedProcess,
+    model: Target,
+    population: TemperedPopulation,
+    starts: Floats,
+    to_x: Callable[[Floats], Floats],
 ) -> Local:
     """Those near the columns of `starts` that the emulator knows, that may matter, and that have no draw."""
     log_posterior, temperature = LogPosterior(model, 0, DIFFERENCE_STEP), population.temperature
     modes = climb(log_posterior, log_posterior.model_at(starts.T), steps=_CLIMBING_STEPS)
-    typical, scale, x = at_typical_theta(model, population.z), trained.emulator.scale, to_x(modes.z.T)
+    typical, scale, x = at_typical_theta(model, population.z), trained.surrogate.scale, to_x(modes.z.T)
     coarse, *steps = (temperature * each.errors_at(typical, scale, x) for each in (trained.coarse, *trained.steps))
     # The finer levels may not have been solved there yet, so it has the benefit of their doubt.
     height, doubt = tempered(model, temperature), np.fmin(2 * np.sum(steps, axis=0), SLACK)
@@ -54,7 +58,7 @@ def _laplace_draws(modes: Local, count: int, model: Target, temperature: float, 
     return np.where(height(z) > height(centres) - SLACK - len(z), z, centres)
 
 
-def with_satellites(
+def with_lacking_modes(
     population: TemperedPopulation, model: Target, modes: Local, random: Generator
 ) -> tuple[TemperedPopulation, Floats]:
     """The population, and as columns the draws of the modes that it then lacks."""

@@ -16,14 +16,14 @@ from scipy.spatial.distance import cdist
 
 from ubdask.arrays import Floats
 from ubdask.estimators.archive import Solves
+from ubdask.estimators.coordinates import nearest_is
 from ubdask.estimators.modes.local import Local
 from ubdask.estimators.modes.log_posterior import LogPosterior
 from ubdask.estimators.modes.multistart import climb
 from ubdask.estimators.surrogates.process.design import space_filling
-from ubdask.estimators.surrogates.process.emulator import nearest_is
 from ubdask.estimators.surrogates.process.exploration import has_stalled
 from ubdask.estimators.surrogates.process.regression import FittedProcess, first_guesses, fit
-from ubdask.estimators.surrogates.process.training import Trained, batch_size
+from ubdask.estimators.surrogates.process.training import TrainedProcess, batch_size
 from ubdask.problem.density.target import Target
 
 _MOST_POINTS, _SEARCH_STEPS = 300, 15
@@ -119,7 +119,7 @@ def _fit_everywhere(x: Floats, residuals: Floats, settings: Floats | None) -> Fi
 
 def find_rivals(
     model: Target,
-    trained: Trained,
+    trained: TrainedProcess,
     solved: Solves,
     data: Floats,
     to_x: Callable[[Floats], Floats],
@@ -128,7 +128,7 @@ def find_rivals(
     random: Generator,
 ) -> Rivals:
     """`to_x` takes standard normals to the emulator's coordinates. Climbs also go on from the columns of `starts`."""
-    emulator, local, size = trained.emulator, trained.coarse, len(starts)
+    emulator, local, size = trained.surrogate, trained.coarse, len(starts)
     solved = solved.select(solved.level == emulator.first)
     everywhere, failed = emulator.coordinates(solved.inputs), ~solved.succeeded
     best = emulator.scale(local.predicted[:1])

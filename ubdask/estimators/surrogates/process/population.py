@@ -1,8 +1,7 @@
 """Draws of the emulator's tempered posterior, which say where to solve next. They enter no estimate.
 
-This is adaptive SMC with differential-evolution moves (ter Braak, *Statistics and Computing* 16, 2006), which need
-no tuning and no derivative. For a fit, θ climbs the evidence that the draws imply (Geyer and Thompson, *JRSS B* 54,
-1992), so that the search does not depend on where θ began.
+This is adaptive SMC, which goes on from round to round as the emulator changes. For a fit, θ climbs the evidence that
+the draws imply, so that the search does not depend on where θ began.
 """
 
 from collections.abc import Callable
@@ -10,27 +9,24 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.random import Generator
-from scipy.optimize import minimize
 
 from ubdask.arrays import Floats
-from ubdask.errors import InputError, SolverError
-from ubdask.estimators.fitting.sums import constrain, unconstrain
+from ubdask.estimators.fitting.reweighting import best_theta
+from ubdask.estimators.fitting.sums import unconstrain
 from ubdask.estimators.joint.problem import at_typical_theta
-from ubdask.estimators.outputs import effective_share, hyperprior_outputs, normalise
-from ubdask.problem.density.target import Target, log_hyperprior
+from ubdask.estimators.outputs import normalise
+from ubdask.estimators.smc.moves import FARTHEST, differential_evolution
+from ubdask.estimators.smc.tempering import temperatures_for
+from ubdask.problem.density.target import Target
 
 LogDensity = Callable[[Floats], Floats]
 _KEPT_SHARE, _MOST_TEMPERATURES = 0.35, 14
 # Each about 1.3 times the last, down to what a precision of 1e30 too much would need.
 _TEMPERATURES = np.geomspace(1e-30, 1, 257)
-# No prior has mass beyond, and its quantiles may overflow there.
-_FARTHEST = 7.0
 # A change of θ's unconstrained coordinates that no longer matters to the design.
 _SETTLED_THETA = 0.03
 # Draws, and sweeps at each temperature: so many, and more for each unknown, within the time of a round.
 _FEWEST_DRAWS, _DRAWS_EACH, _MOST_DRAWS, _FEWEST_SWEEPS, _MOST_SWEEPS = 128, 48, 512, 4, 14
-# Decades about the gap between two draws, up to the 2.38 / √2 that is best for a normal, and a little beyond.
-_STEP_DECADES = (-1.3, 0.35)
 # With the number of unknowns: about one draw of a normal in a thousand is this far below the median log density.
 _RAREST = 4
 # The trust region holds this share of the draws, and twice their squared radius.
@@ -65,7 +61,7 @@ class TemperedPopulation:
         """As a normal posterior would be if the noise were so many times larger."""
         centre, (variances, axes) = self.z.mean(axis=1, keepdims=True), np.linalg.eigh(np.atleast_2d(np.cov(self.z)))
         stretch = factor / np.sqrt(1 + np.clip(variances, 0, 1) * (factor**2 - 1))
-        z = np.clip(centre + (axes * stretch) @ axes.T @ (self.z - centre), -_FARTHEST, _FARTHEST)
+        z = np.clip(centre + (axes * stretch) @ axes.T @ (self.z - centre), -FARTHEST, FARTHEST)
         return replace(self, z=z, temperature=self.temperature / factor**2)
 
 
@@ -73,51 +69,10 @@ def tempered(model: Target, temperature: float) -> LogDensity:
     return lambda z: temperature * model.weigh(z, 0).log_weight - 0.5 * (z * z).sum(axis=0)
 
 
-def move(z: Floats, log_density: LogDensity, sweeps: int, random: Generator) -> Floats:
-    """Steps span two decades, for the narrow and the wide parts of a posterior alike."""
-    (size, count), here = z.shape, log_density(z)
-    for _ in range(sweeps):
-        lengths = 10 ** random.uniform(*_STEP_DECADES, count) / np.sqrt(size)
-        steps = z[:, random.permutation(count)] - z[:, random.permutation(count)]
-        proposed = z + lengths * (steps + 1e-3 * np.abs(steps).mean() * random.standard_normal(z.shape))
-        proposed = np.where(np.abs(proposed).max(axis=0) < _FARTHEST, proposed, z)
-        there = log_density(proposed)
-        taken = here + np.log(random.random(count)) < there
-        z, here = np.where(taken, proposed, z), np.where(taken, there, here)
-    return z
-
-
-def at_theta(model: Target, theta: Floats) -> Target:
-    """`z` keeps the meaning that it has in `model`."""
-    return Target(model.problem, theta, list(model.theta.values()), model.solve)
-
-
-def _best_theta(model: Target, population: TemperedPopulation, reach: Floats) -> Floats:
-    """Within `reach` of the present one, in unconstrained coordinates."""
-    problem, drawn_by = model.problem, population.drawn_by
-
-    def fall(free: Floats) -> tuple[float, Floats]:
-        theta, slope, _ = constrain(problem.parameters, free)
-        try:
-            target = at_theta(model, theta)
-            found, added = target.evaluate(population.z, 0), hyperprior_outputs(target)[: len(free)]
-            weights, log_evidence = normalise(found.log_weight - drawn_by)
-            height = float(log_evidence + log_hyperprior(problem, target.theta))
-        except (InputError, SolverError):  # the model does not reach this far
-            return 1e100, 0 * free
-        return (-height, -(found.score @ weights + added) * slope) if np.isfinite(height) else (1e100, 0 * free)
-
-    free = unconstrain(problem.parameters, population.theta)
-    bounds, options = np.column_stack([free - reach, free + reach]), {"maxfun": 6 + len(free), "ftol": 1e-5}
-    return constrain(problem.parameters, minimize(fall, free, jac=True, bounds=bounds, options=options).x)[0]
-
-
 def _next_temperature(log_weight: Floats, drawn_by: Floats, highest: float) -> float:
-    """The highest that keeps enough draws effective. It never falls below half of that which suits them best."""
-    shares = effective_share(normalise(_TEMPERATURES[:, None] * log_weight - drawn_by)[0])
-    enough = shares >= min(_KEPT_SHARE, shares.max())
-    suited = _TEMPERATURES[np.argmax(shares >= 0.99 * shares.max())]
-    return float(min(_TEMPERATURES[enough][-1], max(highest, suited / 2)))
+    """It never falls below half of that which suits the draws best."""
+    suited, allowed = temperatures_for(_TEMPERATURES, _TEMPERATURES[:, None] * log_weight - drawn_by, _KEPT_SHARE)
+    return min(allowed, max(highest, suited / 2))
 
 
 def advance(
@@ -130,12 +85,12 @@ def advance(
 ) -> TemperedPopulation:
     """Heat up to the `highest` temperature that the emulator supports. θ may move by its `reach` at each step."""
     parameters, size = model.problem.parameters, len(population.z)
-    target = at_theta(model, population.theta)
+    target = model.at_theta(population.theta)
     population = replace(population, log_weight=target.weigh(population.z, 0).log_weight)
     for step in range(_MOST_TEMPERATURES):
         theta, before = population.theta, population
         if (allowed := reach(population)).any():
-            target = at_theta(model, theta := _best_theta(model, population, allowed))
+            target = model.at_theta(theta := best_theta(target, population.z, population.drawn_by, allowed))
         log_weight, aim = target.weigh(population.z, 0).log_weight, highest(at_typical_theta(target, population.z))
         drawn_by = population.drawn_by
         temperature = _next_temperature(log_weight, drawn_by, aim)
@@ -145,7 +100,9 @@ def advance(
             return temperature * target.weigh(z, 0).log_weight - 0.5 * (z * z).sum(axis=0) + penalty(z)
 
         chosen = random.choice(len(weights), len(weights), p=weights)
-        z = move(population.z[:, chosen], log_density, min(_FEWEST_SWEEPS + size, _MOST_SWEEPS), random)
+        z = differential_evolution(
+            population.z[:, chosen], log_density, min(_FEWEST_SWEEPS + size, _MOST_SWEEPS), random
+        )
         population = TemperedPopulation(z, target.weigh(z, 0).log_weight, temperature, theta)
         moved = np.abs(unconstrain(parameters, theta) - unconstrain(parameters, before.theta)).max(initial=0.0)
         if step and temperature >= aim and moved < _SETTLED_THETA * (1 if temperature == 1 else 10):

@@ -4,16 +4,13 @@ from enum import Enum, auto
 
 import numpy as np
 
-from ubdask.estimators.surrogates.accuracy import FEWEST_SAMPLES, Accuracy
+from ubdask.estimators.surrogates.accuracy import FEWEST_SAMPLES, USELESS_ERROR, Accuracy
+from ubdask.estimators.surrogates.learning import WITHOUT_SURROGATE, may_give_up
 from ubdask.estimators.surrogates.process.exploration import HEADWAY, Exploration, has_stalled
 from ubdask.estimators.surrogates.process.search import Found, Round
 from ubdask.estimators.surrogates.process.training import MOST_POINTS
 
 PATIENCE, _MOST_ROUNDS = 3, 30
-# An emulator that is wrong by more than this in the log-likelihood leaves weights too uneven to use.
-USELESS_ERROR = 1.5
-# The usual pilot and its samples need about this many solves.
-WITHOUT_EMULATOR = 2500
 # Of a budget of solves, what the emulator may take once it is usable at all.
 _TRAINING_SHARE = 0.65
 # A budget that will all be spent ends with a tiny error bar, so this share of it, and so many solves at most, go on
@@ -70,10 +67,6 @@ def spare_solves(now: Round) -> int:
     return max(int(allowed) - now.solved.size, 0)
 
 
-def may_abandon(now: Round) -> bool:
-    return solves_left(now) >= WITHOUT_EMULATOR
-
-
 def _is_spent(now: Round, state: Exploration) -> bool:
     return bool((now.solved.level == state.first).sum() + now.batch > MOST_POINTS or state.steps >= _MOST_ROUNDS)
 
@@ -85,8 +78,8 @@ def _is_usable(found: Found) -> bool:
 def may_go_on(now: Round, state: Exploration, found: Found) -> bool:
     """Once the emulator is usable, the samples keep their share of a budget."""
     kept = max(1.5 * FEWEST_SAMPLES, (1 - _TRAINING_SHARE) * (solves_left(now) + now.solved.size))
-    is_stinted = now.goal.hurried or solves_left(now) - now.batch < kept
-    return not (_is_spent(now, state) or (_is_usable(found) and is_stinted))
+    is_short = now.goal.hurried or solves_left(now) - now.batch < kept
+    return not (_is_spent(now, state) or (_is_usable(found) and is_short))
 
 
 def next_move(now: Round, state: Exploration, found: Found, top: int) -> Move:
@@ -95,13 +88,15 @@ def next_move(now: Round, state: Exploration, found: Found, top: int) -> Move:
     if stalls and _level_is_to_blame(found.accuracy):
         return Move.SKIP_LEVEL
     # A pilot that is still lost after many rounds leaves while the budget lets it.
-    is_spent |= state.steps > 2 * PATIENCE and solves_left(now) < WITHOUT_EMULATOR + 2 * now.batch + now.solved.size / 4
-    if may_abandon(now) and (((is_spent or stalls) and not _is_usable(found)) or (is_spent and is_open)):
+    is_spent |= (
+        state.steps > 2 * PATIENCE and solves_left(now) < WITHOUT_SURROGATE + 2 * now.batch + now.solved.size / 4
+    )
+    if may_give_up(now.goal) and (((is_spent or stalls) and not _is_usable(found)) or (is_spent and is_open)):
         return Move.ABANDON
     if may_go_on(now, state, found):
         if not found.is_settled or (not stalls and _is_worth_training(state, found.accuracy, now.batch)):
             return Move.TRAIN
-        if is_open or top > found.trained.emulator.top or spare_solves(now) >= now.batch:
+        if is_open or top > found.trained.surrogate.top or spare_solves(now) >= now.batch:
             return Move.CHECK
     # With too few solves left for an error bar, a resumed run is better served by a pilot that goes on.
     return Move.PLAN if found.is_settled and solves_left(now) >= FEWEST_SAMPLES / 2 else Move.STOP

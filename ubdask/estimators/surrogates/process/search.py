@@ -8,26 +8,26 @@ import numpy as np
 from numpy.random import Generator
 
 from ubdask.arrays import Flags, Floats
-from ubdask.estimators.archive import Solves
+from ubdask.estimators.archive import Solves, inputs_at
+from ubdask.estimators.coordinates import Coordinates, nearest_is
 from ubdask.estimators.fitting.sums import unconstrain
 from ubdask.estimators.interface import Goal
 from ubdask.estimators.joint.problem import at_typical_theta
 from ubdask.estimators.solves import log_likelihood
 from ubdask.estimators.surrogates.accuracy import Accuracy, assess
-from ubdask.estimators.surrogates.process.design import as_inputs
-from ubdask.estimators.surrogates.process.emulator import Coordinates, Emulator, emulated, nearest_is
+from ubdask.estimators.surrogates.interface import emulated
+from ubdask.estimators.surrogates.process.emulator import Emulator
 from ubdask.estimators.surrogates.process.exploration import Exploration
-from ubdask.estimators.surrogates.process.lacking_modes import lacking_modes, with_satellites
+from ubdask.estimators.surrogates.process.lacking_modes import lacking_modes, with_lacking_modes
 from ubdask.estimators.surrogates.process.other_modes import Rivals, find_rivals
 from ubdask.estimators.surrogates.process.population import (
     LogDensity,
     TemperedPopulation,
     advance,
-    at_theta,
     tempered,
     trust_region,
 )
-from ubdask.estimators.surrogates.process.training import Trained, batch_size, train
+from ubdask.estimators.surrogates.process.training import TrainedProcess, batch_size, train
 from ubdask.problem.density.target import Target
 
 # In the log density: a failing region is as unwelcome as a point seven sds out.
@@ -55,7 +55,7 @@ class Round(NamedTuple):
         return batch_size(len(self.coordinates.centre))
 
     def x(self, z: Floats, theta: Floats) -> Floats:
-        return self.coordinates(as_inputs(at_theta(self.target, theta), z))
+        return self.coordinates(inputs_at(self.target.at_theta(theta), z))
 
     def read_by_solver(self) -> Flags:
         return np.isin(self.target.problem.names, self.target.problem.solver.forward.reads)
@@ -69,7 +69,7 @@ class Found(NamedTuple):
     `moved` is how far θ went, in unconstrained coordinates.
     """
 
-    trained: Trained
+    trained: TrainedProcess
     model: Target
     population: TemperedPopulation
     z: Floats
@@ -110,22 +110,22 @@ def _reach_of_theta(now: Round, state: Exploration) -> Callable[[TemperedPopulat
     return reach
 
 
-def _train(now: Round, state: Exploration, typical: Target) -> Trained | None:
+def _train(now: Round, state: Exploration, typical: Target) -> TrainedProcess | None:
     """On the inputs or on their logs, whichever predicts better near the posterior."""
     before, last = state.population, state.emulator
     is_good = last and state.errors and state.errors[-1] < _WARPED_FROM
     choices = [last.coordinates] if last and is_good else Coordinates.choices(now.target)
-    inputs = as_inputs(at_theta(now.target, before.theta), before.z)
+    inputs = inputs_at(now.target.at_theta(before.theta), before.z)
     trials = [train(typical, each, now.solved, state.first, each(inputs), last) for each in choices]
     return min(filter(None, trials), key=lambda each: each.coarse.log_miss, default=None)
 
 
-def _supported_temperature(trained: Trained, model: Target) -> float:
+def _supported_temperature(trained: TrainedProcess, model: Target) -> float:
     """That at which the emulator's error changes the log density by about 1.
 
     However poor it is, the draws need not spread wider than the best solves do, as in the cross-entropy method.
     """
-    by_error = 1 / (np.median(trained.coarse.errors(model, trained.emulator.scale)) + 1e-300)
+    by_error = 1 / (np.median(trained.coarse.errors(model, trained.surrogate.scale)) + 1e-300)
     heights = log_likelihood(model, trained.coarse.predicted[trained.coarse.near])
     by_best = model.problem.unknowns / 2 / (np.ptp(heights) + 1e-300)
     return float(np.clip(by_error, min(np.nan_to_num(by_best), 0.5), 1.0))
@@ -142,21 +142,21 @@ def _shift_of_limit(new: Emulator, old: Emulator | None, inputs: Floats) -> floa
 def search(now: Round, state: Exploration) -> Found | None:
     """None if too few solves have succeeded to train on."""
     before, problem = state.population, now.target.problem
-    typical = at_typical_theta(at_theta(now.target, before.theta), before.z)
+    typical = at_typical_theta(now.target.at_theta(before.theta), before.z)
     if (trained := _train(now, state, typical)) is None:
         return None
-    now = now._replace(coordinates=trained.emulator.coordinates)
-    inputs = as_inputs(at_theta(now.target, before.theta), before.z)
-    if (shift := _shift_of_limit(trained.emulator, state.emulator, inputs) * np.sqrt(before.temperature)) > 1:
+    now = now._replace(coordinates=trained.surrogate.coordinates)
+    inputs = inputs_at(now.target.at_theta(before.theta), before.z)
+    if (shift := _shift_of_limit(trained.surrogate, state.emulator, inputs) * np.sqrt(before.temperature)) > 1:
         # New levels have moved the posterior, so other solves are now the near ones, and the draws must spread out.
         before = before.widened(shift)
         trained = (
-            train(typical, now.coordinates, now.solved, state.first, now.coordinates(inputs), trained.emulator)
+            train(typical, now.coordinates, now.solved, state.first, now.coordinates(inputs), trained.surrogate)
             or trained
         )
 
     region, off_failures = trust_region(before.z), _off_failures(now, state.first, before)
-    anchored = emulated(now.target, trained.emulator)
+    anchored = emulated(now.target, trained.surrogate)
     population = advance(
         anchored,
         before,
@@ -165,7 +165,7 @@ def search(now: Round, state: Exploration) -> Found | None:
         _reach_of_theta(now, state),
         now.random,
     )
-    theta, model = population.theta, at_theta(anchored, population.theta)
+    theta, model = population.theta, anchored.at_theta(population.theta)
     typical = at_typical_theta(model, population.z)
     data = typical.problem.data / typical.problem.noise.gain(typical.theta)
     moved = np.abs(unconstrain(problem.parameters, theta) - unconstrain(problem.parameters, before.theta))
@@ -175,8 +175,8 @@ def search(now: Round, state: Exploration) -> Found | None:
     starts = own if state.modes is None else np.hstack([own, state.modes])
     rivals = find_rivals(typical, trained, now.solved, data, to_x, starts, state.rival_settings, now.random)
     lacking = lacking_modes(trained, model, population, np.hstack([rivals.ends, starts]), to_x)
-    followed, satellites = with_satellites(population, model, lacking, now.random)
-    z = np.hstack([followed.z, satellites])
+    followed, others = with_lacking_modes(population, model, lacking, now.random)
+    z = np.hstack([followed.z, others])
     height, around = tempered(model, population.temperature), trust_region(z)
     return Found(
         trained,
@@ -186,7 +186,7 @@ def search(now: Round, state: Exploration) -> Found | None:
         np.hstack([lacking.z.T, rivals.ends])[:, : now.batch // 2],
         lambda z: height(z) + around(z) + off_failures(z),
         rivals,
-        assess(model, trained, followed.z, to_x(z), now.goal),
+        assess(now.target, model, trained, followed.z, now.goal, others),
         moved,
         bool(population.temperature == 1 and is_inside and followed is population),
     )

@@ -1,19 +1,17 @@
-"""Trains the emulator on the solves so far, and says how wrong it is.
+"""Trains the emulator on the solves so far, and says by leave-one-out how wrong it is in the log-likelihood."""
 
-An *error* here is a root mean square change in the log-likelihood. One of 0.01 moves the log evidence by about that
-much, and a posterior mean by that share of its standard deviation.
-"""
-
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ubdask.arrays import Floats, Integers
 from ubdask.estimators.archive import Solves
+from ubdask.estimators.coordinates import Coordinates
 from ubdask.estimators.levels.richardson import step_ratio
 from ubdask.estimators.solves import log_likelihood
-from ubdask.estimators.surrogates.process.emulator import Coordinates, Emulator, OutputScale
+from ubdask.estimators.surrogates.interface import Trained
+from ubdask.estimators.surrogates.process.emulator import Emulator, OutputScale
 from ubdask.estimators.surrogates.process.regression import FittedProcess, first_guesses, fit
 from ubdask.problem.density.target import Target
 from ubdask.problem.noise import GaussianNoise, StudentNoise
@@ -26,7 +24,9 @@ _WILD = 100.0
 # The process is fitted again, so many times at most, if it shows a peak at a solve that is this remote.
 _MOST_REFITS, _REMOTE = 2, 4.0
 # With fewer points a process's own variance says nothing, nor do they if they span under this share of the posterior.
-CALIBRATED_FROM, _CLUSTERED = 4, 0.25
+_CALIBRATED_FROM, _CLUSTERED = 4, 0.25
+# Leave-one-out errors this many times their median, in the process's own sds, mark a jump or a kink.
+_OUTLIER = 12.0
 # The searches' first lengths: in widths of the near solves, anew and beside the last fit's; and in the coarse lengths.
 _FIRST_LENGTHS, _NEXT_LENGTH, _STEP_LENGTHS = (1.5, 6), 4, (0.7, 2.0, 8.0)
 
@@ -54,6 +54,12 @@ class Training(NamedTuple):
     def log_miss(self) -> float:
         return _log_miss(self.fit, self.near)
 
+    @property
+    def rough_mass(self) -> float:
+        """That of one near point, if any is missed by far more than the process expects."""
+        standardised = (np.linalg.norm(self.fit.left_out, axis=1) / self.fit.left_out_sd)[self.remoteness < 3]
+        return 1 / len(self.near) if standardised.max() > _OUTLIER * np.median(standardised) else 0.0
+
     def errors(self, target: Target, scale: OutputScale) -> Floats:
         """At each near point, by leave-one-out."""
         return effects(target, scale, self.predicted[self.near], self.fit.left_out[self.near])
@@ -64,18 +70,25 @@ class Training(NamedTuple):
         return np.sqrt(np.mean(standardised**2)) * self.fit.sd(x)
 
 
-class Trained(NamedTuple):
-    """Each step between levels has its training, its mean near the posterior, and what extrapolation missed of that.
+@dataclass(frozen=True)
+class TrainedProcess(Trained):
+    """The trainings of the first level and of each step. `misfit` is the sum of squared residuals of the best few."""
 
-    `misfit` is the sum of squared residuals of the best few solves.
-    """
-
-    emulator: Emulator
+    surrogate: Emulator
     coarse: Training
     steps: list[Training]
-    step_means: list[Floats]
-    misses: list[Floats]
     misfit: float
+
+    def _training(self, level: int) -> Training:
+        return [self.coarse, *self.steps][level - self.surrogate.first]
+
+    def errors_at(self, target: Target, inputs: Floats, level: int) -> Floats:
+        return self._training(level).errors_at(target, self.surrogate.scale, self.coordinates(inputs))
+
+    def error_over(self, target: Target, inputs: Floats, level: int) -> float:
+        if len((training := self._training(level)).x) < _CALIBRATED_FROM:
+            return float(np.sqrt(np.mean(training.errors(target, self.surrogate.scale) ** 2)))
+        return super().error_over(target, inputs, level)
 
 
 def effects(target: Target, scale: OutputScale, predicted: Floats, shifts: Floats) -> Floats:
@@ -123,23 +136,23 @@ def _fit_coarse(
     return min(fits, key=lambda each: _log_miss(each, near))
 
 
-def _variation(trained: Trained, x: Floats) -> float:
+def _variation(trained: TrainedProcess, x: Floats) -> float:
     """Twice the share by which the last step differs between the one row of `x` and the posterior, or else 1."""
     if not trained.steps or len(trained.steps[0].x) == 1:
         return 1.0
-    steps = trained.emulator.steps_at(np.vstack([x, trained.coarse.x[trained.coarse.near]]))
+    steps = trained.surrogate.steps_at(np.vstack([x, trained.coarse.x[trained.coarse.near]]))
     shares = [np.linalg.norm(each[1:] - each[0], axis=1).mean() / (np.linalg.norm(each[0]) + 1e-300) for each in steps]
     return float(min(2 * max(shares), 1.0))
 
 
 def _is_one_place(x: Floats, near: Floats) -> bool:
     """Whether the rows of `x` are too few and too close together to show how a step varies over those of `near`."""
-    return len(x) < CALIBRATED_FROM and np.linalg.norm(x.std(axis=0)) <= _CLUSTERED * np.linalg.norm(near.std(axis=0))
+    return len(x) < _CALIBRATED_FROM and np.linalg.norm(x.std(axis=0)) <= _CLUSTERED * np.linalg.norm(near.std(axis=0))
 
 
-def _with_step(trained: Trained, rows: Integers, step: Floats, before: Floats | None) -> Trained:
+def _with_step(trained: TrainedProcess, rows: Integers, step: Floats, before: Floats | None) -> TrainedProcess:
     """One more level, whose `step` is known at these rows of the coarse training, as is the one `before`."""
-    emulator, coarse = trained.emulator, trained.coarse
+    emulator, coarse = trained.surrogate, trained.coarse
     x, remoteness = coarse.x[rows], coarse.remoteness[rows]
     trust = ((1 + remoteness.min()) / (1 + remoteness))[:, None] ** 2
     carry, ratio, foreseen = 0.0, 0.0, 0 * step
@@ -153,13 +166,15 @@ def _with_step(trained: Trained, rows: Integers, step: Floats, before: Floats | 
     if _is_one_place(process.scaled(x), process.scaled(coarse.x[coarse.near])):  # only the step before shows more
         found = found._replace(left_out=rest * _variation(trained, x[:1]), left_out_sd=np.full(len(x), np.inf))
     near = np.flatnonzero(remoteness <= np.sort(remoteness)[:3][-1] + 1)
-    return Trained(
-        replace(emulator, steps=(*emulator.steps, found.process), carries=(*emulator.carries, carry), ratio=ratio),
-        coarse,
-        [*trained.steps, Training(found, x, coarse.predicted[rows], remoteness, near)],
-        [*trained.step_means, (trust * step).sum(axis=0) / trust.sum()],
-        [*trained.misses, (trust * (step - foreseen)).sum(axis=0) / trust.sum()],
-        trained.misfit,
+    return replace(
+        trained,
+        surrogate=replace(
+            emulator, steps=(*emulator.steps, found.process), carries=(*emulator.carries, carry), ratio=ratio
+        ),
+        steps=[*trained.steps, Training(found, x, coarse.predicted[rows], remoteness, near)],
+        changes=[*trained.changes, (trust * step).sum(axis=0) / trust.sum()],
+        misses=[*trained.misses, (trust * (step - foreseen)).sum(axis=0) / trust.sum()],
+        ratio=ratio,
     )
 
 
@@ -195,7 +210,7 @@ def _train_coarse(
 
 def train(
     target: Target, coordinates: Coordinates, solved: Solves, first: int, cloud: Floats, last: Emulator | None
-) -> Trained | None:
+) -> TrainedProcess | None:
     """On the solves from level `first` up, for the posterior near the rows of `cloud`. None if too few are usable."""
     solved = solved.select(solved.succeeded)
     base, last = solved.select(solved.level == first), last if last and last.first == first else None
@@ -210,17 +225,17 @@ def train(
     coarse, scale, used = _train_coarse(target, coordinates(base.inputs), base.outputs, predicted[order], cloud, last)
     base, emulator = (
         base.select(used),
-        Emulator(coordinates, scale, first, target.problem.max_level, coarse.fit.process),
+        Emulator(coordinates, scale, target.problem.max_level, coarse.fit.process, first=first),
     )
     residuals = np.clip(coarse.predicted[coarse.near] - target.problem.data, -1e100, 1e100)
     misfit = float(np.median((residuals**2).sum(axis=1)))
 
-    trained, rows = Trained(emulator, coarse, [], [], [], misfit), np.arange(base.size)
-    below, step = scale(base.outputs), None
+    trained = TrainedProcess(emulator, coordinates, coarse, [], misfit, rough_mass=coarse.rough_mass)
+    rows, below, step = np.arange(base.size), scale(base.outputs), None
     keys, outputs = [key for _, key in base.keys()], dict(zip(solved.keys(), solved.outputs, strict=True))  # noqa: SIM118
-    while (has := np.array([(trained.emulator.top + 1, keys[row]) in outputs for row in rows])).any():
+    while (has := np.array([(trained.surrogate.top + 1, keys[row]) in outputs for row in rows])).any():
         rows, before = rows[has], None if step is None else step[has]
-        above = scale(np.array([outputs[trained.emulator.top + 1, keys[row]] for row in rows]))
+        above = scale(np.array([outputs[trained.surrogate.top + 1, keys[row]] for row in rows]))
         below, step = above, above - below[has]
         trained = _with_step(trained, rows, step, before)
     return trained

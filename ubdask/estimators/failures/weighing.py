@@ -1,40 +1,23 @@
-"""Whether failed solves matter: how much of the posterior would lie where the solver fails, had it solved there.
+"""Weighs failed solves by extrapolation, where there is no surrogate to say what they would have given.
 
-A failed solve has zero likelihood, so a run's result is for the model without its failing region. To judge what that
-leaves out, each failed point is given the likelihood that its surroundings suggest: bisect the line from a point that
-solves, and extrapolate the predictions from the last two points before the edge. The importance weights of the failed
-points then estimate the missing share of the posterior. It never enters a result, only its error bar and its verdict.
+The line from a point that solves to one that fails is bisected, and the predictions are extrapolated from the last two
+points before the edge. The importance weights of the failed points then estimate the missing share of the posterior.
 """
-
-import textwrap
 
 import numpy as np
 from scipy.optimize import minimize
 from scipy.special import logsumexp
 
 from ubdask.arrays import Flags, Floats
-from ubdask.errors import SolverError
 from ubdask.estimators.solves import log_likelihood
-from ubdask.problem.checked import CheckedProblem
 from ubdask.problem.density.target import Target
 
-# The share of the posterior beyond which the failing region is a choice about the model, which only its user can make.
-MOST_MISSING = 0.01
-# Missing mass lies out in a tail, where it moves an output by about this many posterior sds for each unit of mass.
-_LEVER = 3.0
-_NO_MASS = 1e-9
 # The edge is found to a sixteenth of the way, for this many solves more than the failed one.
 _HALVINGS = 4
 # A mode this far below the best in log density has too little mass to matter, unless it is far wider.
 _LOG_LOW = 9.0
 # The search for a hidden mode starts from so many edges, and takes a solve for each unknown at each.
 _EDGES, _MOST_UNKNOWNS, _STEP = 4, 32, 1e-4
-
-_ADVICE = (
-    "Mend the solver, or narrow the prior. If the model has no solution there, set "
-    'on_failure="reject", which gives such points zero likelihood'
-)
-_RESUMABLE = 'A stored run can be resumed after the solver is mended, or with "reject"'
 
 
 def _observed(target: Target, z: Floats, level: int) -> tuple[Floats, Flags]:
@@ -123,56 +106,3 @@ def hidden_mode(target: Target, mode: Floats, failed: Floats, level: int) -> Flo
         if best.fun < 0 and is_apart and not _observed(target, best.x[:, None], level)[1][0]:
             return best.x[:, None]
     return None
-
-
-def may_matter(cause: str, share: float | None) -> SolverError:
-    """The error that stops a run. `share` is the missing mass, if it is known."""
-    extent = (
-        "the data may be fitted as well or better there"
-        if share is None
-        else f"perhaps {share:.0%} of the posterior lies where solves fail"
-    )
-    return SolverError(f"{cause}\nThis failure may matter: {extent}. {_ADVICE}. {_RESUMABLE}")
-
-
-def met_in_pilot(cause: str) -> str:
-    place, *traceback = cause.splitlines()
-    example = textwrap.shorten(" ".join([place, *traceback[-1:]]), 300, placeholder=" …")
-    return (
-        "the pilot met failed solves, and gave them zero likelihood. A separate mode that lies wholly where solves "
-        f"fail would go unseen. For example, {example}"
-    )
-
-
-def zero_everywhere(target: Target, draws: str, level: int) -> SolverError:
-    centre = np.zeros((target.problem.unknowns, 1))
-    fails = target.weigh(centre, level).failed[0]
-    cause = f". For example, {target.explain_failure(centre, level)}" if fails else ""
-    return SolverError(f"the likelihood is zero at every one of {draws} at level {level}{cause}")
-
-
-def missing_error(share: float, scales: Floats | float) -> Floats | float:
-    """How far so much missing mass may move outputs whose posterior sds are `scales`."""
-    return _LEVER * share * scales
-
-
-def too_much_missing(share: float) -> str:
-    return (
-        f"solves fail where it may matter, in roughly {min(share, 1):.0%} of the posterior. {_ADVICE}. "
-        "Then start a new run, since these samples lack that part"
-    )
-
-
-def about_failures(problem: CheckedProblem, failures: float, solves: float, share: float) -> str:
-    counted = f"{failures:,.0f} of the samples' {solves:,.0f} solves (the pilot's apart) failed"
-    if problem.solver.weighs_failures:
-        amount = f"about {share:.1g}" if share > _NO_MASS else "next to none"
-        return (
-            f"{counted}. Judged by the solves around them, they would have had {amount} of the posterior's mass, "
-            "and the error bars include that, which more samples do not reduce"
-        )
-    moving = ". If that region moves with θ, the gradient misses the mass that crosses its edge"
-    return (
-        f"{counted} and were rejected: this result is for the model with zero likelihood wherever its solver fails"
-        + (moving if problem.solver.forward.reads else "")
-    )

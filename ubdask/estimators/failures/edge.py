@@ -1,0 +1,80 @@
+"""Weighs failed solves on a surrogate, which goes on smoothly across a failing region and tells what mass is there.
+
+A draw is *suspect* if the nearest solve failed. That overstates a region whose edge is far from any solve, so suspects
+are solved before they count for much.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ubdask.arrays import Flags, Floats
+from ubdask.estimators.archive import Solves, inputs_at
+from ubdask.estimators.coordinates import Coordinates, nearest_is
+from ubdask.estimators.failures.weighing import log_likelihood_if_solved
+from ubdask.estimators.joint.problem import at_typical_theta
+from ubdask.problem.density.target import Target
+
+# Of the largest: keeps the metric finite where draws lie in a plane, as fractions that sum to 1 do.
+_LEAST_VARIANCE = 1e-12
+# One or two failures among the posterior's draws may be strays, such as a mesher's, with no region around them.
+_CONFIRMING = 3
+
+
+@dataclass(frozen=True)
+class Edge:
+    """A nearest-neighbour classifier of the unknowns. `failed` is 1 or 0 for each of the `points`, which are in the
+    units of some draws: their `coordinates` less the `centre`, times `whitening`.
+    """
+
+    coordinates: Coordinates
+    points: Floats
+    failed: Floats
+    centre: Floats
+    whitening: Floats
+
+    def whitened(self, target: Target, z: Floats) -> Floats:
+        return (self.coordinates(inputs_at(target, z))[:, : len(self.centre)] - self.centre) @ self.whitening
+
+    def log_weight(self, target: Target, z: Floats) -> Floats:
+        """Zero for the columns of `z` that are taken to solve, and −∞ for the others."""
+        return np.where(nearest_is(self.failed > 0, self.points, self.whitened(target, z)), -np.inf, 0.0)
+
+    def is_close(self, whitened: Floats) -> Flags:
+        """Whether the nearest few solves disagree: as many as could surround a point."""
+        squares = np.einsum("kd,kd->k", self.points, self.points) - 2 * whitened @ self.points.T
+        return np.ptp(self.failed[np.argsort(squares, axis=1)[:, : len(self.centre) + 1]], axis=1) > 0
+
+
+class Failing(NamedTuple):
+    """The `suspects` are columns of `z` with this `share` of the posterior. The `unsure` mass may be on the wrong side
+    of the `edge`, and is relative to the rest. The region `is_confirmed` once several failures are no further out than
+    the posterior's draws, and `nearest` is the closest failure.
+    """
+
+    edge: Edge
+    nearest: Solves
+    share: float
+    unsure: float
+    suspects: Floats
+    is_confirmed: bool
+
+
+def find_failing(solved: Solves, coordinates: Coordinates, model: Target, z: Floats) -> Failing | None:
+    """None if none of these solves has failed. The columns of `z` are equally weighted draws of `model`."""
+    finest_of_each = {row.tobytes(): at for at, row in enumerate(solved.inputs)}
+    known = solved.select(list(finest_of_each.values()))
+    failed = ~(log_likelihood_if_solved(at_typical_theta(model, z), known.outputs) < np.inf)
+    if not failed.any():
+        return None
+    draws = coordinates(inputs_at(model, z))[:, : len(z)]
+    centre, (variances, axes) = draws.mean(axis=0), np.linalg.eigh(np.atleast_2d(np.cov(draws.T)))
+    whitening = axes / np.sqrt(np.maximum(variances, _LEAST_VARIANCE * variances[-1] + 1e-300))
+    points = (coordinates(known.inputs)[:, : len(centre)] - centre) @ whitening
+    edge, draws = Edge(coordinates, points, failed.astype(float), centre, whitening), (draws - centre) @ whitening
+    is_suspect, distances = nearest_is(failed, points, draws), np.where(failed, np.linalg.norm(points, axis=1), np.inf)
+    inside = int((distances <= np.linalg.norm(draws, axis=1).max()).sum())
+    share, suspects = float(is_suspect.mean()), np.unique(z[:, is_suspect], axis=1)
+    unsure = min(share, float(edge.is_close(draws).mean()) / 2) / max(1 - share, 1 / len(draws))
+    return Failing(edge, known.select([int(distances.argmin())]), share, unsure, suspects, inside >= _CONFIRMING)
