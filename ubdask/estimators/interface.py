@@ -25,6 +25,10 @@ def in_quadrature(errors: Mapping[str, Floats]) -> Floats:
     return np.sqrt(sum(np.square(error) for error in errors.values()))
 
 
+def never() -> bool:
+    return False
+
+
 class Unsolvable(NamedTuple):
     """A level on which a solve failed, and the cause in a few words."""
 
@@ -51,7 +55,7 @@ class Goal:
     `tolerance` is the standard error wanted of `metric @ gradient`, or of the gradient if there is no metric.
     `solves` is how many the pilot and its samples may take together, `cost` what the samples may cost, and `seconds`
     how long they may take on one worker, by the pilot's `clock`. A `rough`
-    plan is cheap to make and soon replaced. A `thorough` pilot searches harder, and a `hurried` one no further.
+    plan is cheap to make and soon replaced. A `thorough` pilot searches harder, and one that `is_late` no further.
     `leads` are points, one in each row, where a run found mass that its plan had missed. The `unsolvable` level
     is tried only if there can be no plan without it. A `learner` fits a surrogate to the `solved` so far, and
     if it `fits`, looks for the best θ too. A rough pilot that `is_sparing` leaves most of the solves to later ones.
@@ -65,7 +69,7 @@ class Goal:
     clock: Callable[[], float] | None = None
     rough: bool = False
     thorough: bool = False
-    hurried: bool = False
+    is_late: Callable[[], bool] = never
     leads: Floats | None = None
     unsolvable: Unsolvable | None = None
     learner: str | None = None
@@ -73,6 +77,16 @@ class Goal:
     fits: bool = False
     is_sparing: bool = False
     options: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def hurried(self) -> bool:
+        """It can become so within a step, as when a solver takes long to set up each level."""
+        return self.is_late()
+
+    @property
+    def explores(self) -> bool:
+        """False for a pilot that is crippled on purpose: it looks for nothing that could hide from the samples."""
+        return self.options.get("exploration") != "none"
 
     @property
     def has_limit(self) -> bool:
@@ -288,5 +302,5 @@ class Planned(NamedTuple):
 class Pace(NamedTuple):
     """A pilot asks the first between two of its steps, and the second before each batch of solves."""
 
-    should_pause: Callable[[], bool] = lambda: False
-    must_stop: Callable[[], bool] = lambda: False
+    should_pause: Callable[[], bool] = never
+    must_stop: Callable[[], bool] = never

@@ -88,7 +88,7 @@ def _plan_for_surrogate(target: Target, learnt: Learnt, goal: Goal, streams: Str
     options = {key: value for key, value in goal.options.items() if key in ("start", "exploration")}
     leads = [points for points in (learnt.leads, goal.leads) if points is not None]
     goal = Goal(
-        thorough=goal.thorough, hurried=goal.hurried, leads=np.vstack(leads) if leads else None, options=options
+        thorough=goal.thorough, is_late=goal.is_late, leads=np.vstack(leads) if leads else None, options=options
     )
     return stages.make_plan(emulated(target, learnt.trained.surrogate), streams, goal)
 

@@ -130,7 +130,7 @@ def _first_survey(design: Design, found: Findings, goal: Goal, streams: Streams)
     top = design.level + 2 if target.problem.max_level is None else min(design.level + 2, target.problem.max_level)
     while True:
         survey = survey_levels(measure_rates(design, particles, top), target, replace(goal, rough=True), 0.0)
-        wanted = edge_drifts(survey.rates) or (top < design.level + 3 and not goal.rough)
+        wanted = edge_drifts(survey.rates) or (top < design.level + 3 and not (goal.rough or goal.hurried))
         top += 1
         if not (wanted and _may_measure(survey, top) and target.cost(top) <= CHEAP_LEVEL * target.cost(design.level)):
             return survey

@@ -80,7 +80,7 @@ def _integrate(target: Target, found: Findings, goal: Goal, streams: Streams) ->
 
 
 def _survey(target: Target, found: Findings, goal: Goal, streams: Streams) -> Step:
-    is_limited = goal.rough or goal.hurried or goal.solves or goal.options.get("exploration") == "none"
+    is_limited = goal.rough or goal.hurried or goal.solves or not goal.explores
     if found.alarms and not (found.is_second_try or is_limited or found.stages):
         return replace(found, alarms=(), is_second_try=True).ended(Ending.UNSEARCHED)
     left = goal.solves and max(_SHARE_PLANNED_FOR * goal.solves - found.solves, 1.0)

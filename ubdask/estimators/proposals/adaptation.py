@@ -176,7 +176,7 @@ def _is_done(found: Findings, before: WeightDiagnostics | None, draws: int, is_b
 
 
 def shape(target: Target, found: Findings, goal: Goal, streams: Streams) -> Findings:
-    log_posterior, crippled = found.log_posterior(target), goal.options.get("exploration") == "none"
+    log_posterior, crippled = found.log_posterior(target), not goal.explores
     if found.conditional and not found.tried_integrating:  # it served at another θ or level
         return found.ended(Ending.TWISTED)
     if found.is_sloppy and found.pool and not goal.hurried:  # and so did this
@@ -248,7 +248,7 @@ def _is_poor(found: Findings) -> bool:
 
 def _finished(found: Findings, goal: Goal) -> Findings:
     assert found.proposal
-    may_go_on = not goal.hurried and goal.options.get("exploration") != "none"
+    may_go_on = not goal.hurried and goal.explores
     if goal.options.get("start") == "prior":
         return replace(found, proposal=Mixture.prior(found.proposal.size)).ended(Ending.POOR_FIT)
     if _is_poor(found):

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ubdask.estimators.failures.verdict import zero_everywhere
-from ubdask.estimators.interface import Goal
+from ubdask.estimators.interface import Goal, never
 from ubdask.estimators.modes.log_posterior import LogPosterior, calibrated
 from ubdask.estimators.modes.multistart import (
     JACOBIANS_IN_A_CLIMB,
@@ -174,7 +174,7 @@ def search_modes(target: Target, found: Findings, goal: Goal, streams: Streams) 
     if not found.climbs:
         return found
     allowed = _search_allowance(target, goal, _is_in_doubt(found))
-    if found.rough is None and len(found.modes) > _FEW_MODES:
+    if goal.explores and found.rough is None and len(found.modes) > _FEW_MODES:
         found = replace(found, rough=tuple(rough_axes(found.log_posterior(target), found.modes.z[0])))
     if found.rough and found.climbs >= least:
         return replace(found, corrections=None).ended(Ending.MANY_PEAKS)
@@ -182,7 +182,7 @@ def search_modes(target: Target, found: Findings, goal: Goal, streams: Streams) 
     is_saturated = found.climbs >= least and _is_saturated(found, least)
     if not is_saturated and found.stage_solves + count * each < 0.9 * allowed:
         return found
-    unlimited = replace(goal, solves=None, hurried=False)
+    unlimited = replace(goal, solves=None, is_late=never)
     if not goal.rough and allowed < _search_allowance(target, unlimited):
         # One mode that every climb reached needs few of them; several call for the usual search.
         unsure = found.has_several_modes and not _is_saturated(found, _least_climbs(target, unlimited))

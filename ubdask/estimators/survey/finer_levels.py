@@ -74,7 +74,7 @@ def _misses(rates: Rates, level: int, points: int) -> Floats:
         return np.nan_to_num(step(level, points) - shrunk * step(rates.top, points), posinf=0.0, neginf=0.0)
 
 
-def solve_finer_levels(rates: Rates, levels: range, unsolvable: Unsolvable | None, expected: float) -> FinerLevels:
+def solve_finer_levels(rates: Rates, levels: range, goal: Goal, expected: float) -> FinerLevels:
     """A run may well end without these levels, so a failure there is recorded and not raised.
 
     `expected` is the miss that the measured levels suggest for the first of them, in posterior standard deviations.
@@ -82,8 +82,9 @@ def solve_finer_levels(rates: Rates, levels: range, unsolvable: Unsolvable | Non
     steps: list[Floats] = []
     effects: list[Floats] = []
     for level in levels:
-        known_to_fail = unsolvable is not None and level >= unsolvable.level
-        if _has_converged(rates, level - 1) or (known_to_fail and not rates.design.regression.points_solved(level)):
+        known_to_fail = goal.unsolvable is not None and level >= goal.unsolvable.level
+        is_new = not rates.design.regression.points_solved(level)
+        if _has_converged(rates, level - 1) or (is_new and (known_to_fail or goal.hurried)):
             break
         try:
             if not np.isfinite(step := rates.design.regression.step(level, 1)[0]).all():
@@ -100,4 +101,4 @@ def solve_finer_levels(rates: Rates, levels: range, unsolvable: Unsolvable | Non
         except (UbdaskError, MemoryError) as error:
             return FinerLevels(steps, effects, Unsolvable.of(level, error))
         expected *= rates.corrections.ratio or FIRST_ORDER
-    return FinerLevels(steps, effects, unsolvable)
+    return FinerLevels(steps, effects, goal.unsolvable)

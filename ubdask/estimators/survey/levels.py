@@ -89,7 +89,7 @@ def _steps(rates: Rates, finer: FinerLevels) -> Steps:
 
 
 def survey_levels(rates: Rates, priced: Target, goal: Goal, run_cost: float) -> Survey:
-    """Check the measured levels against finer ones, unless the goal is rough or hurried, and conclude.
+    """Check the measured levels against finer ones, as far as the goal allows, and conclude.
 
     `priced` has the cost that `goal.cost` is counted in. No one further solve may exceed the samples' `run_cost`.
     """
@@ -98,9 +98,9 @@ def survey_levels(rates: Rates, priced: Target, goal: Goal, run_cost: float) -> 
     steps, missed = _steps(rates, finer), 0 * design.scales
     if rates.levels:
         missed = np.hypot(rates.effect_of(steps.misses[-1]), rates.levels[-1].error)
-    if rates.levels and not (goal.rough or goal.hurried):
+    if rates.levels and goal.explores and not goal.rough:
         levels = affordable_levels(rates, priced, goal, run_cost, is_uneven=not judge(steps, design.target).is_steady)
-        finer = solve_finer_levels(rates, levels, goal.unsolvable, _SURPRISING / 2 * decay * in_sds(missed))
+        finer = solve_finer_levels(rates, levels, goal, _SURPRISING / 2 * decay * in_sds(missed))
         steps = _steps(rates, finer)
 
     errors, jumps = [missed], {}

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
@@ -176,7 +176,9 @@ def _about_digits(problem: CheckedProblem, posterior: Json) -> list[str]:
 
 
 class PilotTask(NamedTuple):
-    """Part of pilot `number`. It pauses after the step that passes `pause_after`, and gives up at `stop_after`."""
+    """Part of pilot `number`. It pauses after the step that passes `pause_after`, does only what it must from
+    `hurry_after` on, and gives up at `stop_after`.
+    """
 
     method: str
     theta: Vector
@@ -186,6 +188,7 @@ class PilotTask(NamedTuple):
     earlier: PilotState | None
     pause_after: float = math.inf
     stop_after: float = math.inf
+    hurry_after: float = math.inf
 
     def call(self) -> Call:
         return Call("pilot", "the pilot", _plan, (self,), spreads=self.goal.learner is None)
@@ -198,10 +201,12 @@ def work_seconds(workplace: Workplace) -> float:
 
 def _plan(workplace: Workplace, task: PilotTask) -> Planned:
     began = time.monotonic()
-    pace = Pace(
-        lambda: time.monotonic() - began >= task.pause_after, lambda: time.monotonic() - began > task.stop_after
-    )
-    goal = replace(task.goal, clock=partial(work_seconds, workplace))
+
+    def has_passed(seconds: float) -> Callable[[], bool]:
+        return lambda: time.monotonic() - began >= seconds
+
+    pace = Pace(has_passed(task.pause_after), has_passed(task.stop_after))
+    goal = replace(task.goal, clock=partial(work_seconds, workplace), is_late=has_passed(task.hurry_after))
     target, streams = _at_work(Target(workplace.problem, task.theta), workplace), Streams.from_seed(task.seed)
     return METHODS[task.method].pilot(target, streams.fork("pilot", task.number), goal, task.earlier, pace)
 

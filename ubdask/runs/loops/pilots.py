@@ -164,7 +164,7 @@ class Pilots:
     def _step(self) -> None:
         assert self._task
         task, stop = self._task, self._stop
-        goal = replace(task.goal, hurried=self._journal.seconds > self._hurry_at, unsolvable=self._unsolvable)
+        goal = replace(task.goal, unsolvable=self._unsolvable)
         if self.choice.learner:
             if goal.rough:  # a fit needs no rough plans, since its pilot finds the best θ on the surrogate
                 goal = replace(goal, rough=False, fits=True, tolerance=stop.tolerance)
@@ -184,6 +184,7 @@ class Pilots:
                 goal = replace(goal, seconds=max(self._seconds_left, 1e-3) * max(self._tasks.backend.slots(), 1))
         # With a budget every step comes back, so that the plan is made for the time that is then left.
         pace = {"pause_after": 0.0 if stop.budget else _PAUSE_SECONDS, "stop_after": self._seconds_left}
+        pace["hurry_after"] = self._hurry_at - self._journal.seconds
         self._tasks.start(task._replace(goal=goal, **pace).call(), self._arrived, self._step_failed)  # type: ignore[arg-type]
 
     def _step_failed(self, error: UbdaskError) -> None:

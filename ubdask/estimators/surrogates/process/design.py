@@ -88,7 +88,11 @@ def _price(target: Target, level: int) -> float:
 
 
 def finest_allowed(target: Target, first: int, goal: Goal) -> int:
-    limits = [first + _MOST_LEVELS, target.problem.max_level, goal.unsolvable and goal.unsolvable.level - 1]
+    limits = [
+        first + (_MOST_LEVELS if goal.explores else 2),
+        target.problem.max_level,
+        goal.unsolvable and goal.unsolvable.level - 1,
+    ]
     return min(limit for limit in limits if limit is not None)
 
 

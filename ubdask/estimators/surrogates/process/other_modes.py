@@ -20,15 +20,14 @@ from ubdask.estimators.coordinates import nearest_is
 from ubdask.estimators.modes.local import Local
 from ubdask.estimators.modes.log_posterior import LogPosterior
 from ubdask.estimators.modes.multistart import climb
-from ubdask.estimators.surrogates.process.design import space_filling
 from ubdask.estimators.surrogates.process.exploration import has_stalled
 from ubdask.estimators.surrogates.process.regression import FittedProcess, first_guesses, fit
 from ubdask.estimators.surrogates.process.training import TrainedProcess, batch_size
 from ubdask.problem.density.target import Target
 
 _MOST_POINTS, _SEARCH_STEPS = 300, 15
-# Climbs from all over the prior, and the Gauss-Newton steps of each.
-_CLIMBS, _CLIMBING_STEPS = 48, 12
+# The next round's climbs go on from these, so they need not converge.
+_CLIMBING_STEPS = 12
 # In the prior's standard deviations: solves this close are one to the process, and ends this close are one mode.
 _CLOSEST, _SAME_MODE = 0.02, 0.35
 # A solve that is this many times further from the data than the usual one has nothing to teach.
@@ -127,7 +126,7 @@ def find_rivals(
     settings: Floats | None,
     random: Generator,
 ) -> Rivals:
-    """`to_x` takes standard normals to the emulator's coordinates. Climbs also go on from the columns of `starts`."""
+    """`to_x` takes standard normals to the emulator's coordinates. Climbs start from the columns of `starts`."""
     emulator, local, size = trained.surrogate, trained.coarse, len(starts)
     solved = solved.select(solved.level == emulator.first)
     everywhere, failed = emulator.coordinates(solved.inputs), ~solved.succeeded
@@ -142,7 +141,6 @@ def find_rivals(
     basis = whole.process.basis
     components = replace(whole.process, basis=np.eye(len(basis)), mean=basis @ whole.process.mean)
     rough = _LeastSquares(model, 0, DIFFERENCE_STEP, residuals=lambda z: components(to_x(z.T)))
-    starts = np.hstack([starts, space_filling(size, _CLIMBS, random)])
     z = np.clip(climb(rough, rough.model_at(starts.T), steps=_CLIMBING_STEPS).z, -4.5, 4.5)
     x, radius = to_x(z.T), np.sqrt(((best - aim) ** 2).sum() + 2 * SLACK)
     distances, errors = np.linalg.norm(whole.process(x), axis=1), whole.unit * whole.sd(x) + 1e-300

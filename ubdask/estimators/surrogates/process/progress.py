@@ -54,7 +54,7 @@ def solves_left(now: Round) -> float:
 
 
 def _spends_all(now: Round) -> bool:
-    return now.goal.solves is not None and not now.goal.tolerance
+    return now.goal.solves is not None and not now.goal.tolerance and now.goal.explores
 
 
 def doubts_mode(now: Round, state: Exploration, found: Found) -> bool:

@@ -16,6 +16,7 @@ from ubdask.estimators.joint.problem import at_typical_theta
 from ubdask.estimators.solves import log_likelihood
 from ubdask.estimators.surrogates.accuracy import Accuracy, assess
 from ubdask.estimators.surrogates.interface import emulated
+from ubdask.estimators.surrogates.process.design import space_filling
 from ubdask.estimators.surrogates.process.emulator import Emulator
 from ubdask.estimators.surrogates.process.exploration import Exploration
 from ubdask.estimators.surrogates.process.lacking_modes import lacking_modes, with_lacking_modes
@@ -37,6 +38,8 @@ _FAILING = 25.0
 _NOISE_REACH, _PRIOR_REACH = 2.5, 0.7
 # With more of its draws than this against the trust region's edge, the posterior lies beyond it.
 _HELD_BACK = 0.1
+# From all over the prior. A basin with a twentieth of it is then found in nine rounds of ten.
+_CLIMBS = 48
 # An emulator with a smaller error keeps its coordinates, which saves training a second.
 _WARPED_FROM = 0.05
 
@@ -173,7 +176,8 @@ def search(now: Round, state: Exploration) -> Found | None:
 
     to_x, own = partial(now.x, theta=theta), population.z[:, -1:]
     starts = own if state.modes is None else np.hstack([own, state.modes])
-    rivals = find_rivals(typical, trained, now.solved, data, to_x, starts, state.rival_settings, now.random)
+    everywhere = np.hstack([starts, space_filling(len(starts), _CLIMBS, now.random)]) if now.goal.explores else starts
+    rivals = find_rivals(typical, trained, now.solved, data, to_x, everywhere, state.rival_settings, now.random)
     lacking = lacking_modes(trained, model, population, np.hstack([rivals.ends, starts]), to_x)
     followed, others = with_lacking_modes(population, model, lacking, now.random)
     z = np.hstack([followed.z, others])
