@@ -78,6 +78,8 @@ def test_the_users_own_functions_see_the_datas_shape():
         ({"missing": "refuse"}, r'year = 1901, column = lynx of the data is nan.*missing="skip"'),
         ({"data": TABLE.fillna(np.inf)}, "is inf"),
         ({"data": TABLE.assign(site="a")}, "'site' holds str.*set_index"),
+        ({"data": TABLE.assign(site="a").astype(object)}, "'site' holds str.*set_index"),
+        ({"data": TABLE.assign(site=[1.5, None, "dry"])}, "'site' holds str.*set_index"),
         ({"forward": lambda u: u * SHAPE.ravel()}, r"shape \(1, 6\), and the data call for \(1, 3, 2\)"),
         ({"forward": lambda u: u[:, :, None] * SHAPE.T}, r"shape \(1, 2, 3\)"),
         ({"likelihood": GaussianNoise(["a", "b", "c"])}, "describes 3 observations, and the data have 3 × 2"),

@@ -192,8 +192,18 @@ def in_parts(numbers: NDArray) -> Floats:
     return parts
 
 
+def _is_a_word(cell: Any) -> bool:
+    try:
+        float(cell)
+    except (TypeError, ValueError):
+        return isinstance(cell, str)
+    return False
+
+
 def _numbers(data: Any) -> Floats:
-    for name, kind in data.dtypes.items() if hasattr(data, "columns") else ():
+    for name, column in data.items() if hasattr(data, "columns") and hasattr(data, "iloc") else ():
+        # Before version 3, pandas keeps text in columns of any objects.
+        kind = "str" if column.dtype == object and any(map(_is_a_word, column)) else column.dtype
         if getattr(kind, "kind", "O") in "mM" or str(kind) in ("str", "string", "category"):
             raise InputError(f"the data's column {name!r} holds {kind}: drop it, or make it a label with set_index")
     try:
