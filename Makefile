@@ -14,7 +14,7 @@ demo: install
 	$(BIN)/ubdask submit pumping --theta 400 --tolerance 1e-5
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest -n auto --maxprocesses 4 -q
+	$(BIN)/pytest -n auto --maxprocesses 4 -q $(TESTS)
 
 test-system: install-all
 	$(BIN)/pytest -n 3 -q -m "system and not long"
