@@ -38,8 +38,9 @@ def test_an_absurd_flag(flag):
 
 
 @pytest.mark.parametrize(
-    ("words", "spelt"), [(["--help"], "best theta"), pytest.param(["check", "toy"], "beta =", marks=pytest.mark.system)]
+    ("words", "spelt"),
+    [(["--help"], r"best \u03b8"), pytest.param(["check", "toy"], r"\u03b2 =", marks=pytest.mark.system)],
 )
-def test_greek_is_spelt_out_where_the_encoding_lacks_it(words, spelt):
+def test_greek_is_escaped_where_the_encoding_lacks_it(words, spelt):
     done = ubdask_cli(*words, env={**os.environ, "PYTHONIOENCODING": "cp1252"}, encoding="cp1252")
     assert done.returncode == 0 and spelt in " ".join(done.stdout.split())
