@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from ubdask.arrays import Json
 from ubdask.errors import InputError
 from ubdask.problem.calls.signatures import unquoted
-from ubdask.tables.text_files import read_bytes, read_text
+from ubdask.tables.text_files import CODE_PAGE, encoding_of, read_bytes, read_text
 from ubdask.wording import suggestion
 
 _MOST_CHARACTERS, _DEEPEST = 2**24, 64
@@ -93,7 +93,7 @@ def read_toml(path: Path) -> Json:
         raise InputError(f"{path}, line {number}, is not valid TOML ({cause}): {line.strip()!r:.120}{hint}") from None
     if _is_too_deep(content):
         raise InputError(f"{path} is nested too deeply")
-    if not repr(content).isascii() and _is_in_a_code_page(read_bytes(path)):
+    if not repr(content).isascii() and encoding_of(read_bytes(path)) == CODE_PAGE:
         warnings.warn(f"{path} is not UTF-8, so it was read as Windows-1252 and its text may be garbled", stacklevel=1)
     return content
 
@@ -101,10 +101,6 @@ def read_toml(path: Path) -> Json:
 def _is_too_deep(value: Any, room: int = _DEEPEST) -> bool:
     inside = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
     return room < 0 or any(_is_too_deep(each, room - 1) for each in inside)
-
-
-def _is_in_a_code_page(raw: bytes) -> bool:
-    return b"\0" not in raw and raw.decode(errors="ignore").encode() != raw
 
 
 def plain_key(key: str) -> str:

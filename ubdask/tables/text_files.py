@@ -1,20 +1,19 @@
 """Open a user's file and decode it as people save it."""
 
 import codecs
+import math
 import os
 import re
+import string
+
+import charset_normalizer
 
 from ubdask.errors import InputError
 
 MAX_FILE_BYTES = 256 * 2**20
-
-# UTF-32 comes first because its little-endian mark starts with that of UTF-16.
-_WIDE_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32-le",
-    codecs.BOM_UTF32_BE: "utf-32-be",
-    codecs.BOM_UTF16_LE: "utf-16-le",
-    codecs.BOM_UTF16_BE: "utf-16-be",
-}
+# Latin-1 takes any bytes, and stands for Windows-1252, which lacks five.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be", "latin_1"]
+CODE_PAGE = "cp1252"
 
 
 def read_text(path: str | os.PathLike[str]) -> str:
@@ -43,9 +42,34 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
     raise InputError(f"{source} is larger than the limit of {MAX_FILE_BYTES // 2**20} MiB")
 
 
+def encoding_of(content: bytes) -> str:
+    """Python's name for one of Unicode's encodings, or else `CODE_PAGE`."""
+    readings = charset_normalizer.from_bytes(
+        content, cp_isolation=_ENCODINGS, threshold=math.inf, language_threshold=math.inf, preemptive_behaviour=False
+    )
+    # The library's own ranking is for prose, and garbles the °C over a short column of numbers.
+    possible = sorted((name for each in readings for name in each.could_be_from_charset), key=_ENCODINGS.index)
+    return max(possible, key=lambda name: _plainness(content.decode(name))).replace("latin_1", CODE_PAGE)
+
+
+def _plainness(text: str) -> float:
+    """The share of printable ASCII, less that of control characters."""
+    in_ascii = text.encode("ascii", "ignore")
+    return (len(in_ascii) - 2 * len(in_ascii.translate(None, string.printable.encode()))) / (len(text) or 1)
+
+
+def is_wide(encoding: str) -> bool:
+    return encoding not in ("utf_8", CODE_PAGE)
+
+
 def decode_text(content: bytes, source: str) -> str:
-    encoding = _wide_encoding(content)
-    text = _decode_wide(content, encoding, source) if encoding else _decode_narrow(content)
+    content = content.removeprefix(codecs.BOM_UTF8)
+    encoding = encoding_of(content)
+    # Rows appended in ASCII decode without error, as one line of CJK characters, and would pass for a footnote.
+    if is_wide(encoding) and re.search(rb"[\t -~]{2}\r?\n\Z", content[-4:]):
+        raise InputError(f"{source} starts as Unicode but goes on in another encoding; save it again as UTF-8 text")
+    # Code pages agree on digits and separators, so a wrong one garbles only words.
+    text = content.decode(encoding, errors="replace")
     # Ctrl-Z ends DOS files; CR CR LF is what a program writes when Windows translates its CR LF.
     text = text.lstrip("\ufeff").rstrip("\x1a")
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
@@ -57,43 +81,3 @@ def decode_text(content: bytes, source: str) -> str:
             f"{source}, line {line}: zero bytes, so the file is damaged or is not text; save it again as UTF-8 text"
         )
     return text
-
-
-def _wide_encoding(content: bytes) -> str | None:
-    for mark, encoding in _WIDE_MARKS.items():
-        if content.startswith(mark):
-            return encoding
-    # Without a mark, the zero bytes that pad ASCII characters give the width and the byte order.
-    sample = content[:65536]
-    zeros = [sample[offset::4].count(0) / max(len(sample[offset::4]), 1) for offset in range(4)]
-    if zeros[3] == 1 and zeros[2] > 0.5 > zeros[0]:
-        return "utf-32-le"
-    if zeros[0] == 1 and zeros[1] > 0.5 > zeros[3]:
-        return "utf-32-be"
-    even, odd = zeros[0] + zeros[2], zeros[1] + zeros[3]
-    if max(even, odd) > max(0.2, 4 * min(even, odd)):
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return None
-
-
-def _decode_wide(content: bytes, encoding: str, source: str) -> str:
-    problem = InputError(
-        f"{source} starts as {encoding[:6].upper()} text but is cut short, damaged or continued in "
-        "another encoding; save it again as UTF-8 text"
-    )
-    # Rows appended in ASCII would decode without error, as one line of CJK characters.
-    if re.search(rb"[\t -~]{2}\r?\n\Z", content[-4:]):
-        raise problem
-    try:
-        return content.decode(encoding)
-    except UnicodeDecodeError:
-        raise problem from None
-
-
-def _decode_narrow(content: bytes) -> str:
-    content = content.removeprefix(codecs.BOM_UTF8)
-    try:
-        return content.decode("utf-8")
-    except UnicodeDecodeError:
-        # Legacy code pages agree on digits and separators, so a wrong guess garbles only words.
-        return content.decode("cp1252", errors="replace")

@@ -11,6 +11,7 @@ import numpy as np
 from ubdask.errors import InputError
 from ubdask.solvers.executable.columns import Row, cells_in_column, fields_in
 from ubdask.solvers.executable.numerals import Numeral, Unreadable, numeral, read_numeral
+from ubdask.tables.text_files import encoding_of, is_wide
 from ubdask.wording import suggestion
 
 
@@ -187,5 +188,5 @@ def _place(column: Any, header: Row | None, rows: list[Row]) -> int:
 
 def text_of(raw: bytes) -> str:
     """Without a byte-order mark, which few programs can read past. Bytes that are not UTF-8 are kept as they are."""
-    is_wide = raw[:2] in (b"\xff\xfe", b"\xfe\xff")
-    return raw.decode("utf-16", errors="replace") if is_wide else raw.decode("utf-8-sig", errors="surrogateescape")
+    encoding = encoding_of(raw)
+    return raw.decode(encoding if is_wide(encoding) else "utf_8", errors="surrogateescape").removeprefix("\ufeff")
