@@ -2,6 +2,9 @@
 
 import difflib
 import math
+import re
+import shlex
+import sys
 from collections.abc import Iterable, Sequence
 
 
@@ -34,6 +37,18 @@ def plural(count: int, noun: str) -> str:
 def suggestion(word: str, choices: Iterable[str]) -> str:
     close = difflib.get_close_matches(word, list(choices), n=1)
     return f" (did you mean {close[0]!r}?)" if close else ""
+
+
+def command_line(*words: str) -> str:
+    """The words, quoted so that they can be pasted into this system's shell."""
+    if sys.platform != "win32":
+        return shlex.join(words)
+    # To cmd a single quote is a letter. Backslashes are doubled before a quote, which they would otherwise escape.
+    escaped = (re.sub(r'(\\*)("|\Z)', lambda found: 2 * found[1] + 2 * found[2], word) for word in words)
+    return " ".join(
+        word if re.fullmatch(r"[\w.:\\/=+-]+", word) else f'"{inside}"'
+        for word, inside in zip(words, escaped, strict=True)
+    )
 
 
 def to_spread(value: float | None, spread: float | None) -> str:
