@@ -1,6 +1,5 @@
 """`submit` and `resume`."""
 
-import shlex
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -9,6 +8,7 @@ from ubdask.cli import options, run_files
 from ubdask.cli.chatter import output_to_stderr
 from ubdask.cli.printing import Progress, print_result
 from ubdask.errors import InputError, UbdaskError
+from ubdask.wording import command_line
 
 if TYPE_CHECKING:
     from ubdask.cluster.connect import ClusterChoice
@@ -114,7 +114,7 @@ def _carry_out(job: "Job", choice: "ClusterChoice", detach: bool, as_json: bool)
                 click.echo(f"Dashboard: {page.link or f'no ubdask page, since {page.trouble}'}", err=True)
             if detach and client is not None:
                 result = job.detach(client).status()
-                click.echo(f"Detached. Follow it with: ubdask watch {shlex.quote(str(result.store))}", err=True)
+                click.echo(f"Detached. Follow it with: {command_line('ubdask', 'watch', str(result.store))}", err=True)
             else:
                 with progress:
                     result = job.run(client, progress.show)
@@ -142,7 +142,7 @@ def _report_unfinished(error: BaseException, store: str, choice: "ClusterChoice"
         if getattr(choice, key) is not None
         for word in (f"--{key.replace('_', '-')}", str(getattr(choice, key)))
     ]
-    error.add_note(f"{kept.samples:,} samples are kept. To go on: {shlex.join(['ubdask', 'resume', store, *flags])}")
+    error.add_note(f"{kept.samples:,} samples are kept. To go on: {command_line('ubdask', 'resume', store, *flags)}")
 
 
 COMMANDS = (submit, resume)

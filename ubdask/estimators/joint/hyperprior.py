@@ -19,6 +19,7 @@ from ubdask.estimators.streams import Streams
 from ubdask.problem.calls.solver import users_code
 from ubdask.problem.checked import CheckedProblem
 from ubdask.problem.parameters import Parameter, Theta
+from ubdask.wording import command_line
 
 # The reference is sinh(γz)/γ, whose tails outlast the exponential ones that a proper density has in these coordinates.
 _TAIL_WEIGHT = 0.4
@@ -210,7 +211,7 @@ def advice(parameters: list[Parameter]) -> str:
     """How to give these components a hyperprior."""
     pairs = [(parameter.name, _example(parameter)) for parameter in parameters[:3]]
     in_python = ", ".join(f'"{name}": stats.{example}' for name, example in pairs)
-    flags = " ".join(f"--hyperprior '{name}={example}'" for name, example in pairs)
+    flags = " ".join(command_line("--hyperprior", f"{name}={example}") for name, example in pairs)
     return f"Give a SciPy distribution that covers the plausible values, as in hyperprior={{{in_python}}} or {flags}"
 
 
