@@ -6,6 +6,7 @@ from collections.abc import Collection
 
 import numpy as np
 import xarray
+from numpy.typing import NDArray
 
 from ubdask.arrays import Floats, Json
 from ubdask.errors import InputError
@@ -68,27 +69,57 @@ def _variables(names: list[str], values: Floats, indexed: int) -> xarray.Dataset
 
 
 def _about_data(drawn: Json, taken: Collection[str]) -> dict[str, xarray.Dataset]:
-    layout, count = drawn["layout"], len(drawn["draws"])
+    layout = drawn["layout"]
     dims, coordinates = data_grid(layout, {*_OF_DRAWS, *taken})
     name = free_name(layout["name"] or "y", {*_OF_DRAWS, *dims, *coordinates}, "observed")
 
     def for_each_draw(values: Floats) -> xarray.Dataset:
         return xarray.Dataset({name: (["chain", "draw", *dims], values[None])}, coordinates | _of_draws(len(values)))
 
-    groups = {"observed_data": xarray.Dataset({name: (dims, on_grid(layout, drawn["data"]))}, coordinates)}
-    if "replicas" in drawn:
-        groups["posterior_predictive"] = for_each_draw(on_grid(layout, drawn["replicas"]))
-    if "pointwise" in drawn:
-        pointwise = np.frombuffer(base64.b64decode(drawn["pointwise"]), "<f4").reshape(count, -1)
-        if layout["missing"]:  # a gap is no observation to leave out, so the others stand in a list
-            along = free_name("observation", {name, *taken}, "data")
-            variable = (("chain", "draw", along), pointwise[None].astype(float))
-            groups["log_likelihood"] = xarray.Dataset({name: variable}, _of_draws(count) | {along: layout["position"]})
-        else:
-            groups["log_likelihood"] = for_each_draw(on_grid(layout, pointwise))
-    elif "log_likelihood" in drawn:
-        groups["log_likelihood"] = _variables([name], np.array(drawn["log_likelihood"], dtype=float)[:, None], 0)
+    def as_list(values: Floats, along: str) -> xarray.DataArray:
+        axes = {**(_of_draws(len(values)) if values.ndim == 2 else {}), along: layout["position"]}
+        return xarray.DataArray(values[None] if values.ndim == 2 else values, axes, list(axes))
+
+    data, replicas = np.array(drawn["data"], dtype=float), _replicas(drawn)
+    groups = {"observed_data": xarray.Dataset({name: (dims, on_grid(layout, data))}, coordinates)}
+    if replicas is not None:
+        groups["posterior_predictive"] = for_each_draw(on_grid(layout, replicas))
+    if "pointwise" not in drawn:
+        if "log_likelihood" in drawn:
+            groups["log_likelihood"] = _variables([name], np.array(drawn["log_likelihood"], dtype=float)[:, None], 0)
+        return groups
+    pointwise = _unpacked(drawn, "pointwise", "<f4")
+    if not layout["missing"]:
+        groups["log_likelihood"] = for_each_draw(on_grid(layout, pointwise))
+        return _without_forecasts(groups, dims[0], pointwise.any(axis=0)) if len(dims) == 1 else groups
+    # A gap is no observation to leave out, so the others stand in a list. `loo_pit` needs the data in that shape too.
+    along = free_name("observation", {name, *taken, *dims, *coordinates}, "data")
+    listed = free_name(f"{name}_listed", {*dims, *coordinates}, "the")
+    groups["log_likelihood"] = xarray.Dataset({name: as_list(pointwise, along)})
+    groups["observed_data"][listed] = as_list(data, along)
+    if replicas is not None:
+        groups["posterior_predictive"][listed] = as_list(replicas, along)
     return groups
+
+
+def _unpacked(drawn: Json, key: str, kind: str) -> Floats:
+    return np.frombuffer(base64.b64decode(drawn[key]), kind).reshape(-1, len(drawn["data"])).astype(float)
+
+
+def _replicas(drawn: Json) -> Floats | None:
+    if "packed_replicas" in drawn:
+        return _unpacked(drawn, "packed_replicas", "<f8")
+    return np.array(drawn["replicas"], dtype=float) if "replicas" in drawn else None
+
+
+def _without_forecasts(groups: dict[str, xarray.Dataset], along: str, counts: NDArray) -> dict[str, xarray.Dataset]:
+    """An output with no part in the likelihood, such as one of weight 0, is no observation to leave out."""
+    if counts.all() or not counts.any():
+        return groups
+    kept = {name: group.isel({along: counts}) for name, group in groups.items()}
+    if "posterior_predictive" in groups:
+        kept["predictions"] = groups["posterior_predictive"].isel({along: ~counts})
+    return kept
 
 
 def arviz_groups(drawn: Json, taken: Collection[str] = ()) -> dict[str, xarray.Dataset]:
