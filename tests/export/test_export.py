@@ -189,3 +189,6 @@ def test_arviz_reads_the_named_groups(labelled):
     opened = pytest.importorskip("arviz").from_netcdf(str(export(labelled.store, "all.nc")))
     assert {"posterior", "observed_data", "posterior_predictive"} <= set(opened.groups())
     assert list(opened.posterior.data_vars) == ["rate_day", "offset", "double"]
+    assert opened.observed_data.y_listed.values.tolist() == [1.0, 0.6, 2.0, 2.9, 1.4]
+    assert (opened.posterior_predictive.y_listed[..., -1] == opened.posterior_predictive.y[..., 2, 1]).all()
+    assert pytest.importorskip("arviz").loo_pit(opened, y="y_listed").shape == (5,)

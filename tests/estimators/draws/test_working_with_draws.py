@@ -46,6 +46,20 @@ def test_arviz_cross_validates_the_tree(drawn):
     assert found.elpd_loo == pytest.approx(exact_loo().sum(), abs=0.1) and found.p_loo > 1
 
 
+@pytest.mark.system
+def test_arviz_finds_each_datums_place_in_what_the_others_predict(drawn):
+    arviz = pytest.importorskip("arviz")
+    covariance = (DESIGN * linear.PRIOR_SD) @ (DESIGN * linear.PRIOR_SD).T + np.eye(len(DATA)) / PRECISION
+    inverse = np.linalg.inv(covariance)
+    exact = stats.norm.cdf(inverse @ DATA / np.sqrt(np.diag(inverse)))
+    tree = arviz.from_datatree(drawn.to_arviz())
+    weights = special.softmax(-tree.log_likelihood.y.values[0], axis=0)
+    # Draws repeat, so they are worth half their number.
+    errors = np.sqrt(2 * exact * (1 - exact) * (weights**2).sum(axis=0))
+    unweighted = (tree.posterior_predictive.y.values[0] <= DATA).mean(axis=0)
+    assert np.abs((arviz.loo_pit(tree, y="y") - exact) / errors).max() < 4 < np.abs((unweighted - exact) / errors).max()
+
+
 @pytest.mark.parametrize("along", ["sample", "step", "time"])
 def test_an_exported_tree_inherits_nothing_and_keeps_the_users_names(along):
     prior = {name: stats.norm() for name in ("end", "noise", "k[1]", "k[2]", "time", "parameter")}

@@ -1,5 +1,6 @@
 """What the posterior predicts: the model's output, with the noise and without, and maps of fields."""
 
+import base64
 from collections.abc import Callable
 
 import numpy as np
@@ -35,10 +36,16 @@ def describe_predictions(
     noisy = _scattered(noise.scatter, predicted.shape[1], np.resize(drawn, count), spread, chosen)
     if noisy is not None:
         found["noisy_lower"], found["noisy_upper"] = _quantiles(noisy, TAILS.tolist())
-        count = min(len(drawn), _MOST_REPLICAS, max(2, _MOST_REPLICA_NUMBERS // predicted.shape[1]))
-        normals = streams.fork("replicas").normal(count, predicted.shape[1])[:, 0]
-        found["replicas"] = np.asarray(_scattered(noise.replicate, predicted.shape[1], drawn[:count], normals, chosen))
     return {name: plain(array) for name, array in found.items()}
+
+
+def describe_replicas(noise: DrawnNoise, drawn: Integers, paired: int, chosen: Integers, streams: Streams) -> Json:
+    """New data in base 64 for the first draws, and at least for the `paired` ones, which have pointwise likelihoods."""
+    width = noise.predicted.shape[1]
+    count = max(paired, min(len(drawn), _MOST_REPLICAS, max(2, _MOST_REPLICA_NUMBERS // width)))
+    normals = streams.fork("replicas").normal(count, width)[:, 0]
+    replicas = _scattered(noise.replicate, width, drawn[:count], normals, chosen)
+    return {} if replicas is None else {"packed_replicas": base64.b64encode(replicas.astype("<f8").tobytes()).decode()}
 
 
 def _quantiles(rows: Floats, wanted: list[float]) -> Floats:

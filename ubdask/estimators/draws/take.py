@@ -12,7 +12,7 @@ from ubdask.estimators.draws import marginals
 from ubdask.estimators.draws.drawn_noise import DrawnNoise
 from ubdask.estimators.draws.memory import Memory
 from ubdask.estimators.draws.misfit import Fit, find_misfit
-from ubdask.estimators.draws.predictions import describe_fields, describe_predictions
+from ubdask.estimators.draws.predictions import describe_fields, describe_predictions, describe_replicas
 from ubdask.estimators.draws.sensitivity import against_theta
 from ubdask.estimators.draws.series import describe_layout, find_series
 from ubdask.estimators.interface import Plan
@@ -177,6 +177,8 @@ def take_draws(target: Target, plan: Plan, seed: int, order: DrawRequest | int, 
         posterior |= {"integrated": integrated, "noise_sd": noise.sds(drawn[:DEFAULT_DRAWS])}
     with np.errstate(all="ignore"):
         posterior |= _against_data(target, noise, z, u, weights, drawn, streams)
+        paired, chosen = len(stored) * ("pointwise" in likelihoods), np.array(posterior["observation"])
+        posterior |= describe_replicas(noise, stored, paired, chosen, streams)
         if for_fit:
             posterior |= against_theta(
                 model, level, values, predicted, weights, drawn, not plan.posterior_solves(target)
