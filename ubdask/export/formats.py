@@ -94,7 +94,7 @@ def write_json(contents: Contents, parts: list[str], path: Path) -> None:
         file.write(json.dumps({part: content(part) for part in parts}, allow_nan=False) + "\n")
 
 
-def _as_text(cell: Any) -> Any:
+def as_text(cell: Any) -> Any:
     """A spreadsheet would run text that starts like a formula. After an apostrophe it shows it."""
     if isinstance(cell, bool):
         return json.dumps(cell)
@@ -156,7 +156,7 @@ def _table_rows(table: dict[str, NDArray], parameters: list[str]) -> Iterator[An
     for name, values in table.items():
         labels = [name] if values.ndim == 1 else [f"{name}[{parameter}]" for parameter in parameters]
         columns |= zip(labels, values.reshape(len(values), -1).T, strict=True)
-    yield list(map(_as_text, columns))
+    yield list(map(as_text, columns))
     for first in range(0, max(map(len, columns.values())), _ROWS_AT_ONCE):
         yield from zip(*(_listed(values[first : first + _ROWS_AT_ONCE]) for values in columns.values()), strict=True)
 
@@ -175,10 +175,10 @@ def write_csv(contents: Contents, parts: list[str], path: Path) -> None:
         writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
         if part in ("result", "draws"):
             rows = _result_rows(contents.result) if part == "result" else _draw_rows(contents.draws, names)
-            writer.writerows(map(_as_text, row) for row in rows)
+            writer.writerows(map(as_text, row) for row in rows)
         elif part == "predictions":
             columns = contents.predictions
-            writer.writerows(map(_as_text, row) for row in [columns, *zip(*columns.values(), strict=True)])
+            writer.writerows(map(as_text, row) for row in [columns, *zip(*columns.values(), strict=True)])
         else:
             writer.writerows(_table_rows(contents.table(part), names))
 

@@ -1,13 +1,14 @@
 """The run of a PEST case as PEST's own files: a parameter value file, and an ensemble."""
 
 import csv
+import re
 from pathlib import Path
 
 import numpy as np
 
 from ubdask.arrays import Floats
 from ubdask.errors import InputError
-from ubdask.export.formats import Contents
+from ubdask.export.formats import Contents, as_text
 
 
 def _parameters(contents: Contents) -> list[dict]:
@@ -48,7 +49,9 @@ def write_par(contents: Contents, parts: list[str], path: Path) -> None:
 
 def write_ensemble(contents: Contents, parts: list[str], path: Path) -> None:
     rows = _with_fixed_and_tied(contents, np.array(contents.draws["u"])).tolist()
+    names = ["real_name", *(as_text(each["name"]) for each in _parameters(contents))]
+    # A semicolon or a tab could start a cell. Otherwise names stay bare, as PEST++ writes them.
+    quoting = csv.QUOTE_ALL if re.search("[;\t]", "".join(names)) else csv.QUOTE_MINIMAL
     with open(path, "w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file)
-        writer.writerow(["real_name", *(each["name"] for each in _parameters(contents))])
-        writer.writerows([number, *row] for number, row in enumerate(rows))
+        csv.writer(file, quoting=quoting).writerow(names)
+        csv.writer(file).writerows([number, *row] for number, row in enumerate(rows))
