@@ -82,7 +82,9 @@ def test_instructions_read_what_pyemu_reads(pyemu, lines, marker, ending, in_cas
 
     # pyEMU has no continuation lines.
     for between in (f"{ending}& ", " "):
-        assert {name: each.value for name, each in Instructions(saved(between)).read(raw).items()} == planted
+        assert {
+            name: each.value for name, each in Instructions(saved(between), dialect="pest").read(raw).items()
+        } == planted
     assert pyemu.pst_utils.InstructionFile("ins").read_output_file("out").obsval.to_dict() == planted
 
 
@@ -132,6 +134,6 @@ def test_a_control_file_means_the_same_once_pyemu_has_written_it_again(pyemu, ve
 def test_covariances_are_read_as_pyemu_wrote_them(pyemu, name, method):
     matrix = np.array([[4, -1.5, 0], [-1.5, 1, 0.25], [0, 0.25, 9]])
     getattr(pyemu.Cov(matrix, names=["k", "s", "third"]), method)(name)
-    (block,) = read_covariance(Path(name))
+    (block,) = read_covariance(Path(name), read_case(Path(tank.write())))
     assert block.names == ["k", "s", "third"]
     np.testing.assert_allclose(block.matrix, matrix)

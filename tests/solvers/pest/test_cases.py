@@ -15,8 +15,6 @@ from ubdask.errors import InputError, SolverError
 from ubdask.problem.density.target import Target
 from ubdask.problem.problem import checked
 from ubdask.solvers.executable.digits import too_few_digits
-from ubdask.solvers.executable.numerals import Unreadable
-from ubdask.solvers.pest.instructions import Instructions
 
 Z = np.array([[0.3, -1.0, 2.5], [0.1, 1.5, -3.0]])
 
@@ -82,17 +80,6 @@ def test_groups_may_be_held_or_pooled():
     assert ubdask.load_problem(name, hold=["regul", "heads", "flows"]).names == ()
 
 
-def test_a_covariance_gives_the_prior_its_sds_and_correlation():
-    wide = tank.CONTROL.replace("10.0 0.1 1000.0", "10.0 1e-20 1e20").replace("2.0 1.0 5.0", "2.0 -50 50")
-    name = tank.write(control=wide + "++parcov(prior.cov)\n")
-    Path("case/prior.cov").write_text("2 2 1\n0.25 0.3\n0.3 1.0\n* row and column names\nS\nK\n")
-    k, s = drawn(name)
-    np.testing.assert_allclose([np.log10(k) - 1, s - 2], np.linalg.cholesky([[1, 0.3], [0.3, 0.25]]) @ Z)
-    Path("case/empty.unc").touch()
-    with pytest.raises(InputError, match="names no parameter"):
-        ubdask.load_problem(name, parcov="empty.unc")
-
-
 def test_a_run_file_lists_levels_and_gives_priors():
     tank.write("coarse", tank.CONTROL.replace("c fixed factor 4.0", "c fixed factor 4.5"))
     tank.write("fine")
@@ -121,6 +108,20 @@ def test_a_run_file_lists_levels_and_gives_priors():
         ("++lambdas(0.1,1)", "++obscov(noise.cov)", "the option obscov is not supported"),
         ("\nheads\n", "\nheads heads.cov\n", r"covariance matrix heads\.cov"),
         ("2.0 flows", "2.0 less_than_flows", "inequality"),
+        *(("2.0 flows", f"2.0 {group}", "inequality") for group in ("less", "LessThan", "greater", "greaterthan")),
+        ("3.0 regul", "3.0 lessregul", "inequality"),
+        ("lambdas(0.1,1)", "ies_enforce_bounds(false)", "lets parameters leave their bounds"),
+        ("lambdas(0.1,1)", "IES_ENFORCE_BOUNDS(0)", "lets parameters leave their bounds"),
+        ("lambdas(0.1,1)", "da_enforce_bounds(false)", "lets parameters leave their bounds"),
+        ("lambdas(0.1,1)", "ies_drop_conflicts(True)", "leaves out the observations"),
+        ("lambdas(0.1,1)", "ies_drop_conflicts(1)", "leaves out the observations"),
+        ("lambdas(0.1,1)", "tie_by_group(true)", "ties the parameters"),
+        ("lambdas(0.1,1)", "forecasts(absent.txt)", "no observation.*nor a file"),
+        ("-0.5 3.0 1", "-0 .5 3.0 1", "line 20: 11 entries"),
+        ("h2 4.95", "h2 4 .95", "line 30: 5 entries"),
+        ("c fixed factor 4.0 1.0 9.0 all 2.0 1.0 1", "c = 2 * k", "secondary parameter"),
+        ("awk -f", r'"C:\Program Files\mf6.exe"', "only on Windows"),
+        ("awk -f", '"my model.bat"', "only on Windows"),
         ("4 7 1 1 4", "4 8 1 1 4", "line 4: NOBS is 8, and the observation data has 7"),
         ("h2 4.95", "h2 4,95", "line 30: OBSVAL must be a number"),
         ("h2 4.95", "h1 4.95", "h1 is listed twice"),
@@ -144,33 +145,42 @@ def test_what_is_wrong_or_not_supported_is_refused_by_name(old, new, message):
     texts = [text.replace(old, new) for text in (tank.CONTROL, tank.TEMPLATE, tank.INSTRUCTIONS)]
     with pytest.raises(InputError, match=message) as refusal:
         ubdask.load_problem(tank.write("case", *texts))
-    if advice := re.search(r'--set "?ignore=([^"]+)', str(refusal.value)):
+    if advice := re.search(r"--set '?ignore=([^']+)", str(refusal.value)):
         assert advice[1] in checked(ubdask.load_problem("case/tank.pst", ignore=advice[1])).source["notes"][-1]
 
 
+def test_the_advice_to_ignore_keeps_what_is_ignored_already():
+    name = tank.write(control=tank.CONTROL + "++ies_drop_conflicts(true) obscov(noise.cov)\n")
+    with pytest.raises(InputError, match=r"--set ignore=ies_drop_conflicts,obscov$"):
+        ubdask.load_problem(name, ignore="ies_drop_conflicts")
+
+
 @pytest.mark.parametrize(
-    ("instructions", "output", "expected"),
+    ("old", "new"),
     [
-        ("l1 t4 !a!", "12345.5 7", 5.5),
-        ("l1 ~(~ !a! ~)~", "f(1.5D+02)", 150),
-        ("~step~ ~end~ !a!", "step 1\nstep end 2", 2),
-        ("l2 !a!", "\f1\n2", 2),
-        ("l1 (a)4:5", "  -12.5 7", -12.5),
-        ("l1 w w !a!", " 1.5000000-2.5000000 3.5 4.5", "fields that touch"),
-        ("l1 !dum! !a!", "1,,3", "empty cell"),
-        ("l1 [a]4:8", "  -12.50", "does not lie within"),
-        ("~HEAD~ !a!", "head 1\nHEAD 2", "letter case"),
-        ("~flow~ !a!", "head 1", "no line with 'flow'"),
-        ("l3 !a!", "1\n2\n", "has 2 lines"),
+        ("lambdas(0.1,1)", "rand_seed(1)"),
+        ("lambdas(0.1,1)", "base_jacobian_filename(tank.jcb)"),
+        ("lambdas(0.1,1)", "forgive_unknown_args(true)"),
+        ("lambdas(0.1,1)", "ies_enforce_bounds(true) ies_drop_conflicts(0) tie_by_group(0)"),
+        ("10.0 heads", "10.0 heads the farm's well, depth = 12 m"),
+        ("-0.5 3.0 1", "-0.5 3.0 1 storage = S"),
+        ("awk -f tank.awk tank.in > tank.out", f'"awk -f tank.awk {" " * 300} tank.in > tank.out"'),
     ],
 )
-def test_instructions_read_an_output_right_or_say_why_not(instructions, output, expected):
-    Path("ins").write_text(f"pif ~\n{instructions}\n")
-    if isinstance(expected, str):
-        with pytest.raises(Unreadable, match=expected):
-            Instructions(Path("ins")).read(output.encode())
-    else:
-        assert Instructions(Path("ins")).read(output.encode())["a"].value == expected
+def test_what_does_not_change_the_problem_is_passed_over(old, new):
+    plain = checked(ubdask.load_problem(tank.write("plain")))
+    other = checked(ubdask.load_problem(tank.write(control=tank.CONTROL.replace(old, new))))
+    assert other.names == plain.names
+    ours, theirs = (Target(each, [1, 2, 3]).evaluate(Z, 0).log_weight for each in (plain, other))
+    assert ours.tolist() == theirs.tolist()
+
+
+def test_forecasts_may_be_listed_in_a_file():
+    name = tank.write(control=tank.CONTROL + "++forecasts(Wanted.txt)\n")
+    Path("case/Wanted.txt").write_text("# to report\nQ1, h2\n\nq3\n")
+    assert list(checked(ubdask.load_problem(name)).quantities) == ["q1", "h2", "q3", "later", "k2"]
+    Path("mine.txt").write_text("h1\n")
+    assert list(checked(ubdask.load_problem(name, forecasts="mine.txt")).quantities) == ["h1", "later", "k2"]
 
 
 @pytest.mark.parametrize(
@@ -224,6 +234,25 @@ def test_a_run_is_right_and_states_its_prior_and_pyemu_reads_its_exports():
     assert (best.scale["s"], best.offset["s"]) == (-0.5, 3)
     draws = pyemu.ParameterEnsemble.from_csv(pyemu.Pst("case/tank.pst"), "draws.csv")
     assert draws.mean().to_dict() == pytest.approx({"k": k, "k2": 3 * k, "s": s, "c": 4}, rel=0.015)
+
+
+@pytest.mark.system
+@pytest.mark.filterwarnings("ignore")
+def test_exports_keep_names_as_text_and_forecasts_out_of_the_likelihood():
+    control = tank.CONTROL.replace("c fixed", "+1+1 fixed").replace("k2", "k;-2").replace("later 0.0", "later 1e30")
+    template = tank.TEMPLATE.replace("~c  ~", "~+1+1~").replace("k2", "k;-2")
+    result = ubdask.estimate(tank.write("case", control, template), solves=120, tolerance=0.1, seed=1, store="run")
+    assert invoke("export", "run", "-o", "draws.csv", "--part", "ensemble").exit_code == 0
+    assert Path("draws.csv").read_text().splitlines()[0] == '''"real_name","k","k;-2","s","'+1+1"'''
+
+    tree = result.to_arviz()
+    for group in ("log_likelihood", "observed_data", "posterior_predictive"):
+        assert tree[group].observation.values.tolist() == ["h1", "h2", "h3", "q1", "q2", "q3", "p1"]
+    k, s = (tree["posterior"][name].values[0] for name in "ks")
+    np.testing.assert_allclose(tree["predictions"].value.values[0, :, 0], tank.outputs(k, s)[:, 6], rtol=1e-3)
+    arviz = pytest.importorskip("arviz")
+    assert np.isfinite(arviz.loo(arviz.from_datatree(tree), pointwise=True).pareto_k).all()
+    assert np.isfinite(arviz.loo_pit(arviz.from_datatree(tree), y="value")).all()
 
 
 def test_other_runs_have_no_files_for_pest():

@@ -13,6 +13,10 @@ from ubdask.solvers.executable.numerals import Unreadable, numeral
 
 _CELL = re.compile(r'(?:^|[,;])((?:\s*"[^"]*")?[^,;]*)')
 _RUN_OF_NUMBERS = re.compile(r"[-+.\d][-+.\dEeDd]*\.[-+.\dEeDd]*")
+# Dates, times and section numbers. Fields that only sometimes touch have three digits or a sign between their points.
+_DOTTED = r"\d+(?:\.\d\d?)+\.\d*"
+# Also a span of two dates, a row of dots that leads to a value, and a rule with no digit.
+_LABEL = re.compile(rf"{_DOTTED}(?:-{_DOTTED})?|.*\.\.\..*|\D*")
 _BEFORE_A_SIGN = re.compile(r"(?<=[\d.])(?=[-+])")
 # A number that touches its neighbour fills its field. Anything shorter may be a label, such as 0.5-1.0.
 _NARROWEST_FIELD = 7
@@ -64,11 +68,7 @@ def _cells(line: str) -> list[str]:
 
 def touches(word: str) -> bool:
     """Whether a word is several numbers that have run together."""
-    return bool(_RUN_OF_NUMBERS.fullmatch(word)) and numeral(word) is None and not _is_a_date(word)
-
-
-def _is_a_date(word: str) -> bool:
-    return bool(re.fullmatch(r"\d\d?\.\d\d?\.\d{4}", word))
+    return bool(_RUN_OF_NUMBERS.fullmatch(word)) and numeral(word) is None and not _LABEL.fullmatch(word)
 
 
 def _is_numeric(word: str) -> bool:

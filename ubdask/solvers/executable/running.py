@@ -68,7 +68,7 @@ def in_any_case(folder: Path, name: str) -> Path:
     """The path as it is spelt, or else the one that differs only in letter case, as Windows would find it."""
     path = folder
     for part in Path(name).parts:
-        if not (path / part).exists() and path.is_dir():
+        if not os.path.exists(path / part) and os.path.isdir(path):
             alike = [entry.name for entry in path.iterdir() if entry.name.lower() == part.lower()]
             part = alike[0] if len(alike) == 1 else part
         path = path / part
@@ -84,19 +84,22 @@ class Runner:
 
     def solve(
         self,
-        words: list[str],
+        command: list[str] | str,
         layout: SolveFolder,
         inputs: Mapping[str, str],
         reader: Callable[[Path], Callable[[], Floats]],
         point: str,
     ) -> Floats:
-        """`reader` is shown the working directory before the run, and gives what reads it afterwards."""
+        """A `command` that is text goes to the system's shell as it is.
+
+        `reader` is shown the working directory before the run, and gives what reads it afterwards.
+        """
         try:
             with tempfile.TemporaryDirectory(prefix="ubdask-solve-", dir=oversight.scratch) as scratch:
                 top = Path(scratch, "solve")
                 folder = _prepare(top, layout, inputs)
                 read = reader(folder)
-                status = _run(words, folder, layout.stdin)
+                status = _run(command, folder, layout.stdin)
                 return self._outcome(top, layout, status, read, point)
         except OSError as error:  # says nothing about u
             raise UbdaskError(f"cannot run {self.name} on {socket.gethostname()}: {error}") from None
@@ -168,14 +171,16 @@ def _prepare(top: Path, layout: SolveFolder, inputs: Mapping[str, str]) -> Path:
     return folder
 
 
-def _run(words: list[str], folder: Path, stdin: str | None) -> int | None:
+def _run(command: list[str] | str, folder: Path, stdin: str | None) -> int | None:
     """The exit status, or None if time ran out."""
     with (
         open(folder / stdin if stdin else os.devnull, "rb") as given,
         open(folder / STDOUT, "wb") as printed,
         open(folder / _STDERR, "wb") as errors,
     ):
-        process = subprocess.Popen(words, cwd=folder, stdin=given, stdout=printed, stderr=errors)
+        process = subprocess.Popen(
+            command, shell=isinstance(command, str), cwd=folder, stdin=given, stdout=printed, stderr=errors
+        )
     try:
         return process.wait(seconds_left())
     except subprocess.TimeoutExpired:

@@ -1,5 +1,6 @@
 """Reads a control file, classic or of version 2. Names are in lower case, since PEST does not tell the cases apart."""
 
+import os
 import re
 import unicodedata
 from collections import Counter
@@ -10,7 +11,7 @@ from typing import NamedTuple
 
 from ubdask.errors import InputError
 from ubdask.solvers.executable.numerals import numeral
-from ubdask.solvers.pest.records import Line, Record, external, inline, lines_of
+from ubdask.solvers.pest.records import Line, Record, external, inline, lines_of, named_file
 from ubdask.solvers.pest.settings import SECTIONS_OF_THE_SEARCH, Settings
 from ubdask.wording import suggestion
 
@@ -29,7 +30,7 @@ _TABLES: dict[str, dict[str, str]] = {
 _OTHER_SECTIONS = ("control data", "observation groups", "model command line", "model input/output")
 # Columns that PEST++ acts on. Any others are the modeller's own notes.
 _OF_NOISE = ("standard_deviation", "less_than", "greater_than", "lower_bound", "upper_bound", "link_to", "cycle")
-_INEQUALITY = re.compile(r"l_|g_|less_|greater_|[<>]@")
+_INEQUALITY = re.compile(r"l_|g_|less|greater|[<>]@")
 _TERM = re.compile(r"\s*([-+]?)\s*([-+]?[\d.]+(?:[ed][-+]?\d+)?)\s*\*\s*(?:log\s*\(\s*([^\s)]+)\s*\)|(\S+))")
 
 
@@ -86,7 +87,7 @@ def read_case(path: Path, ignore: Collection[str] = ()) -> Case:
     _check_groups(lines.get("observation groups", []), settings)
     ties = [line for line in lines.get("parameter data", []) if len(line.words) == 2]
     tables["parameter data"] += [_parameter_row(line) for line in lines.get("parameter data", []) if line not in ties]
-    tables["observation data"] += [inline(line, _OBSERVATION, 4) for line in lines.get("observation data", [])]
+    tables["observation data"] += map(_observation_row, lines.get("observation data", []))
     tables["prior information"] += map(_article, _continued(lines.get("prior information", [])))
     files = [inline(line, _FILES, 2) for line in lines.get("model input/output", [])]
     if files and "NTPLFLE" not in counts:
@@ -97,7 +98,7 @@ def read_case(path: Path, ignore: Collection[str] = ()) -> Case:
     _check_sizes(path, tables, counts)
     if not lines.get("model command line"):
         raise InputError(f"{path} has no * model command line")
-    commands = [_unquoted(line.text) for line in lines["model command line"]]
+    commands = [_unquoted(line.text, path.parent) for line in lines["model command line"]]
     for record in tables["parameter data"]:
         if len(commands) > 1 and record.real("dercom", "1") > 1:
             record.line.refuse("a command of its own for derivatives (DERCOM) is not supported: keep one command")
@@ -182,10 +183,11 @@ def _check_groups(lines: list[Line], settings: Settings) -> None:
                 settings.unsupported(line, "covfle", what)
 
 
-def _unquoted(command: str) -> str:
-    """Quotes around the whole of a command are PEST's, and not the shell's."""
+def _unquoted(command: str, folder: Path) -> str:
+    """Quotes around the whole of a command are PEST's, unless they hold a program's path with spaces together."""
     found = re.fullmatch(r""""([^"]*)"|'([^']*)'""", command)
-    return found[found.lastindex or 0] if found else command
+    inside = found[found.lastindex or 0] if found else command
+    return f'"{inside}"' if found and " " in inside and os.path.isfile(named_file(folder, inside)) else inside
 
 
 def _unique(records: list[Record], column: str) -> list[Record]:
@@ -197,9 +199,16 @@ def _unique(records: list[Record], column: str) -> list[Record]:
 
 
 def _parameter_row(line: Line) -> Record:
-    if "=" in line.text:
+    if "=" in "".join(line.words[:2]):
         line.refuse("a secondary parameter, which an equation defines, is not supported")
-    return inline(line, _PARAMETER, len(_PARAMETER) - 1)
+    is_shifted = any(map(numeral, line.words[len(_PARAMETER) :][:1]))
+    return inline(line, _PARAMETER, len(_PARAMETER) - 1, may_have_remark=not is_shifted)
+
+
+def _observation_row(line: Line) -> Record:
+    # A number in the group's place, with more words after it, is a stray space that has moved the fields along.
+    is_shifted = any(map(numeral, line.words[3:4]))
+    return inline(line, _OBSERVATION, len(_OBSERVATION), may_have_remark=not is_shifted)
 
 
 def _parameters(records: list[Record], ties: Sequence[Line], settings: Settings) -> dict[str, CaseParameter]:

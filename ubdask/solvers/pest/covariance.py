@@ -1,6 +1,7 @@
 """A prior covariance of the transformed parameters, from a PEST uncertainty file or matrix file."""
 
 from collections import Counter
+from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,11 +10,14 @@ import numpy as np
 from ubdask.arrays import Floats
 from ubdask.errors import InputError
 from ubdask.problem.priors import check_size
-from ubdask.solvers.pest.records import Line, lines_of, named_file
+from ubdask.solvers.pest.control import Case
+from ubdask.solvers.pest.records import Line, first_found, lines_of, names_in, rows_of
 from ubdask.tables.text_files import read_bytes
+from ubdask.wording import suggestion
 
 # Matrix files hold about seven digits.
 _ASYMMETRY = 1e-5
+_KEYWORDS = ("file", "variance_multiplier", "first_parameter", "last_parameter", "parameter_list_file")
 
 
 class Block(NamedTuple):
@@ -23,8 +27,8 @@ class Block(NamedTuple):
     matrix: Floats
 
 
-def read_covariance(path: Path) -> list[Block]:
-    blocks = _uncertainties(path) if path.suffix.lower() == ".unc" else [_matrix(path)]
+def read_covariance(path: Path, case: Case) -> list[Block]:
+    blocks = _uncertainties(path, case) if path.suffix.lower() == ".unc" else [_matrix(path)]
     if not any(block.names for block in blocks):
         raise InputError(f"{path} names no parameter")
     for name, count in Counter(name for block in blocks for name in block.names).items():
@@ -33,7 +37,7 @@ def read_covariance(path: Path) -> list[Block]:
     return blocks
 
 
-def _uncertainties(path: Path) -> list[Block]:
+def _uncertainties(path: Path, case: Case) -> list[Block]:
     blocks, lines = [], lines_of(path)
     while lines:
         start, title = lines[0], lines[0].text.lower().split()
@@ -45,7 +49,8 @@ def _uncertainties(path: Path) -> list[Block]:
         for line in lines[1:end]:
             if len(line.words) != 2:
                 line.refuse("each line of a block is a name and a value")
-        blocks.append(_deviations(lines[1:end]) if title[1] == "standard_deviation" else _named(start, lines[1:end]))
+        inside = lines[1:end]
+        blocks.append(_deviations(inside) if title[1] == "standard_deviation" else _named(start, inside, case))
         lines = lines[end + 1 :]
     return blocks
 
@@ -63,22 +68,49 @@ def _deviations(lines: list[Line]) -> Block:
     return Block([line.words[0].lower() for line in listed], sds**2)
 
 
-def _named(start: Line, lines: list[Line]) -> Block:
+def _named(start: Line, lines: list[Line], case: Case) -> Block:
     given = {line.words[0].lower(): line for line in lines}
-    for key in sorted(given.keys() - {"file", "variance_multiplier"}):
-        given[key].refuse(f"{key} is not supported: the matrix file must name its parameters")
+    for key in sorted(given.keys() - set(_KEYWORDS)):
+        given[key].refuse(f"{key} is none of {', '.join(_KEYWORDS)}")
     if "file" not in given:
         start.refuse("this block names no file")
-    names, matrix = _matrix(named_file(start.path.parent, given["file"].words[1]))
+    # PEST++ looks from the case's folder, and pyEMU beside the uncertainty file.
+    folders = case.path.parent, start.path.parent
+    names, matrix = _matrix(first_found(given["file"].words[1], *folders))
+    ends = given.keys() & {"first_parameter", "last_parameter"}
+    if ends and (len(ends) == 1 or "parameter_list_file" in given):
+        start.refuse("give either first_parameter and last_parameter, or parameter_list_file")
+    if ends:
+        names = _from_first_to_last(given, case, len(matrix))
+    elif "parameter_list_file" in given:
+        names = names_in(first_found(given["parameter_list_file"].words[1], *folders))
+    if len(names) != len(matrix):
+        start.refuse(f"this block is for {len(names)} parameters, and its matrix has {len(matrix)} rows")
     return Block(names, matrix * (_positive(given["variance_multiplier"]) if "variance_multiplier" in given else 1.0))
 
 
+def _from_first_to_last(given: Mapping[str, Line], case: Case, size: int) -> list[str]:
+    """PEST++ counts only the adjustable ones between them, and pyEMU all. The matrix's `size` tells which is meant."""
+    order, ends = list(case.parameters), []
+    for line in (given["first_parameter"], given["last_parameter"]):
+        if (name := line.words[1].lower()) not in order:
+            line.refuse(f"{name} is no parameter of the case{suggestion(name, order)}")
+        ends.append(order.index(name))
+    if ends[0] > ends[1]:
+        line.refuse(f"{order[ends[1]]} stands before {order[ends[0]]} in the control file")
+    names = order[ends[0] : ends[1] + 1]
+    return names if len(names) == size else [name for name in names if case.parameters[name].is_adjustable]
+
+
 def _matrix(path: Path) -> Block:
-    rows, columns, matrix = _binary(path) if path.suffix.lower() in (".jcb", ".jco") else _text(path)
+    rows, columns, matrix = {".jcb": _binary, ".jco": _binary, ".csv": _csv}.get(path.suffix.lower(), _text)(path)
     # Columns have shorter names than rows in the older binary format.
     is_square = len(rows) == len(columns) and all(map(str.startswith, rows, columns))
     if not is_square or not np.isfinite(matrix).all():
-        raise InputError(f"{path} is no covariance: it needs finite numbers, and the same names for rows and columns")
+        raise InputError(
+            f"{path} is no covariance: it needs finite numbers, and the same names in the same order for rows and "
+            "columns"
+        )
     variances = matrix if matrix.ndim == 1 else np.diag(matrix)
     for at in np.flatnonzero(variances <= 0)[:1]:
         raise InputError(f"{path} gives {rows[at]} a variance of {variances[at]:g}, which must be positive")
@@ -104,6 +136,24 @@ def _text(path: Path) -> tuple[list[str], list[str], Floats]:
     if len(numbers) != np.prod(shape) or (len(lists[0]), len(lists[-1])) != (height, width):
         first.refuse(f"the matrix is {height} by {width}, and has {len(numbers)} numbers and {len(lists[0])} names")
     return lists[0], lists[-1], np.reshape(numbers, shape)
+
+
+def _csv(path: Path) -> tuple[list[str], list[str], Floats]:
+    rows = rows_of(path, ",")
+    top, header = next(rows, (Line(path, 1, ""), []))
+    columns = [name.lower() for name in header[1:] if name]
+    if not columns:
+        top.refuse("a covariance as CSV begins with a line of names, with commas between them and no title above")
+    check_size(len(columns))
+    names, numbers, width = [], [], len(columns) + 1
+    for line, cells in rows:
+        if len(cells) < width or any(cells[width:]):
+            line.refuse(
+                f"the row has {len(cells)} cells, and line {top.number} calls for a name and {width - 1} numbers"
+            )
+        names.append(cells[0].lower())
+        numbers.append(np.array([line.real(cell, "an entry") for cell in cells[1:width]]))
+    return names, columns, np.array(numbers)
 
 
 def _binary(path: Path) -> tuple[list[str], list[str], Floats]:

@@ -1,6 +1,12 @@
 """PEST's instruction files, which say how to walk through a model's output file to each observation.
 
 Columns count bytes, and a comma parts words as a space does. The cursor is how many characters of its line are behind.
+The dialect "pest" is what the manual of PEST++ describes. "pest++" is what its code does, which departs from that:
+
+- `w` does not stop at a comma;
+- a free field does not end at the marker that follows it;
+- a semi-fixed field does not reach back before its first column;
+- a secondary marker that is missing before any field was read starts the line of instructions again, further down.
 """
 
 import re
@@ -15,6 +21,7 @@ from ubdask.solvers.executable.outputs import between, text_of
 from ubdask.solvers.pest.records import Line
 from ubdask.solvers.pest.templates import marked_lines, split_lines
 
+DIALECTS = ("pest", "pest++")
 _LOWER_CASE = str.maketrans(string.ascii_uppercase, string.ascii_lowercase)
 _FORMS = {
     "advance": r"l(?P<first>\d{1,9})",
@@ -41,9 +48,14 @@ def _bytewise(text: str) -> str:
 
 
 class Instructions:
-    """`names` has the line on which each observation is read. `delimiters` part words too."""
+    """`names` has the line on which each observation is read. `delimiters` part words too.
 
-    def __init__(self, path: Path, delimiters: str = ""):
+    With no `dialect`, an output is read in both, and they must not differ.
+    """
+
+    _dialects: tuple[str, ...] = ("pest",)  # also of a problem that an earlier release stored
+
+    def __init__(self, path: Path, delimiters: str = "", dialect: str | None = None):
         marker, lines = marked_lines(path, ("pif", "jif"))
         if marker in "![]():&":
             Line(path, 1, "").refuse(f"{marker} cannot be the marker, since instructions use it")
@@ -66,27 +78,46 @@ class Instructions:
                     each.line.refuse(f"{each.text} is read twice")
                 self.names[each.text] = each.line
         self._has_letters = any(each.kind == "marker" and re.search("[A-Za-z]", each.text) for each in every)
+        # PEST++ refuses a file with tabs or continued lines, so that has one meaning.
+        if dialect or not (any(each.kind == "tab" for each in every) or any(map(_continues, lines))):
+            self._dialects = (dialect,) if dialect else DIALECTS
 
     def read(self, raw: bytes) -> dict[str, Numeral]:
-        """Programs differ on whether a marker's letter case counts. Either way will do, unless the two disagree."""
+        """Programs differ on a marker's letter case too. Any way of reading will do, unless another disagrees."""
         lines = split_lines(_bytewise(text_of(raw)))
-        if not self._has_letters:
-            return _Walk(lines, self._separators, folds=False).follow(self._steps)
-        readings, faults = [], []
-        for folds in (True, False):
-            try:
-                readings.append(_Walk(lines, self._separators, folds).follow(self._steps))
-            except Unreadable as fault:
-                faults.append(fault)
-        if not readings:
-            raise faults[0]
-        for name, found in readings[0].items():
-            if repr(found) != repr(readings[-1][name]):
+        walks = [
+            _Walk(lines, self._separators, dialect, folds).follow(self._steps)
+            for dialect in self._dialects
+            for folds in ((True, False) if self._has_letters and dialect == "pest" else (False,))
+        ]
+        ended = [walk for walk in walks if walk.fault is None]
+        if not ended:
+            raise Unreadable(walks[0].fault)
+        # A doubtful reading does not stand merely because the other dialect has none.
+        rivals = [walk for walk in walks if walk.dialect != ended[0].dialect]
+        for other in ended[1:] + (rivals[:1] if all(walk.is_doubtful for walk in ended) else []):
+            self._compare(ended[0], other)
+        return ended[0].found
+
+    def _compare(self, one: "_Walk", other: "_Walk") -> None:
+        for name, line in self.names.items():
+            if one.says(name) == other.says(name):
+                continue
+            if one.dialect == other.dialect:
                 raise Unreadable(
-                    f"gives {name} as {readings[-1][name].value:g} if the letter case of markers counts, and as "
-                    f"{found.value:g} if not. Lengthen the markers in {self.names[name].path.name}"
+                    f"gives {name} {other.says(name)} if the letter case of markers counts, and {one.says(name)} if "
+                    f"not. Lengthen the markers in {line.path.name}"
                 )
-        return readings[0]
+            manual, code = sorted((one, other), key=lambda walk: DIALECTS.index(walk.dialect))
+            raise Unreadable(
+                f"gives {name} {manual.says(name)} by PEST's manual, and {code.says(name)} as PEST++ reads it. Reword "
+                f"line {line.number} of {line.path.name}, or choose with --set instructions=pest or --set "
+                "instructions=pest++"
+            )
+
+
+def _continues(line: Line) -> bool:
+    return line.text.lstrip().startswith("&")
 
 
 def _parsed(line: Line, marker: str) -> Iterator[Instruction]:
@@ -114,26 +145,49 @@ def _instruction(word: str, line: Line) -> Instruction:
 
 
 class _Walk:
-    """One reading of a file. With `folds`, markers match in any letter case."""
+    """One reading of a file. With `folds`, markers match in any letter case.
 
-    def __init__(self, lines: list[str], separators: str, folds: bool):
-        self._lines, self._separators, self._folds = lines, separators, folds
+    `fault` is why it stopped short. It `is_doubtful` if it cut a number in two or passed over a line that did not fit.
+    """
+
+    def __init__(self, lines: list[str], separators: str, dialect: str, folds: bool):
+        self._lines, self._separators, self.dialect, self._folds = lines, separators, dialect, folds
+        self._by_manual = dialect == "pest"
         self._word = re.compile(f"[^{re.escape(separators)}]+")
-        self._gap = re.compile(f"[{re.escape(separators)}]+")
+        # Only the first comma is the usual one: a second is among the case's own delimiters.
+        self._gap = re.compile(f"[{re.escape(separators if self._by_manual else separators.replace(',', '', 1))}]+")
         self._number, self._cursor, self._line, self._searched = 0, 0, "", ""
         self._overflow: str | None = None
+        self.found: dict[str, Numeral] = {}
+        self.fault: str | None = None
+        self.is_doubtful = False
 
-    def follow(self, steps: list[list[Instruction]]) -> dict[str, Numeral]:
-        found = {}
-        for step in steps:
-            leading = next((at for at, each in enumerate(step) if each.kind != "marker"), len(step))
-            if leading:
-                self._seek(step[:leading])
-            for each, following in zip(step[leading:], [*step[leading + 1 :], None], strict=False):
-                word = self._carry_out(each, following)
-                if word is not None and each.text != "dum":
-                    found[each.text] = self._value(self._overflow or word, each)
-        return found
+    def follow(self, steps: list[list[Instruction]]) -> "_Walk":
+        try:
+            for step in steps:
+                while not self._take(step):
+                    self.is_doubtful = True
+        except Unreadable as fault:
+            self.fault = str(fault)
+        return self
+
+    def says(self, name: str) -> str:
+        return f"as {self.found[name].value:.15g}" if name in self.found else f"no value, since it {self.fault},"
+
+    def _take(self, step: list[Instruction]) -> bool:
+        """False if the step is to start again."""
+        leading = next((at for at, each in enumerate(step) if each.kind != "marker"), len(step))
+        if leading:
+            self._seek(step[:leading])
+        may_start_again = not self._by_manual
+        for each, following in zip(step[leading:], [*step[leading + 1 :], None], strict=False):
+            if may_start_again and each.kind == "marker" and each.text not in self._line[self._cursor :]:
+                return False
+            word = self._carry_out(each, following)
+            may_start_again = may_start_again and word is None
+            if word is not None and each.text != "dum":
+                self.found[each.text] = self._value(self._overflow or word, each)
+        return True
 
     def _value(self, word: str, each: Instruction) -> Numeral:
         try:
@@ -181,7 +235,8 @@ class _Walk:
                 gap = self._gap.search(self._line, self._cursor)
                 if gap is None or gap.end() == len(self._line):
                     self._fail(each, f"has too few words in line {self._number}")
-                self._pass_over(self._line[self._cursor : gap.start()], each)
+                for word in self._line[self._cursor : gap.start()].split(","):
+                    self._pass_over(word, each)
                 self._cursor = gap.end()
             case "tab":
                 self._move_to(each.first, each)
@@ -214,6 +269,9 @@ class _Walk:
         start = found.start()
         while start > self._cursor and self._line[start - 1] not in self._separators:
             start -= 1
+        if not self._by_manual and start < found.start():
+            self.is_doubtful |= self._line[found.start() - 1] in "+-.*0123456789EeDd"
+            start = found.start()
         self._cursor, self._overflow = found.end(), None
         return self._line[start : found.end()]
 
@@ -226,9 +284,11 @@ class _Walk:
             gap = self._line[len(self._line[:start].rstrip(self._separators)) : start]
             if gap.count(",") > 1:
                 self._fail(each, f"has an empty cell in line {self._number}, where {each.text} is wanted")
-        if following is not None and following.kind == "marker":
-            at = self._searched.find(self._folded(following.text), start + 1)
-            end = min(end, at) if at >= 0 else end
+        if self._by_manual and following is not None and following.kind == "marker":
+            at = self._searched.find(self._folded(following.text), start + 1, end + len(following.text) - 1)
+            if at >= 0:
+                self.is_doubtful |= numeral(found[0]) is not None
+                end = at
         if each.text == "dum":
             self._pass_over(self._line[start:end], each)
         self._cursor = end

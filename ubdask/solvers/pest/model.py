@@ -2,6 +2,7 @@
 
 import os
 import re
+import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -32,7 +33,7 @@ def _is_pests_own(path: Path) -> bool:
 class CaseModel:
     """One control file's templates, command and instructions, which have been checked against its tables."""
 
-    def __init__(self, case: Case, command: str | None, normal_end: tuple[str | None, str] | None):
+    def __init__(self, case: Case, command: str | None, normal_end: tuple[str | None, str] | None, dialect: str | None):
         self._parameters, self._home = case.parameters, case.path.parent
         self._needs_point = case.settings.text("dpoint", "point").lower() == "point"
         self._words = _in_a_shell([command] if command else case.commands, case.path)
@@ -44,7 +45,10 @@ class CaseModel:
                 record.line.refuse(f"two templates write {name}")
             self._templates[name] = PestTemplate(named_file(self._home, record.text("pest_file")))
         self._instructions = [
-            (self._model_file(record), Instructions(named_file(self._home, record.text("pest_file")), delimiters))
+            (
+                self._model_file(record),
+                Instructions(named_file(self._home, record.text("pest_file")), delimiters, dialect),
+            )
             for record in case.outputs
         ]
         self._narrowest = self._fields(case)
@@ -148,12 +152,12 @@ class CaseModel:
         return found
 
 
-def _in_a_shell(commands: Sequence[str], path: Path) -> list[str]:
+def _in_a_shell(commands: Sequence[str], path: Path) -> list[str] | str:
     """One after another, as in PEST++. A program in the case's folder is found by its bare name, as on Windows."""
-    if os.name == "nt":
-        return ["cmd", "/c", " && ".join(commands)]
+    if sys.platform == "win32":
+        return " && ".join(commands)  # in a list, its quotes would get backslashes, which cmd does not know
     for command in commands:
-        if re.match(r"\S+\.(bat|cmd)(\s|$)", command, re.IGNORECASE):
+        if re.match(r""""?[a-z]:[\\/]|(\S+|"[^"]+)\.(bat|cmd)"?(\s|$)""", command, re.IGNORECASE):
             raise InputError(f'{path}: {command:.80} runs only on Windows. Give another with --set "command=..."')
     # Outside quotes, a backslash between two parts of a name is a Windows path's.
     lines = [

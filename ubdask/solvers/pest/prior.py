@@ -12,7 +12,7 @@ from ubdask.errors import InputError
 from ubdask.problem.priors import Prior, as_prior, check_size
 from ubdask.solvers.pest.control import Case, CaseParameter
 from ubdask.solvers.pest.covariance import read_covariance
-from ubdask.solvers.pest.records import named_file
+from ubdask.solvers.pest.records import first_found
 from ubdask.wording import suggestion
 
 # PEST's convention: the bounds are a 95% interval.
@@ -82,9 +82,8 @@ def prior_of(case: Case, order: Sequence[str], parcov: str | None, given: Any) -
     sds, sources = _own_sds(case, parameters)
     correlation = np.eye(len(order))
     if parcov := parcov or case.settings.text("parcov"):
-        path = named_file(case.path.parent, parcov)
-        path = path if path.exists() or not Path(parcov).exists() else Path(parcov).absolute()
-        for names, matrix in read_covariance(path):
+        path = first_found(parcov, case.path.parent, Path.cwd())
+        for names, matrix in read_covariance(path, case):
             for name in sorted(set(names) - case.parameters.keys()):
                 raise InputError(f"{path} names {name}, which is no parameter of the case{suggestion(name, order)}")
             kept = [at for at, name in enumerate(names) if name in place]

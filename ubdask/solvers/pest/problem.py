@@ -2,7 +2,6 @@
 
 import math
 import os
-import re
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -16,8 +15,10 @@ from ubdask.problem.observations import Observations
 from ubdask.problem.problem import Problem, checked
 from ubdask.solvers.executable.model import checked_end
 from ubdask.solvers.pest.control import Case, Observation, read_case
+from ubdask.solvers.pest.instructions import DIALECTS
 from ubdask.solvers.pest.model import CaseModel, PestModel
 from ubdask.solvers.pest.prior import prior_of, some_of
+from ubdask.solvers.pest.records import first_found, names_in
 from ubdask.solvers.pest.weights import WeightedNoise
 from ubdask.wording import suggestion
 
@@ -42,6 +43,7 @@ def build(
     on_failure: str | None = None,
     hyperprior: Mapping[str, Any] | Callable[..., float] | None = None,
     cost_growth: float = 2.0,
+    instructions: str | None = None,
 ) -> Problem:
     """The problem of a PEST case. `docs/pest.md` has the details.
 
@@ -67,7 +69,12 @@ def build(
         As for `Problem`.
     cost_growth
         A level's cost over that of the one before.
+    instructions
+        "pest" or "pest++": whose reading of the instruction files to take where the two differ.
     """
+    dialect = None if instructions is None else str(instructions).lower()
+    if dialect not in (None, *DIALECTS):
+        raise InputError(f"instructions must be {' or '.join(DIALECTS)}, not {instructions!r:.40}")
     if not isinstance(cost_growth, int | float) or not 1 <= cost_growth < math.inf:
         raise InputError(f"cost_growth is a level's cost over that of the one before, so 1 or more, not {cost_growth}")
     if not isinstance(command, str | None) or not isinstance(pool, bool) or not isinstance(coarser, list | tuple):
@@ -86,10 +93,10 @@ def build(
         raise InputError(f"{path}: every observation has a weight of 0, so there are no data")
     noise = WeightedNoise(np.array([each.weight for each in rows]), _multipliers(rows, _listed(hold), pool))
     labels = {"observation": [each.name for each in rows], "group": [each.group for each in rows]}
-    quantities, about_quantities = _quantities(case, _listed(forecasts) or _listed(case.settings.text("forecasts")))
+    quantities, about_quantities = _quantities(case, _forecasts(case, forecasts or case.settings.text("forecasts")))
     further: dict[str, Any] = {"on_failure": on_failure} if on_failure else {}
     problem = Problem(
-        PestModel(case, [CaseModel(each, command, checked_end(normal_end)) for each in cases]),
+        PestModel(case, [CaseModel(each, command, checked_end(normal_end), dialect) for each in cases]),
         normal,
         Observations.of_columns("value", np.array([each.value for each in rows]), labels),
         likelihood=noise,
@@ -148,13 +155,24 @@ def _output(at: int, u: Floats, predicted: Floats) -> Floats:
     return predicted[:, at]
 
 
+def _forecasts(case: Case, given: Names) -> list[str]:
+    """Names of observations, or the name of a file that lists them."""
+    entries = _listed(given)
+    if len(entries) == 1 and entries[0] not in case.observations:
+        name = given[0] if isinstance(given, list | tuple) else given
+        if os.path.isfile(path := first_found(str(name).strip(), case.path.parent, Path.cwd())):
+            return names_in(path)
+    return [name for entry in entries for name in entry.split()]
+
+
 def _quantities(case: Case, asked: list[str]) -> tuple[dict[str, Callable[..., Floats]], list[str]]:
     """The forecasts and the tied parameters, and sentences on what is left out."""
     places = {name: at for at, name in enumerate(case.observations)}
-    names = [name for entry in asked for name in re.split(r"\s+", entry)]
+    names = list(asked)
     for name in names:
         if name not in places:
-            raise InputError(f"the forecast {name!r} is no observation of {case.path}{suggestion(name, places)}")
+            hint = suggestion(name, places) or (", nor a file that lists some" if len(names) == 1 else "")
+            raise InputError(f"the forecast {name!r} is no observation of {case.path}{hint}")
     unweighted = [name for name, each in case.observations.items() if not each.weight]
     tied = [each for each in case.parameters.values() if each.parent]
     fixed = [f"{each.name} = {each.initial:g}" for each in case.parameters.values() if each.transform == "fixed"]

@@ -55,6 +55,17 @@ def named_file(folder: Path, name: str) -> Path:
     return Path(os.path.normpath(in_any_case(folder, name.replace("\\", "/"))))
 
 
+def first_found(name: str, *folders: Path) -> Path:
+    """The file in the first of the folders that has it, or else where it was first looked for."""
+    paths = [named_file(folder, name) for folder in folders]
+    return next(filter(os.path.exists, paths), paths[0])
+
+
+def names_in(path: Path) -> list[str]:
+    """A file that lists names, with line breaks, spaces or commas between them."""
+    return [name for line in lines_of(path) for name in re.findall(r"""[^\s,"']+""", line.text.lower())]
+
+
 class Record(NamedTuple):
     """A row of a table, without its empty cells."""
 
@@ -74,8 +85,8 @@ class Record(NamedTuple):
         return self.line.real(self.text(column, default), column.upper())
 
 
-def inline(line: Line, columns: Sequence[str], least: int) -> Record:
-    words = line.words
+def inline(line: Line, columns: Sequence[str], least: int, may_have_remark: bool = False) -> Record:
+    words = line.words[: len(columns)] if may_have_remark else line.words
     if not least <= len(words) <= len(columns):
         line.refuse(f"{len(words)} entries stand where {' '.join(columns).upper()} should. A comment begins with #")
     return Record(line, dict(zip(columns, words, strict=False)))
@@ -89,7 +100,7 @@ def external(line: Line, aliases: Mapping[str, str]) -> Iterator[Record]:
     if len(rest) % 2 or options.keys() - {"sep", "missing_values"} or len(options.get("sep", ",")) != 1:
         line.refuse(f"after a file's name, only sep and missing_values are supported, not {' '.join(rest)!r:.80}")
     path = named_file(line.path.parent, name)
-    rows = _rows(path, options.get("sep", ",").lower())
+    rows = rows_of(path, options.get("sep", ",").lower())
     top, header = next(rows, (line, []))
     columns = [aliases.get(cell.lower(), cell.lower()) for cell in header]
     if not set(columns) & set(aliases.values()):
@@ -106,7 +117,7 @@ def external(line: Line, aliases: Mapping[str, str]) -> Iterator[Record]:
         yield Record(row, {column: cell for column, cell in filled if cell not in ("", options.get("missing_values"))})
 
 
-def _rows(path: Path, separator: str) -> Iterator[tuple[Line, list[str]]]:
+def rows_of(path: Path, separator: str) -> Iterator[tuple[Line, list[str]]]:
     for number, text in enumerate(read_text(path).split("\n"), start=1):
         line = Line(path, number, text)
         try:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection
 
 from ubdask.solvers.pest.records import Line
+from ubdask.wording import command_line
 
 _USED = {
     "parcov": "parcov",
@@ -17,13 +18,20 @@ _USED = {
     "pestmode": "pestmode",
 }
 # These look like settings of a search, but give a prior, a noise or weights.
-_OF_THE_PROBLEM = re.compile(
-    r"ies_(par(ameter)?_(en|csv).*|obs(ervation)?_(en|csv).*|weights?_.*|phi_factors?_.*|use_empirical_prior)"
-)
+_OF_THE_PROBLEM = re.compile(r"ies_(par(ameter)?_(en|csv).*|obs(ervation)?_(en|csv).*|weights?_.*|phi_factors?_.*)")
+# For each switch that changes the problem: the setting at which it does, and how.
+_SWITCHES = {
+    "ies_enforce_bounds": (False, "lets parameters leave their bounds"),
+    "ies_drop_conflicts": (True, "leaves out the observations that conflict with the prior"),
+    "ies_use_empirical_prior": (True, "takes the prior from an ensemble"),
+    "tie_by_group": (True, "ties the parameters of each group"),
+    "enforce_tied_bounds": (True, "narrows bounds by those of tied parameters"),
+}
 _OF_THE_SEARCH = re.compile(
     r"(ies|glm|panther|yamr|de|gsa|sweep|overdue|svd|n_iter|super|debug|save|hotstart|condor|lambda|jac|num)_.*"
-    r"|max_(n_super|super_frz_iter|reg_iter|run_fail)|lambdas|uncertainty|base_jacobian|der_forgive|upgrade_.*"
-    r"|iteration_summary|random_seed|check_tplins|fill_tpl_zeros|tpl_force_decimal|ensemble_output_precision"
+    r"|max_(n_super|super_frz_iter|reg_iter|run_fail)|lambdas|uncertainty|der_forgive|upgrade_.*"
+    r"|iteration_summary|rand(om)?_seed|check_tplins|fill_tpl_zeros|tpl_force_decimal|ensemble_output_precision"
+    r"|base_jacobian(_filename)?|forgive_unknown_args|parse_only|auto_norm|mat_inv|global_opt|moea_name|preemption_.*"
     # The control data, and those of the sections on the decomposition and the regularisation.
     r"|rstfle|npar|nobs|npargp|nprior|nobsgp|maxcompdim|ntplfle|ninsfle|precis|numcom|jacfile|messfile|rlambda1|rlamfac"
     r"|phiratsuf|phiredlam|numlam|jacupdate|lamforgive|derforgive|relparmax|facparmax|facorig|iboundstick|upvecbend"
@@ -55,19 +63,22 @@ class Settings:
 
     def unsupported(self, line: Line, name: str, what: str) -> None:
         if name not in self._ignore:
-            flag = f'"ignore={name}"' if " " in name else f"ignore={name}"
-            line.refuse(f"{what} is not supported. To run the case without it, give --set {flag}")
+            flag = command_line("--set", "ignore=" + ",".join([*sorted(self._ignore), name]))
+            line.refuse(f"{what} is not supported. To run the case without it, give {flag}")
         self.ignored[name] = None
 
     def take(self, line: Line, key: str, value: str) -> None:
-        key = key.lower()
+        key, value = key.lower(), value.strip().strip("\"'")
         if key in _USED and key not in self._ignore:
             if _USED[key] in self.used:
                 line.refuse(f"{_USED[key]} is set twice")
-            self.used[_USED[key]] = line._replace(text=value.strip().strip("\"'"))
+            self.used[_USED[key]] = line._replace(text=value)
+        elif switch := _SWITCHES.get(re.sub("^da_", "ies_", key)):
+            if (value.lower() not in ("false", "f", "0")) == switch[0]:
+                self.unsupported(line, key, f"the option {key}({value:.20}), which {switch[1]},")
         elif _OF_THE_SEARCH.fullmatch(key) and not _OF_THE_PROBLEM.fullmatch(key):
             self.unused[key] = None
-        elif value.strip().lower() not in ("false", "noobsreref"):
+        elif value.lower() not in ("false", "noobsreref"):
             self.unsupported(line, key, f"the option {key}")
 
     def take_plus_plus(self, line: Line) -> None:
