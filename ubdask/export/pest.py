@@ -51,7 +51,7 @@ def write_ensemble(contents: Contents, parts: list[str], path: Path) -> None:
     rows = _with_fixed_and_tied(contents, np.array(contents.draws["u"])).tolist()
     names = ["real_name", *(as_text(each["name"]) for each in _parameters(contents))]
     # A semicolon or a tab could start a cell. Otherwise names stay bare, as PEST++ writes them.
-    quoting = csv.QUOTE_ALL if re.search("[;\t]", "".join(names)) else csv.QUOTE_MINIMAL
+    is_bare = not re.search("[;\t]", "".join(names))
     with open(path, "w", encoding="utf-8", newline="") as file:
-        csv.writer(file, quoting=quoting).writerow(names)
+        csv.writer(file, quoting=csv.QUOTE_MINIMAL if is_bare else csv.QUOTE_ALL).writerow(names)
         csv.writer(file).writerows([number, *row] for number, row in enumerate(rows))

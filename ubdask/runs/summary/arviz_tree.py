@@ -91,7 +91,7 @@ def _about_data(drawn: Json, taken: Collection[str]) -> dict[str, xarray.Dataset
     pointwise = _unpacked(drawn, "pointwise", "<f4")
     if not layout["missing"]:
         groups["log_likelihood"] = for_each_draw(on_grid(layout, pointwise))
-        return _without_forecasts(groups, dims[0], pointwise.any(axis=0)) if len(dims) == 1 else groups
+        return _without_forecasts(groups, dims[0], np.asarray(pointwise.any(axis=0))) if len(dims) == 1 else groups
     # A gap is no observation to leave out, so the others stand in a list. `loo_pit` needs the data in that shape too.
     along = free_name("observation", {name, *taken, *dims, *coordinates}, "data")
     listed = free_name(f"{name}_listed", {*dims, *coordinates}, "the")
