@@ -15,6 +15,7 @@ import ubdask
 from tests.support.commands import invoke_json
 from tests.support.processes import wait_until
 from ubdask.cluster.connect import ClusterChoice
+from ubdask.cluster.placement import Workers
 from ubdask.cluster.work import Call
 from ubdask.launch import make_backend
 from ubdask.problem.problem import checked
@@ -160,3 +161,9 @@ def test_a_result_that_cannot_be_read_names_the_versions_that_differ(mixed, monk
     backend.start(Call("solve", "a solve", unreadable), None)
     error = wait_until(lambda: backend.finished(0.1))[0][1].error
     assert isinstance(error, ubdask.InputError) and f"NumPy 9.9 (the client {np.__version__})" in str(error)
+
+
+@pytest.mark.parametrize(("has", "needs", "slots"), [(1, 0.2, 5), (1, 0.1, 10), (2, 0.4, 5), (1, 0.3, 3), (1, 1, 1)])
+def test_shares_of_a_resource_fill_it(has, needs, slots):
+    worker = {"nthreads": 16, "status": "running", "resources": {"GPU": has}}
+    assert Workers({"a": worker}, {"GPU": needs}).slots() == {"a": slots}

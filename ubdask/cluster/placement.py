@@ -39,7 +39,8 @@ class Workers:
         return cls(client.scheduler_info(n_workers=-1)["workers"], resources)
 
     def _room(self, worker: Json) -> int:
-        shares = [worker["resources"].get(name, 0) // need for name, need in self.resources.items() if need]
+        # In binary, 1 // 0.2 is 4.
+        shares = [worker["resources"].get(name, 0) / need + 1e-9 for name, need in self.resources.items() if need]
         return int(min([worker["nthreads"], *shares]))
 
     def slots(self) -> dict[str, int]:
