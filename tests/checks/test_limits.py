@@ -34,6 +34,12 @@ def test_a_check_keeps_to_its_solves(solves):
     assert report["solves"] == solver.solves <= solves
 
 
+def test_the_first_solve_gives_the_nominal_likelihood():
+    solver = Dear()
+    solver.nominal, solver.nominal_log_likelihood = [0.0], lambda: -3.5
+    assert solver.check(solves=1)["nominal_log_likelihood"] == -3.5
+
+
 def test_no_solve_starts_after_the_budget_and_the_findings_are_kept():
     heard = []
     report = (solver := Dear()).check(budget="12m", announce=heard.append)

@@ -156,10 +156,11 @@ class _Checker:
             _CHECKS, (model.check_shapes, model.check_determinism, model.check_batches), strict=False
         ):
             self._begin(stage)
+            if stage == _CHECKS[0]:  # before the solves can run out
+                self._ask_solver()
             self.findings[stage] = test(target, z)
             if self.findings[stage].status == "failed":  # its noise would pass for a failure to converge
                 return
-        self._ask_solver()
 
         self._begin("convergence")
         check_base_level(target, goal)
