@@ -12,13 +12,18 @@ from ubdask.arrays import Floats
 
 _HEAD = struct.Struct("dddqqq")
 _NOTE_BYTES, _MOST_UNKNOWNS, _MOST_MARKS = 256, 4096, 2**18
+_MOST_NAMED, _START_NAMED = 32, 4
 _POINT_AT = _HEAD.size + _NOTE_BYTES
 _MARKS_AT = _POINT_AT + 8 * _MOST_UNKNOWNS
 _BYTES = _MARKS_AT + 4 * _MOST_MARKS
 
 
 def name_point(u: Floats, level: int) -> str:
-    return f"level {level}, u = {np.asarray(u).tolist()}"
+    """To the last digit, so that it can be tried again. Of a long one only the start, or it would bury the cause."""
+    if np.size(u) <= _MOST_NAMED:
+        return f"level {level}, u = {np.asarray(u).tolist()}"
+    start = ", ".join(map(repr, np.ravel(u)[:_START_NAMED].tolist()))
+    return f"level {level}, u = [{start}, ...] ({np.size(u):,} unknowns, from {np.min(u):.6g} to {np.max(u):.6g})"
 
 
 def marks_of(u: Floats) -> NDArray[np.float32]:
