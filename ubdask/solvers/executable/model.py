@@ -1,5 +1,6 @@
 """`Executable`: what to write, run and read at each level."""
 
+import contextlib
 import inspect
 import os
 from collections import defaultdict
@@ -21,12 +22,14 @@ from ubdask.solvers.executable.digits import PrintedDigits
 from ubdask.solvers.executable.numerals import Numeral, Unreadable
 from ubdask.solvers.executable.outputs import Output, OutputReading, text_of
 from ubdask.solvers.executable.running import STDOUT, Runner, SolveFolder
+from ubdask.solvers.executable.sources import source_files
 from ubdask.solvers.executable.stale import FolderReader
 from ubdask.solvers.executable.templates import Template
 from ubdask.solvers.levels import listed_levels
 from ubdask.tables.text_files import read_bytes
 
 FilePath = str | os.PathLike[str]
+_MOST_LEVELS = 32
 
 
 class _Setup(NamedTuple):
@@ -189,6 +192,19 @@ class Executable:
                 at = index if name == "u" else self._unknowns.index(name)
                 steps[at] = max(steps[at], step)
         return steps, self._printed.steps()
+
+    def _source_files(self) -> dict[str, Path]:
+        """What it is made of, by name, on every level that has its files."""
+        files, is_open = dict[str, Path](), self._levels is None and "level" in self._in_paths
+        with contextlib.suppress(InputError):
+            for level in range(_MOST_LEVELS if is_open else len(self._levels or [0])):
+                setup, known = self._setup(level), {**self._values, **self._at_level(level)}
+                templates = [
+                    self._home / Template(os.fspath(path), "").fill(known) for path in self._templates.values()
+                ]
+                fixed = [word.fill(known) for word in self._arguments if known.keys() >= set(word.names)]
+                files |= source_files(self._home, setup.layout, [setup.program, *fixed], templates)
+        return files
 
     def omissions(self, unknowns: Mapping[int, str], has_levels: bool) -> list[str]:
         """What no field tells the program. `unknowns` names the entries of `u` that are not held fixed."""

@@ -15,6 +15,7 @@ from ubdask.problem.calls.solver import name_point
 from ubdask.solvers.executable.digits import PrintedDigits
 from ubdask.solvers.executable.numerals import Numeral, Unreadable, step_in_width
 from ubdask.solvers.executable.running import Runner, SolveFolder, in_any_case
+from ubdask.solvers.executable.sources import source_files
 from ubdask.solvers.pest.control import Case
 from ubdask.solvers.pest.instructions import Instructions
 from ubdask.solvers.pest.prior import some_of, transformed
@@ -186,6 +187,11 @@ class PestModel:
         """The worth of the last digit written of each unknown and of each output."""
         steps = self._levels[level].steps(self._named(u))
         return np.array(list(steps.values())), self._printed.steps()
+
+    def _source_files(self) -> dict[str, Path]:
+        """What it is made of, by name."""
+        home = self._levels[0]._home
+        return {name: path for each in self._levels for name, path in source_files(home, each._layout).items()}
 
     def _named(self, u: Floats) -> dict[str, float]:
         return {each.name: value for each, value in zip(self._adjustable, u.tolist(), strict=True)}
