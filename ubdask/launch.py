@@ -18,6 +18,7 @@ from ubdask.problem.checked import CheckedProblem
 from ubdask.problem.problem import Problem, checked
 from ubdask.run import Run
 from ubdask.runs import driver, repair, reuse
+from ubdask.runs.fingerprint import program_files
 from ubdask.runs.journal import Journal
 from ubdask.runs.loops.loop import Watcher
 from ubdask.runs.request import Request, Stop
@@ -101,8 +102,10 @@ class Job:
         samples_per_task: int | None,
     ) -> "Job":
         if request.reuse:  # a store that does not fit is refused before anything starts
-            reuse.offered_solves(request.reuse, problem)
+            reuse.fitting_store(request.reuse, problem)
         description = request.describe(problem, stop or Stop.default(request.fit is not None), store is not None)
+        if store is not None and (files := program_files(problem)):
+            description["program_files"] = files
         return cls(request.posed(problem), description, first_progress(description), store, samples_per_task)
 
     @classmethod
@@ -127,7 +130,7 @@ class Job:
         return cls(posed, reader.description, progress, store, samples_per_task, reader, has_lost_rows)
 
     def _checked_and_mended(self, earlier: StoreReader, backend: Backend) -> StoreReader:
-        driver.check_model_unchanged(earlier, backend)
+        driver.check_model_unchanged(earlier, self.problem, backend)
         return repair.recompute(earlier, self.problem, backend) if self.has_lost_rows else earlier
 
     def _claim(self, backend: Backend) -> Journal:
@@ -180,10 +183,11 @@ class Job:
                 reader.place.remove()
             raise StoreUnseen(trouble)
         # With no workers yet, the driver checks the model when it starts.
-        if self.earlier and (client.nthreads() or self.has_lost_rows):
+        if is_checked := bool(self.earlier and (client.nthreads() or self.has_lost_rows)):
             with contextlib.closing(make_backend(self.problem, client)) as backend:
                 reader = self._checked_and_mended(reader, backend)
-        future = hand_over(client, reader, self.progress, serialised, self.samples_per_task, wants_solver_processes())
+        hosted = wants_solver_processes()
+        future = hand_over(client, reader, self.progress, serialised, self.samples_per_task, hosted, 0, is_checked)
         handle = Run(reader.place.url)
         handle._driver = future
         return handle

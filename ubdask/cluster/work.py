@@ -2,13 +2,13 @@
 
 import time
 from abc import ABC, abstractmethod
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ubdask.arrays import Json
 from ubdask.errors import UbdaskError
+from ubdask.problem.calls.ledger import Ledger, keeping
 
 if TYPE_CHECKING:  # a worker imports this module, and only its hosts need SciPy
     from ubdask.problem.checked import CheckedProblem
@@ -16,15 +16,11 @@ if TYPE_CHECKING:  # a worker imports this module, and only its hosts need SciPy
 
 
 class Workplace(NamedTuple):
-    """What a task's function is given. Where `note` is set, it names each sample before running it.
-
-    The function adds its solves to `solves`, by level.
-    """
+    """What a task's function is given. Where `note` is set, it names each sample before running it."""
 
     problem: "CheckedProblem"
     solve: "Solve | None" = None
     note: Callable[[str], None] | None = None
-    solves: dict[int, int] | None = None
 
 
 @dataclass(frozen=True)
@@ -51,21 +47,23 @@ class Outcome(NamedTuple):
     value: Any = None
     seconds: float = 0.0
     error: UbdaskError | None = None
-    solves: dict[int, int] | None = None
+    ledger: Ledger | None = None
 
 
 def perform(workplace: Workplace, function: Callable[..., Any], arguments: tuple, *inputs: Outcome) -> Outcome:
+    started, ledger = time.perf_counter(), Ledger()
+    for given in inputs:
+        ledger.add(given.ledger or Ledger())
     for given in inputs:
         if given.error:
-            return given
-    started, solves = time.perf_counter(), sum((Counter(given.solves) for given in inputs), Counter[int]())
-    workplace = workplace._replace(solves=solves)
+            return Outcome(error=given.error, ledger=ledger)
     try:
-        value = function(workplace, *arguments, *(given.value for given in inputs))
+        with keeping(ledger, workplace.problem.solver.witnesses):
+            value = function(workplace, *arguments, *(given.value for given in inputs))
     except UbdaskError as error:
-        return Outcome(error=error)
+        return Outcome(error=error, ledger=ledger)
     seconds = time.perf_counter() - started + getattr(workplace.solve, "extra_seconds", 0.0)
-    return Outcome(value, seconds + sum(given.seconds for given in inputs), solves=dict(solves))
+    return Outcome(value, seconds + sum(given.seconds for given in inputs), ledger=ledger)
 
 
 class Backend(ABC):

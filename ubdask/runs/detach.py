@@ -67,12 +67,14 @@ def hand_over(
     samples_per_task: int | None,
     hosted: bool,
     restarts: int = 0,
+    is_checked: bool = False,
 ) -> Future:
     """Reserve the store for a new driver, and submit it. Its tasks will claim the resources annotated now."""
     token = uuid.uuid4().hex
     driver = {
         "token": token,
         "started": False,
+        "is_checked": is_checked,
         "restarts": restarts,
         "samples": progress["outputs"].get("samples", 0),
     }
@@ -173,7 +175,8 @@ def _drive_here(client: Client, reader: StoreReader, assignment: Assignment) -> 
         try:
             problem = assignment.serialised.open()
             backend = OnDask(client, assignment.serialised, assignment.hosted, assignment.resources)
-            check_model_unchanged(reader, backend)
+            if not progress["driver"].get("is_checked"):
+                check_model_unchanged(reader, problem, backend)
         except ClusterError:
             raise
         except UbdaskError as error:

@@ -1,16 +1,19 @@
 """Takes a run from its claim on the store to its last commit, whatever ends it."""
 
 import contextlib
+import logging
+from collections.abc import Iterator
 from dataclasses import asdict, replace
 
 from ubdask.arrays import Json
 from ubdask.cluster.solver_processes.pool import Crash
 from ubdask.cluster.work import Backend, InProcess
 from ubdask.errors import ClusterError, InputError, SolverError, StoreError, UbdaskError
+from ubdask.estimators.archive import Solves
 from ubdask.problem.calls.clock import Overdue
 from ubdask.problem.checked import CheckedProblem
-from ubdask.runs import reuse
-from ubdask.runs.fingerprint import check_same_behaviour, check_same_problem, describe_problem
+from ubdask.runs import recheck, reuse
+from ubdask.runs.fingerprint import changed_part, check_same_problem, describe_problem, edited_files, probed_levels
 from ubdask.runs.journal import Journal
 from ubdask.runs.loops.estimate import EstimateLoop
 from ubdask.runs.loops.fit import FitLoop
@@ -22,12 +25,7 @@ from ubdask.runs.snapshot import first_progress
 from ubdask.store.reader import StoreReader
 from ubdask.store.writer import StoreWriter, Superseded
 
-# A resume repeats one kept solve on so many of the coarsest levels.
-_LEVELS_CHECKED = 3
-_EDITED = (
-    "the model's file was edited before this run was resumed. The model gave the same outputs at the points "
-    "and levels checked; a change elsewhere would mix two models in this result"
-)
+_UNCHECKED = "Warning: the store has no solve to repeat on level %s, so an edit of the model there would go unseen"
 
 
 def claim(reader: StoreReader, progress: Json) -> Journal:
@@ -44,35 +42,49 @@ def resumed_progress(reader: StoreReader, problem: CheckedProblem, stop: Stop | 
         kept = sum(piece["rows"] for piece in reader.record["tables"].get("solves", []))
         progress = {**progress, "solves_before_failure": kept}
     progress = {**progress, "state": "running", "error": None, "error_kind": None, "driver": None, "slow": []}
+    if not progress["outputs"].get("samples"):  # its only warning says how it ended
+        progress["outputs"] = {**progress["outputs"], "warnings": []}
     if stop is not None:
-        solves = stop.solves and stop.solves + (progress["outputs"].get("solves") or 0)
+        charged = (progress["loop"] or {}).get("charged", progress["outputs"].get("solves") or 0)
+        solves = stop.solves and stop.solves + charged
         progress["stop"] = asdict(
             replace(stop, budget=stop.budget and stop.budget + progress["seconds"], solves=solves)
         )
-    edited = now["source_sha256"] not in (None, then["source_sha256"]) and then["source_sha256"]
-    if edited and progress["outputs"].get("samples") and _EDITED not in progress["notes"]:
-        progress["notes"] = [*progress["notes"], _EDITED]
+    if progress["outputs"].get("samples") or reader.record["documents"] or "solves" in reader.record["tables"]:
+        doubts = _doubts(reader, problem, now["source_sha256"])
+        progress["notes"] = list(dict.fromkeys([*progress["notes"], *doubts]))
     return progress
 
 
-def check_model_unchanged(reader: StoreReader, backend: Backend) -> None:
-    before = reader.document("fingerprint")
-    if before is None:
-        return
-    theta = reader.description["request"]["theta"]
-    backend.start(probe_call(theta, before["finest"]), None)
-    while not (finished := backend.finished(0.2)):
-        pass
-    outcome = finished[0][1]
-    if outcome.error:
-        raise outcome.error
-    check_same_behaviour(before, outcome.value)
-    if before["finest"] is None and (kept := reuse.kept_solves(reader)) is not None:
-        witnesses = reuse.witnesses(kept).select(slice(_LEVELS_CHECKED))
-        if (level := reuse.changed_level(witnesses, backend, theta)) is not None:
-            raise InputError(
-                f"cannot resume: the model has changed; the solver's output at level {level} is not what it was"
-            )
+def _doubts(reader: StoreReader, problem: CheckedProblem, source_now: str | None) -> Iterator[str]:
+    """What `check_model_unchanged` cannot rule out."""
+    source_then = reader.description["problem"]["source_sha256"]
+    if source_then and source_now not in (None, source_then):
+        yield recheck.EDITED.format(what="the model's file was edited before this run was resumed")
+    if edited := edited_files(reader.description, problem):
+        yield recheck.EDITED.format(what=f"the program's files ({edited}) changed before this run was resumed")
+
+
+def check_model_unchanged(reader: StoreReader, problem: CheckedProblem, backend: Backend) -> None:
+    """By the fingerprint, and by solving again a point of every level on which the run has solved."""
+    before, theta = reader.document("fingerprint"), reader.description["request"]["theta"]
+    edited = edited_files(reader.description, problem)
+    known = Solves.join([recheck.successes(reader, problem, table) for table in ("examples", "solves")])
+    chosen = recheck.chosen(known, thoroughly=bool(edited))
+    made = (reader.record["progress"] or {}).get("outputs", {}).get("solves_by_level") or []
+    levels = probed_levels(before) + chosen.level.tolist()
+    recheck.announce(levels, made, problem, "the run's solves so far")
+    if before and (unchecked := [str(level) for level, count in enumerate(made) if count and level not in levels]):
+        logging.getLogger("ubdask").warning(_UNCHECKED, ", ".join(unchecked))
+    change = None
+    if before is not None:
+        (now,) = recheck.values_of([probe_call(theta, before["finest"])], backend)
+        change = (part := changed_part(before, now)) and f"{part} is not what it was"
+    if not change and (output := recheck.first_change(chosen, backend, theta)):
+        change = f"the solver's {output}"
+    if change:
+        files = f"; these files have changed: {edited}" if edited else ""
+        raise InputError(f"cannot resume: the model has changed; {change}{files}. Undo the edit, or start a new run")
 
 
 def _take_up_solves(loop: Loop) -> None:
@@ -80,10 +92,11 @@ def _take_up_solves(loop: Loop) -> None:
     url = loop.request.reuse
     if url is None or len(loop.solving.archive) or loop.plan_count:
         return
-    if (offered := reuse.offered_solves(url, loop.problem)) is None:
-        loop.journal.note(reuse.NONE_KEPT.format(url=url))
-    else:
-        loop.adopt_solves(offered, reuse.check_offer(url, offered, loop.backend, loop.request.theta))
+    offer = reuse.offer_of(url, loop.problem)
+    if offer.solves is not None:
+        loop.adopt_solves(offer.solves, reuse.check_offer(url, offer, loop.problem, loop.backend, loop.request.theta))
+    for note in offer.notes:
+        loop.journal.note(note)
 
 
 def drive(

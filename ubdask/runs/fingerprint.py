@@ -4,9 +4,11 @@ The model is judged by what it computes at a few points, not by its text: an edi
 change, and a new version of a library that moves the answers is one.
 """
 
+import contextlib
 import hashlib
 import json
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +20,9 @@ from ubdask.estimators.surrogates.interface import without_derivatives
 from ubdask.problem.checked import CheckedProblem
 from ubdask.problem.density.target import Target
 
-_POINTS, _MOST_NUMBERS = 4, 64
+# Of a number itself, as an iterative solver on another machine may differ; and of the largest that it came with.
+SAME, ROUNDING = 1e-7, 1e-13
+_POINTS, _MOST_NUMBERS, _MOST_FILES_NAMED = 4, 64, 5
 # What the reader of another tool's file leaves for the report and the exports.
 _OF_A_READER = ("notes", "pest")
 
@@ -93,16 +97,53 @@ def take_probe(target: Target, finest: int | None) -> Json:
         "finest": finest,
         "may_be_mended": may_be_mended,
         "values": [[name, _digest(values)] for name, values in found.items()],
+        # Logarithms, in effect, so that an unknown in small units counts for as much as any other.
+        "unknowns": _digest(np.arcsinh(coarse.u * 1e100)),
     }
 
 
-def check_same_behaviour(then: Json, now: Json) -> None:
+def probed_levels(probe: Json | None) -> list[int]:
+    """The level of each solve that it takes to repeat this."""
+    if probe is None or probe["finest"] is None:
+        return []
+    levels = list(range(probe["finest"] + 1)) * _POINTS
+    return [0] * max(int(probe.get("solves", 0)) - len(levels), _POINTS) + levels
+
+
+def changed_part(then: Json, now: Json) -> str | None:
+    """What differs between two probes."""
     for (name, before), (_, after) in zip(then["values"], now["values"], strict=True):
         old, new = np.array(before, dtype=float), np.array(after, dtype=float)
         if then.get("may_be_mended") and old.shape == new.shape:
             new[np.isnan(old)] = np.nan
-        scale = np.nan_to_num(np.abs(old)).max(initial=0.0)
+        sizes = np.nan_to_num(np.abs(old))
+        largest = sizes.max(initial=0.0)
         # Loose enough for another machine's rounding, which finite differences magnify.
-        tolerance = 1e-6 if "θ" in name else 1e-9
-        if old.shape != new.shape or not np.allclose(new, old, rtol=0, atol=tolerance * scale, equal_nan=True):
-            raise InputError(f"cannot resume: the model has changed; {name} is not what it was")
+        allowed = 1e-6 * largest if "θ" in name else np.clip(SAME * sizes, ROUNDING * largest, 1e-9 * largest)
+        if old.shape != new.shape or not _are_within(new, old, allowed):
+            return str(name)
+    old, new = (np.array(probe.get("unknowns", now["unknowns"]), dtype=float) for probe in (then, now))
+    return None if _are_within(new, old, 1e-6 + 1e-12 * np.nan_to_num(np.abs(old))) else "the prior"
+
+
+def _are_within(new: Floats, old: Floats, allowed: Floats | float) -> bool:
+    return bool(((np.abs(new - old) <= allowed) | (np.isnan(new) & np.isnan(old))).all())
+
+
+def program_files(problem: CheckedProblem) -> dict[str, str]:
+    """A short hash of each file that the solver is made of, if it is a program."""
+    program: Any = problem.solver.forward.function
+    hashes = {}
+    for name, path in program._source_files().items() if hasattr(program, "_source_files") else ():
+        with contextlib.suppress(OSError), open(path, "rb") as file:  # a solve says best what is wrong with it
+            hashes[name] = hashlib.file_digest(file, "sha256").hexdigest()[:16]
+    return hashes
+
+
+def edited_files(description: Json, problem: CheckedProblem) -> str | None:
+    """Names those of a run's program that have changed or gone. New ones may be anything, such as its report."""
+    then = description.get("program_files") or {}
+    now = program_files(problem) if then else {}
+    names = sorted(name for name in then if now.get(name) != then[name])
+    more = f" and {len(names) - _MOST_FILES_NAMED:,} more" if len(names) > _MOST_FILES_NAMED else ""
+    return ", ".join(names[:_MOST_FILES_NAMED]) + more or None

@@ -10,7 +10,8 @@ from ubdask.arrays import Json
 from ubdask.runs.result import Result
 from ubdask.runs.snapshot import make_status, may_go_on, stored_progress, stored_snapshot
 from ubdask.store.files import Place
-from ubdask.store.reader import StoreReader
+from ubdask.store.reader import StoreReader, rows_kept
+from ubdask.wording import plural
 
 if TYPE_CHECKING:
     import xarray
@@ -30,7 +31,10 @@ class StoredRun:
         self.store = self._place.url
         # The future of the run's first driver, if this process detached it.
         self._driver: Any = None
-        self._read().check_complete()
+        reader = self._read()
+        if not reader.has_live_writer:  # which has them in memory, and must remain easy to cancel
+            reader.check_solves()
+        reader.check_complete()
 
     def _read(self) -> StoreReader:
         return StoreReader(self._place)
@@ -41,6 +45,12 @@ class StoredRun:
 
     def _status(self, reader: StoreReader) -> Result:
         return Result._of(make_status(reader.description, stored_progress(reader), self.store))
+
+    def _what_is_kept(self) -> str:
+        reader = self._read()
+        counts = {"sample": self._status(reader).samples, "solve": rows_kept(reader.record["tables"].get("solves", []))}
+        kept = [plural(count, noun) for noun, count in counts.items() if count]
+        return f"The store keeps {' and '.join(kept) or 'no samples or solves yet'}"
 
     def _snapshot(self) -> Json:
         return stored_snapshot(self._read())

@@ -11,13 +11,15 @@ from numpy.typing import ArrayLike, NDArray
 from ubdask.arrays import Json
 from ubdask.errors import StoreError
 from ubdask.estimators.draws.outline import outline_draws
+from ubdask.problem.calls.ledger import Ledger
 from ubdask.runs.snapshot import make_snapshot
-from ubdask.store.reader import StoreReader
+from ubdask.store.reader import StoreReader, rows_kept
 from ubdask.store.writer import StoreWriter
 
 _COMMIT_SECONDS, _LONGEST_PAUSE_SECONDS = 1.0, 15.0
 _MOST_WAITING_ROWS = 2**18
 _SOLVING_PER_COMMIT = 4
+_GROWTH_PER_EXAMPLE = 8
 
 
 class Journal:
@@ -35,6 +37,8 @@ class Journal:
         self._rows: dict[str, list[dict[str, NDArray]]] = defaultdict(list)
         self._documents: dict[str, Json] = {}
         self._waiting_rows, self._last_commit_seconds, self._unsaved_seconds = 0, 0.0, 0.0
+        self._has_fingerprint = bool(writer and reader and "fingerprint" in reader.record["documents"])
+        self._solves_at_example: dict[int, int] = {}
         self._outline = outline_draws(self.earlier_document(progress.get("picture") or ""))
         self._began = time.monotonic() - progress["seconds"]
         self._next_commit = time.monotonic() + _COMMIT_SECONDS
@@ -49,6 +53,12 @@ class Journal:
     def earlier_table(self, name: str) -> dict[str, NDArray]:
         return self._reader.table(name) if self._reader and name in self._reader.record["tables"] else {}
 
+    @property
+    def solves_before_failure(self) -> int:
+        """How many of the earlier table's were made before the run last failed."""
+        pieces = self._reader.record["tables"].get("solves", []) if self._reader else []
+        return rows_kept(pieces, self.progress.get("solves_before_failure", 0))
+
     def note(self, warning: str) -> None:
         if warning not in self.progress["notes"]:
             self.progress["notes"] = [*self.progress["notes"], warning]
@@ -58,9 +68,21 @@ class Journal:
         self.add_rows("solves", **columns)
         self._unsaved_seconds += seconds
 
+    def add_examples(self, ledger: Ledger) -> None:
+        """A solve of each level, for a resume to repeat. Later ones lie nearer the posterior, and so tell more.
+
+        Before the fingerprint nothing is stored that rests on them, and the solver may still change.
+        """
+        for level, solve in ledger.examples.items() if self._has_fingerprint else ():
+            if ledger.solves[level] >= _GROWTH_PER_EXAMPLE * self._solves_at_example.get(level, 0):
+                self._solves_at_example[level] = ledger.solves[level]
+                inputs, outputs = (np.frombuffer(raw)[None] for raw in solve)
+                self.add_rows("examples", level=[level], inputs=inputs, outputs=outputs)
+
     def add_document(self, name: str, content: Json) -> None:
         if self.writer:
             self._documents[name] = content
+            self._has_fingerprint |= name == "fingerprint"
 
     def add_posterior(self, posterior: Json | None) -> None:
         if posterior is not None:

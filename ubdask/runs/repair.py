@@ -22,13 +22,18 @@ from ubdask.runs.loops.packing import Packer
 from ubdask.runs.request import Request
 from ubdask.runs.snapshot import first_progress
 from ubdask.store.files import Lost
-from ubdask.store.reader import StoreReader
+from ubdask.store.reader import TABLES_OF_SOLVES, StoreReader, rows_kept
 from ubdask.store.writer import StoreWriter
 
 _LOG = logging.getLogger("ubdask")
+_NEVER_SET_BACK = ("stop", "notes", "solves_before_failure")
+_SOLVES_LOST = (
+    "{lost:,} of the store's {kept:,} kept solves were damaged, and are lost. That changes no result, and any that is "
+    "needed is solved again"
+)
 
 
-def _is_whole(reader: StoreReader, skipping: tuple[str, ...] = ()) -> bool:
+def _is_whole(reader: StoreReader, skipping: tuple[str, ...]) -> bool:
     try:
         reader.verify(skipping)
     except Lost:
@@ -45,23 +50,43 @@ def _plan_starts(reader: StoreReader) -> list[int] | None:
     return [firsts[plan] for plan in sorted(firsts)] if is_known else None
 
 
+def _without_damaged_solves(reader: StoreReader) -> None:
+    """The others stand, and so do the samples and plans that were made from any of them."""
+    progress, pieces = reader.record["progress"], reader.record["tables"].get("solves", [])
+    kept = rows_kept(pieces)
+    reader.write_off_damage("examples")
+    if lost := reader.write_off_damage("solves"):
+        note = _SOLVES_LOST.format(lost=lost, kept=kept)
+        _LOG.warning("Warning: %s", note)
+        progress["notes"] = [*progress["notes"], note]
+        # A pilot's findings go with the solves that it had, so the next starts from those that are left.
+        if progress["loop"] and progress["loop"].get("emulates") is not False:
+            progress["loop"]["pilot_document"] = None
+
+
 def triage(reader: StoreReader) -> bool:
     """True if `recompute` is needed, and can mend the store in place.
 
-    That takes an estimate that has lost only samples. Any other run that has lost something is set back, in
+    That takes an estimate that has lost only samples. Any other run that has lost more than solves is set back, in
     `reader` alone, to its last writer whose work is whole, or else to its beginning, and so does the rest again.
+    It keeps all the solves that can be read.
     """
-    if _is_whole(reader):
+    _without_damaged_solves(reader)
+    if _is_whole(reader, TABLES_OF_SOLVES):
         return False
-    if _is_whole(reader, ("samples",)) and _plan_starts(reader):
+    if _is_whole(reader, ("samples", *TABLES_OF_SOLVES)) and _plan_starts(reader):
         return True
-    stop = reader.record["progress"]["stop"]
+    latest = reader.record
     for record in reader.earlier_records():
         reader.record = record
-        if _is_whole(reader):
+        if _is_whole(reader, TABLES_OF_SOLVES):
             break
     progress = reader.record["progress"] or first_progress(reader.description)
-    reader.record = {**reader.record, "progress": {**progress, "stop": stop}}
+    progress |= {key: value for key, value in latest["progress"].items() if key in _NEVER_SET_BACK}
+    if progress["loop"] and not (latest["progress"]["loop"] or {}).get("pilot_document"):
+        progress["loop"]["pilot_document"] = None
+    solves = {name: pieces for name, pieces in latest["tables"].items() if name in TABLES_OF_SOLVES}
+    reader.record = {**reader.record, "progress": progress, "tables": reader.record["tables"] | solves}
     kept = progress["outputs"].get("samples", 0)
     _LOG.warning("The store has lost some of its files, so the run goes back to its first %s samples", f"{kept:,}")
     return False

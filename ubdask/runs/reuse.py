@@ -1,6 +1,7 @@
 """Takes up solves that a store has kept, once a few of them, solved again, show that the solver is the same."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,50 +10,30 @@ from ubdask.errors import InputError
 from ubdask.estimators.archive import Solves
 from ubdask.estimators.joint.problem import original_of
 from ubdask.problem.checked import CheckedProblem
-from ubdask.runs.loops.jobs import solve_call
+from ubdask.runs import recheck
+from ubdask.runs.fingerprint import edited_files
 from ubdask.store.reader import StoreReader
 
 # A level with fewer solves is not worth the one that would check it.
 _FEWEST_OF_LEVEL = 3
-# Of the largest output. An iterative solver on another machine may differ by this much.
-_SAME = 1e-7
 
-NONE_KEPT = (
+_NONE_KEPT = (
     "the store to reuse, {url}, has kept no solves, so this run made all its own. A run keeps them if its solver is "
     "slow, or with the option emulator=on"
 )
+_SOME_LOST = "the store to reuse, {url}, is damaged: {lost:,} of its solves cannot be read, and were left out"
 
 
-def kept_solves(reader: StoreReader) -> Solves | None:
-    return Solves(**reader.table("solves")) if "solves" in reader.record["tables"] else None
+class Offer(NamedTuple):
+    """The solves that a run could use if its solver is the same, and what its user should know of them."""
+
+    solves: Solves | None
+    edited: str | None
+    notes: list[str]
 
 
-def witnesses(kept: Solves) -> Solves:
-    """The latest successful solve of each level that has enough, from the coarsest up."""
-    kept = kept.select(kept.succeeded)
-    levels = np.flatnonzero(np.bincount(kept.level) >= _FEWEST_OF_LEVEL)
-    return kept.select([int(np.flatnonzero(kept.level == level)[-1]) for level in levels])
-
-
-def changed_level(known: Solves, backend: Backend, theta: Sequence[float]) -> int | None:
-    """Solves these again, all at once, and returns the first level on which one comes out otherwise."""
-    for row in range(known.size):
-        wanted = Solves.wanted(known.level[row], known.inputs[row : row + 1])
-        backend.start(solve_call(wanted, tuple(theta)), row)
-    outcomes: dict[int, np.ndarray] = {}
-    while len(outcomes) < known.size:
-        for row, outcome in backend.finished(0.2):
-            if outcome.error:
-                raise outcome.error
-            outcomes[row] = outcome.value.outputs[0]
-    for row, before in enumerate(known.outputs):
-        if not np.allclose(outcomes[row], before, rtol=0, atol=_SAME * np.abs(before).max()):
-            return int(known.level[row])
-    return None
-
-
-def offered_solves(url: str, problem: CheckedProblem) -> Solves | None:
-    """Those of the store that a run of this problem could use, if its solver is the same."""
+def fitting_store(url: str, problem: CheckedProblem) -> StoreReader:
+    """Refuses one whose solver took or gave something else."""
     reader, problem = StoreReader(url), original_of(problem)
     then = reader.description["problem"]
     reads = list(problem.solver.forward.reads)
@@ -63,20 +44,32 @@ def offered_solves(url: str, problem: CheckedProblem) -> Solves | None:
     ):
         if before != now:
             raise _other_solver(url, f"{what} was {before} and is now {now}")
-    if (kept := kept_solves(reader)) is None:
-        return None
-    finest = np.inf if problem.max_level is None else problem.max_level
-    kept = kept.select(kept.succeeded & (kept.level <= finest))
-    kept = kept.select(np.isin(kept.level, witnesses(kept).level))
-    return kept if kept.size else None
+    return reader
 
 
-def check_offer(url: str, offered: Solves, backend: Backend, theta: Sequence[float]) -> Solves:
+def offer_of(url: str, problem: CheckedProblem) -> Offer:
+    reader = fitting_store(url, problem)
+    lost = reader.write_off_damage("solves")
+    notes = [_SOME_LOST.format(url=url, lost=lost)] if lost else []
+    kept = recheck.successes(reader, problem, "solves")
+    kept = kept.select(kept.level <= (np.inf if problem.max_level is None else problem.max_level))
+    kept = kept.select(np.bincount(kept.level)[kept.level] >= _FEWEST_OF_LEVEL)
+    if not kept.size:
+        return Offer(None, None, notes or [_NONE_KEPT.format(url=url)])
+    if edited := edited_files(reader.description, problem):
+        notes.append(recheck.EDITED.format(what=f"the program's files ({edited}) have changed since {url} was made"))
+    return Offer(kept, edited, notes)
+
+
+def check_offer(url: str, offer: Offer, problem: CheckedProblem, backend: Backend, theta: Sequence[float]) -> Solves:
     """Returns the solves that this took."""
-    checked = witnesses(offered)
-    if (level := changed_level(checked, backend, theta)) is not None:
-        raise _other_solver(url, f"its output at level {level} is not what it was, as when the unknowns change order")
-    return checked
+    assert offer.solves
+    chosen = recheck.chosen(offer.solves, thoroughly=bool(offer.edited))
+    recheck.announce(chosen.level.tolist(), np.bincount(offer.solves.level).tolist(), problem, "those to reuse")
+    if change := recheck.first_change(chosen, backend, theta):
+        cause = f"; these files have changed: {offer.edited}" if offer.edited else ", as when the unknowns change order"
+        raise _other_solver(url, f"its {change}{cause}")
+    return chosen
 
 
 def _other_solver(url: str, difference: str) -> InputError:

@@ -11,9 +11,12 @@ import zarr
 from numpy.typing import NDArray
 from zarr.codecs import BytesCodec, ZstdCodec
 
+from ubdask.arrays import Json
 from ubdask.store.files import Lost, Place, patiently
 
 CHUNK_ROWS = 2**14
+# A damaged chunk is lost whole, and a solve may have taken an hour.
+_MOST_SOLVES_IN_CHUNK = 32
 # Only these are ever decoded: a store cannot name a codec that unpickles.
 _CODECS, _TYPES = ["bytes", "zstd"], ("float64", "int64")
 
@@ -37,7 +40,20 @@ def checksum(rows: NDArray, before: int) -> int:
 
 def rows_of_solves(columns: Mapping[str, NDArray]) -> int:
     """In a chunk. Solves are wide and committed one by one, and each commit writes its whole chunk again."""
-    return max(1, CHUNK_ROWS // sum(rows[0].size for rows in columns.values()))
+    return min(max(1, CHUNK_ROWS // sum(rows[0].size for rows in columns.values())), _MOST_SOLVES_IN_CHUNK)
+
+
+def checksum_of_rows(columns: Mapping[str, NDArray], before: int = 0) -> int:
+    """Row after row, with the columns by name and as float64, so that it can go on as a chunk fills."""
+    return checksum(np.column_stack([columns[name] for name in sorted(columns)]).astype(float), before)
+
+
+def extend_chunk_checksums(piece: Json, columns: Mapping[str, NDArray]) -> None:
+    """For rows that are about to follow those that `piece` counts."""
+    sums, size, before = piece.setdefault("chunk_checksums", []), piece["chunk_rows"], piece["rows"]
+    for first in range(-(before % size), len(next(iter(columns.values()))), size):
+        part = {name: rows[max(first, 0) : first + size] for name, rows in columns.items()}
+        sums.append(checksum_of_rows(part, sums.pop() if first < 0 else 0))
 
 
 def create_column(place: Place, path: str, like: NDArray, row_name: str, chunk_rows: int) -> zarr.Array:
@@ -96,18 +112,18 @@ def read_column(place: Place, path: str, rows: int, expected: int) -> Iterator[N
         raise place.lost(f"the array {path} fails its checksum")
 
 
-def salvage_column(place: Place, path: str, rows: int, expected: int) -> list[NDArray | None]:
-    """Each chunk, or None for one that is lost. If the checksum fails and no chunk shows why, all are."""
-    firsts = range(0, rows, CHUNK_ROWS)
+def salvage_column(place: Place, path: str, rows: int, chunk_rows: int, expected: int | None) -> list[NDArray | None]:
+    """Each chunk, or None for one that is lost. If an `expected` checksum fails and no chunk shows why, all are."""
+    firsts = range(0, rows, chunk_rows)
     chunks: list[NDArray | None] = [None] * len(firsts)
     with contextlib.suppress(Lost):
         column = _open_column(place, path)
         for number, first in enumerate(firsts):
-            end = min(rows, first + CHUNK_ROWS)
+            end = min(rows, first + chunk_rows)
             with contextlib.suppress(Lost), _decoding(place, path):
                 if end <= column.shape[0] and place.exists(f"{path}/c/{number}" + "/0" * (column.ndim - 1)):
                     chunks[number] = np.asarray(column[first:end])
     found = [chunk for chunk in chunks if chunk is not None]
-    if found and len(found) == len(chunks) and checksum(np.concatenate(found), 0) != expected:
+    if expected is not None and found and len(found) == len(chunks) and checksum(np.concatenate(found), 0) != expected:
         return [None] * len(chunks)
     return chunks

@@ -1,8 +1,10 @@
 """Reads a store as of its last commit. Safe while it is written, and never runs or unpickles anything."""
 
 import contextlib
+import copy
 import os
 import re
+from collections import deque
 from collections.abc import Collection, Iterator
 
 import numpy as np
@@ -10,12 +12,25 @@ from numpy.typing import NDArray
 
 from ubdask.arrays import Json
 from ubdask.errors import InputError, StoreError
-from ubdask.store.files import FORMAT_VERSION, Place
+from ubdask.store.files import FORMAT_VERSION, Lost, Place
 from ubdask.store.lease import is_live
+
+# No result is made from these alone, so a run can do without their damaged chunks.
+TABLES_OF_SOLVES = ("solves", "examples")
 
 
 def segment_name(number: int) -> str:
     return f"segments/{number}"
+
+
+def rows_kept(pieces: list[Json], among_first: float = np.inf) -> int:
+    """Of a table's rows, or of its first so many, those that have not been written off."""
+    kept = 0
+    for piece in pieces:
+        rows, size = int(min(piece["rows"], max(among_first, 0))), piece["chunk_rows"]
+        kept += rows - sum(min(max(rows - chunk * size, 0), size) for chunk in piece.get("lost_chunks", ()))
+        among_first -= piece["rows"]
+    return kept
 
 
 def _empty_record() -> Json:
@@ -90,37 +105,78 @@ class StoreReader:
             raise self.place.lost(f"{path} is missing")
         return content
 
-    def _pieces(self, table: str) -> list[tuple[str, str, int, int]]:
-        """Column, array path, rows and checksum, in the order of the rows."""
-        return [
-            (column, f"{segment_name(int(piece['segment']))}/{table}/{column}", piece["rows"], checksum)
-            for piece in self.record["tables"].get(table, [])
-            for column, checksum in piece["checksums"].items()
-        ]
+    def _pieces(self, table: str) -> list[Json]:
+        return list(self.record["tables"].get(table, []))
+
+    def _arrays(self, table: str, piece: Json) -> list[tuple[str, str, int]]:
+        """Column, array path and checksum."""
+        folder = f"{segment_name(int(piece['segment']))}/{table}"
+        return [(column, f"{folder}/{column}", checksum) for column, checksum in piece["checksums"].items()]
+
+    def _read_piece(self, table: str, piece: Json) -> Iterator[tuple[str, NDArray]]:
+        """Each column's rows, in parts and in order."""
+        from ubdask.store.columns import read_column  # zarr is slow to import
+
+        if not piece.get("lost_chunks"):
+            for column, path, checksum in self._arrays(table, piece):
+                yield from ((column, part) for part in read_column(self.place, path, piece["rows"], checksum))
+            return
+        for number, (_, found) in enumerate(self._salvage_piece(table, piece)):
+            if number not in piece["lost_chunks"]:
+                if found is None:
+                    raise self.place.lost(f"chunk {number} of {segment_name(piece['segment'])}/{table} is garbled")
+                yield from found.items()
 
     def table(self, name: str) -> dict[str, NDArray]:
-        """Every committed row, by column."""
-        from ubdask.store.columns import read_column  # zarr is slow to import, and `status` needs none of it
-
+        """Every committed row that has not been written off, by column."""
         parts: dict[str, list[NDArray]] = {}
-        for column, path, rows, checksum in self._pieces(name):
-            parts.setdefault(column, []).extend(read_column(self.place, path, rows, checksum))
+        for piece in self._pieces(name):
+            for column, part in self._read_piece(name, piece):
+                parts.setdefault(column, []).append(part)
         return {column: np.concatenate(arrays) for column, arrays in parts.items()}
 
     def salvage(self, table: str) -> Iterator[tuple[int, dict[str, NDArray] | None]]:
         """Chunk by chunk, the number of rows and their columns, or None if one of these is lost."""
-        from ubdask.store.columns import CHUNK_ROWS, salvage_column
+        for piece in self._pieces(table):
+            yield from self._salvage_piece(table, piece)
 
-        for piece in self.record["tables"].get(table, []):
-            folder, rows = f"{segment_name(int(piece['segment']))}/{table}", piece["rows"]
-            columns = [
-                salvage_column(self.place, f"{folder}/{c}", rows, sum_) for c, sum_ in piece["checksums"].items()
-            ]
-            for first, *chunks in zip(range(0, rows, CHUNK_ROWS), *columns, strict=True):
-                found = {
-                    name: chunk for name, chunk in zip(piece["checksums"], chunks, strict=True) if chunk is not None
-                }
-                yield min(CHUNK_ROWS, rows - first), found if len(found) == len(chunks) else None
+    def _salvage_piece(self, table: str, piece: Json) -> Iterator[tuple[int, dict[str, NDArray] | None]]:
+        from ubdask.store.columns import checksum_of_rows, salvage_column
+
+        rows, size, sums = piece["rows"], piece["chunk_rows"], piece.get("chunk_checksums")
+        columns = {
+            column: salvage_column(self.place, path, rows, size, None if sums else checksum)
+            for column, path, checksum in self._arrays(table, piece)
+        }
+        for number, first in enumerate(range(0, rows, size)):
+            found = {name: chunk for name, chunks in columns.items() if (chunk := chunks[number]) is not None}
+            is_whole = len(found) == len(columns) and (not sums or checksum_of_rows(found) == sums[number])
+            yield min(size, rows - first), found if is_whole else None
+
+    def write_off_damage(self, table: str) -> int:
+        """Go on without the table's damaged chunks, here and in a writer made from this. Returns their rows."""
+        from ubdask.store.columns import checksum_of_rows
+
+        pieces = self._pieces(table)
+        before = rows_kept(pieces)
+        for piece in pieces:
+            try:
+                deque(self._read_piece(table, piece), maxlen=0)
+            except Lost:
+                chunks = [found for _, found in self._salvage_piece(table, piece)]
+                lost = {number for number, found in enumerate(chunks) if found is None}
+                piece["lost_chunks"] = sorted(lost.union(piece.get("lost_chunks", ())))
+                piece.setdefault("chunk_checksums", [found and checksum_of_rows(found) for found in chunks])
+        return before - rows_kept(pieces)
+
+    def check_solves(self) -> None:
+        """They are worth the reading: a user who does not know of their loss may delete another copy."""
+        if kept := rows_kept(self._pieces("solves")):
+            twin = copy.copy(self)
+            twin.record = {"tables": {"solves": copy.deepcopy(self._pieces("solves"))}}
+            if lost := twin.write_off_damage("solves"):
+                damage = self.place.damaged(f"{lost:,} of its {kept:,} kept solves cannot be read")
+                raise Lost(f"{damage}. `ubdask resume` keeps the others, and all results so far")
 
     def check_complete(self, skipping: Collection[str] = ()) -> None:
         """Check by one listing that every committed file is there."""
@@ -128,15 +184,19 @@ class StoreReader:
             found = self.place.fs.find(self.place.path("segments"), detail=True)
         files = {name for name, details in found.items() if details.get("size")}
         chunks = {re.sub(r"(/c/\d+)/0$", r"\1", name) for name in files}
-        for table, pieces in self.record["tables"].items():
-            for _, path, rows, _ in [] if table in skipping else self._pieces(table):
-                count = -(-rows // pieces[0]["chunk_rows"])
-                for name in [f"{path}/zarr.json", *(f"{path}/c/{chunk}" for chunk in range(count))]:
-                    # A listing can miss a file that is being replaced.
-                    if self.place.path(name) not in chunks and not self._has_content(name):
-                        raise self.place.lost(f"{name} is missing or empty")
+        for table in self.record["tables"].keys() - set(skipping):
+            for name in self._files(table):
+                # A listing can miss a file that is being replaced.
+                if self.place.path(name) not in chunks and not self._has_content(name):
+                    raise self.place.lost(f"{name} is missing or empty")
         for name in self.record["documents"]:
             self.document(name)
+
+    def _files(self, table: str) -> Iterator[str]:
+        for piece in self._pieces(table):
+            numbers = sorted({*range(-(-piece["rows"] // piece["chunk_rows"]))} - {*piece.get("lost_chunks", ())})
+            for _, path, _ in self._arrays(table, piece) if numbers else ():
+                yield from (f"{path}/zarr.json", *(f"{path}/c/{number}" for number in numbers))
 
     def _has_content(self, name: str) -> bool:
         paths = (self.place.path(name), self.place.path(f"{name}/0"))
@@ -144,13 +204,10 @@ class StoreReader:
 
     def verify(self, skipping: Collection[str] = ()) -> None:
         """Read every committed row and test its checksum, in bounded memory."""
-        from ubdask.store.columns import read_column
-
         self.check_complete(skipping)
         for table in self.record["tables"].keys() - set(skipping):
-            for _, path, rows, checksum in self._pieces(table):
-                for _ in read_column(self.place, path, rows, checksum):
-                    pass
+            for piece in self._pieces(table):
+                deque(self._read_piece(table, piece), maxlen=0)
 
     def request_cancel(self) -> None:
         """The one write that is not the writer's: an empty group, which the writer looks out for."""

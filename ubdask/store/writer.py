@@ -20,14 +20,14 @@ from ubdask.errors import InputError, StoreError
 from ubdask.store.files import Place
 from ubdask.store.lease import EXPIRY_SECONDS, RENEW_SECONDS, new_lease
 from ubdask.store.lease_keeper import LeaseKeeper
-from ubdask.store.reader import StoreReader, segment_name
+from ubdask.store.reader import TABLES_OF_SOLVES, StoreReader, segment_name
 
 ROW_NAMES = {
     "samples": "sample",
     "trace": "checkpoint",
     "steps": "step",
     "observations": "observation",
-    "solves": "solve",
+    **dict.fromkeys(TABLES_OF_SOLVES, "solve"),
 }
 
 
@@ -158,7 +158,7 @@ class StoreWriter:
         from ubdask.store import columns  # zarr is slow to import, and a run without a store needs none of it
 
         if not pieces or pieces[-1]["segment"] != self._number:
-            chunk_rows = columns.rows_of_solves(values) if table == "solves" else columns.CHUNK_ROWS
+            chunk_rows = columns.rows_of_solves(values) if table in TABLES_OF_SOLVES else columns.CHUNK_ROWS
             pieces.append({"segment": self._number, "rows": 0, "chunk_rows": chunk_rows, "checksums": {}})
         piece = pieces[-1]
         for name, rows in values.items():
@@ -169,6 +169,8 @@ class StoreWriter:
                 )
             columns.write_rows(self._columns[path], piece["rows"], rows)
             piece["checksums"][name] = columns.checksum(rows, piece["checksums"].get(name, 0))
+        if table in TABLES_OF_SOLVES:
+            columns.extend_chunk_checksums(piece, values)
         piece["rows"] += len(rows)
 
     def close(self) -> None:

@@ -29,7 +29,11 @@ def carry_out(
         return Outcome(error=error)
 
     def share(*arguments: Any) -> list[Outcome]:
-        return list(map(opened, ask(SHARE, *arguments)))
+        outcomes, ledger = list(map(opened, ask(SHARE, *arguments))), problem.solver.ledger
+        for outcome in outcomes:
+            if ledger and outcome.ledger:
+                ledger.add(outcome.ledger)
+        return outcomes
 
     solve = SpreadSolves(problem.solver, lambda: ask(THREADS), share) if task.spreads else None
     outcome = perform(Workplace(problem, solve, note), *pickle.loads(task.work), *map(opened, task.inputs))

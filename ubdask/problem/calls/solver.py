@@ -1,7 +1,7 @@
 """Calls the user's solver, and turns whatever goes wrong into a message that names the point."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from ubdask.problem.calls.blame import users_code, users_traceback
 from ubdask.problem.calls.caller import Caller, Timeout, checked_seconds
 from ubdask.problem.calls.crash_record import name_point
 from ubdask.problem.calls.fixed import Fixed
+from ubdask.problem.calls.ledger import Ledger, ledger_of
 from ubdask.problem.calls.outages import Doubtful, NotFinite, NothingSolves, Witnesses, name_worker
 from ubdask.problem.parameters import Theta
 
@@ -83,10 +84,32 @@ class Solver:
 
     def __call__(self, u: Floats, level: int, theta: Theta) -> Floats:
         """Predictions for each row of `u`."""
-        u = self.fixed.fill(u)
-        batches = self._solves.cut(u, level)
-        parts = [self._attempt(batch.of(u), level, theta, u) for batch in batches]
-        return _joined(parts, batches, self.observations)
+        whole = self.fixed.fill(u)
+        batches = self._solves.cut(whole, level)
+        parts = [self._attempt(rows, level, theta, whole) for rows in self._asked(batches, whole, level)]
+        predicted = _joined(parts, batches, self.observations)
+        if (ledger := self.ledger) and level not in ledger.examples:
+            for row in np.flatnonzero(np.isfinite(predicted).all(axis=1))[:1]:
+                inputs = np.append(u[row], [theta[name] for name in self.forward.reads])
+                ledger.examples[int(level)] = inputs.astype(float).tobytes(), predicted[row].tobytes()
+        return predicted
+
+    @property
+    def ledger(self) -> Ledger | None:
+        """That of the task under way. It goes by the witnesses, which a solver shares with all its twins."""
+        return ledger_of(self.witnesses)
+
+    def _asked(self, batches: list[Batch], rows: Floats, level: int) -> Iterator[Floats]:
+        """Each batch's rows. Those that only fill it up are not counted as solves."""
+        for batch in batches:
+            if ledger := self.ledger:
+                ledger.asked += batch.end - batch.first
+            self._count(batch.end - batch.first - batch.size, level)
+            yield batch.of(rows)
+
+    def _count(self, solves: int, level: int) -> None:
+        if ledger := self.ledger:
+            ledger.solves[int(level)] += solves
 
     def linearise(self, vjp: BoundFunction, u: Floats, level: int, theta: Theta) -> tuple[Floats, Pullback]:
         """The predictions of `vjp`, and the map from `w` (n, observations) to Jᵀw (n, unknowns).
@@ -95,13 +118,13 @@ class Solver:
         """
         u = self.fixed.fill(u)
         batches = self._adjoints.cut(u, level)
-        parts = [self._linearised(vjp, batch.of(u), level, theta) for batch in batches]
+        parts = [self._linearised(vjp, rows, level, theta) for rows in self._asked(batches, u, level)]
         predicted = _joined([part for part, _ in parts], batches, self.observations)
         solved = np.isfinite(predicted).all(axis=1, keepdims=True)
 
         def pullback(w: Floats) -> Floats:
             w = np.where(solved, w, 0.0)
-            pieces = [pull(batch.of(w)) for (_, pull), batch in zip(parts, batches, strict=True)]
+            pieces = [pull(rows) for (_, pull), rows in zip(parts, self._asked(batches, w, level), strict=True)]
             pulled = self.fixed.free(_joined(pieces, batches, u.shape[1]))
             return np.where(solved & np.isfinite(pulled).all(axis=1, keepdims=True), pulled, 0.0)
 
@@ -110,6 +133,7 @@ class Solver:
     def _linearised(
         self, vjp: BoundFunction, u: Floats, level: int, theta: Theta, tries: int = 16
     ) -> tuple[Floats, Pullback]:
+        self._count(len(u), level)
         try:
             given = self._adjoints.call(lambda rows: vjp(theta, rows, level), u, u, level)
         except (UbdaskError, MemoryError):
@@ -138,6 +162,7 @@ class Solver:
         return predicted, lambda w: self._pulled(lambda rows: given[1](rows.reshape(shape)), w, u, level)
 
     def _pulled(self, pullback: Pullback, w: Floats, u: Floats, level: int) -> Floats:
+        self._count(len(u), level)
         with users_code(f"the pullback of vjp, at level {level},"):
             output = self._pullbacks.call(pullback, w, u, level)
             # JAX gives a tuple, with an entry for each argument.
@@ -148,6 +173,7 @@ class Solver:
         return pulled.reshape(u.shape)
 
     def _solve(self, u: Floats, level: int, theta: Theta) -> Floats:
+        self._count(len(u), level)
         output = self._solves.call(lambda rows: self.forward(theta, rows, level), u, u, level)
         return self._shaped(output, u, level, "forward")
 
@@ -238,6 +264,7 @@ class Solver:
         """Whether a solver that is said to take rows, and failed on one, was written for a flat `u`."""
         if not self.vectorized:
             return False
+        self._count(1, level)
         try:
             output = self._solves.call(lambda rows: self.forward(theta, rows[0], level), u[None], u[None], level)
             return np.size(output) == self.observations

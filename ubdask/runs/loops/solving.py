@@ -44,7 +44,7 @@ class Solving:
         stored = journal.earlier_table("solves")
         kept = Solves(**stored) if stored else Solves.none(problem)
         # Those that failed before the run did are tried again.
-        is_recent = np.arange(kept.size) >= journal.progress.get("solves_before_failure", 0)
+        is_recent = np.arange(kept.size) >= journal.solves_before_failure
         self.archive = Archive(problem, kept.select(kept.succeeded | is_recent))
         self._room = MOST_KEPT_NUMBERS // (sum(part.shape[1] for part in Solves.none(problem)[1:]) + 1)
         self._queue: deque[tuple[Solves, AwaitedSolves]] = deque()
@@ -70,8 +70,10 @@ class Solving:
         self._left[id(batch)], new = lacking.size, lacking.select(is_new)
         for level in np.unique(new.level)[::-1].tolist():
             alike = new.select(new.level == level)
-            # The pilot's always go alone, so that their rounding cannot depend on the clock.
-            each = 1 if batch.arrived else int(_SHORTEST_TASK_SECONDS / self._seconds_each.get(level, np.inf)) + 1
+            # The pilot's always go alone, so that their rounding cannot depend on the clock. So do all once one has
+            # failed, since a batch that raises is solved again in halves.
+            goes_alone = batch.arrived or self._tasks.ledger.repeats
+            each = 1 if goes_alone else int(_SHORTEST_TASK_SECONDS / self._seconds_each.get(level, np.inf)) + 1
             self._queue.extend(
                 (alike.select(slice(first, first + each)), batch) for first in range(0, alike.size, each)
             )
