@@ -76,31 +76,6 @@ class CountedSolves(SolverWrapper):
         return predicted, counted
 
 
-class SolvesByLevel(SolverWrapper):
-    """Adds what it is asked for to `counts`."""
-
-    def __init__(self, target: Target, counts: dict[int, int]):
-        super().__init__(target)
-        self._counts = counts
-
-    def _add(self, count: int, level: int) -> None:
-        self._counts[level] = self._counts.get(level, 0) + count
-
-    def __call__(self, u: Floats, level: int, theta: Theta) -> Floats:
-        self._add(len(u), level)
-        return super().__call__(u, level, theta)
-
-    def with_pullback(self, u: Floats, level: int, theta: Theta) -> tuple[Floats, Pullback]:
-        self._add(len(u), level)
-        predicted, pullback = super().with_pullback(u, level, theta)
-
-        def counted(w: Floats) -> Floats:
-            self._add(len(u), level)
-            return pullback(w)
-
-        return predicted, counted
-
-
 class RememberedSolves(SolverWrapper):
     """Answers a batch that it has lately solved from memory."""
 

@@ -81,8 +81,7 @@ class EstimateLoop(Loop):
         sampler = Sampler(self.plan(), tuple(self.request.theta), self.request.seed)
         if not self.has_own_draws or FOR_ALARM in self._stretch.reasons[-1:]:
             self.start_draws(sampler)
-        if self.stop.solves:
-            self._affordable = self.count + self.packer.affordable(sampler, self.count, self.solves_left)
+        self._see_what_is_affordable(sampler)
         while not (reason := self._reason_to_plan()) and not self._is_done():
             if self._failures and self.count >= min(self._failures):
                 break
@@ -91,7 +90,16 @@ class EstimateLoop(Loop):
             if not self.in_flight:
                 break
             self.wait()
+            if self.tasks.ledger.repeats:
+                self._see_what_is_affordable(sampler)
         return reason
+
+    def _see_what_is_affordable(self, sampler: Sampler) -> None:
+        """With room for failures to be tested as often as they have been. No sample that has started is dropped."""
+        if self.stop.solves:
+            ledger = self.tasks.ledger
+            usable = self.solves_left * (1 - ledger.repeats / max(ledger.solves.total(), 1))
+            self._affordable = max(self.count + self.packer.affordable(sampler, self.count, usable), self._submitted)
 
     def samples_failed(self, error: UbdaskError, first_sample: int) -> None:
         """The tasks before a solver's failure are finished first, so that their work is kept."""

@@ -18,7 +18,7 @@ from ubdask.estimators.interface import Goal, Pace, PilotState, Plan, Planned, S
 from ubdask.estimators.joint.problem import original_of
 from ubdask.estimators.methods import METHODS
 from ubdask.estimators.outputs import Layout
-from ubdask.estimators.solves import CountedSolves, SolvesByLevel, solving_by
+from ubdask.estimators.solves import CountedSolves, solving_by
 from ubdask.estimators.streams import Streams
 from ubdask.estimators.surrogates.learning import Learning
 from ubdask.estimators.surrogates.rough import RoughPosterior
@@ -39,9 +39,8 @@ def _shared_target(problem: CheckedProblem, theta: Vector, anchor: Vector | None
 
 
 def _at_work(target: Target, workplace: Workplace) -> Target:
-    """Solving as the workplace does, and counted."""
-    target = solving_by(target, workplace.solve) if workplace.solve else target
-    return target if workplace.solves is None else solving_by(target, SolvesByLevel(target, workplace.solves))
+    """Solving as the workplace does."""
+    return solving_by(target, workplace.solve) if workplace.solve else target
 
 
 def _label(first: int, count: int) -> str:
@@ -115,8 +114,6 @@ def _finish(workplace: Workplace, sampler: Sampler, first: int, count: int, prep
 
 
 def _solve(workplace: Workplace, wanted: Solves, theta: Vector) -> Solves:
-    assert workplace.solves is not None
-    workplace.solves[int(wanted.level[0])] = wanted.size
     try:
         return solve(workplace.problem, wanted, workplace.problem.named(theta))
     except MemoryError as error:  # a pilot can do without a level that it only checks

@@ -2,6 +2,7 @@
 
 import time
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -19,6 +20,7 @@ from ubdask.estimators.interface import Goal, Plan, Samples
 from ubdask.estimators.methods import plan_from
 from ubdask.estimators.outputs import Layout
 from ubdask.estimators.tally import Tally
+from ubdask.problem.calls.ledger import Ledger
 from ubdask.problem.checked import CheckedProblem
 from ubdask.runs.journal import Journal
 from ubdask.runs.loops.interrupts import Interrupts
@@ -64,6 +66,8 @@ class Loop(ABC):
         self._began: tuple[float, int] | None = None
         self.posterior: Json | None = journal.earlier_document(journal.progress.get("picture") or "")
         self.tasks = Tasks(backend, journal.progress["outputs"].get("solves_by_level") or [])
+        # The first releases did not count by level.
+        self._of_no_level = max((journal.progress["outputs"].get("solves") or 0) - self.tasks.ledger.solves.total(), 0)
         self.solving = Solving(problem, self.request.theta, journal, self.tasks)
         ends = Ends(self.adopt_plan, self.pilot_failed, self.pilot_stopped)
         self.pilots = Pilots(problem, journal, self.tasks, self.solving, ends, self._show_rough, self.is_watched)
@@ -93,7 +97,7 @@ class Loop(ABC):
 
     @property
     def solves(self) -> int:
-        """Of the pilots and the samples that have ended."""
+        """What the budget has been charged: for the pilots, the samples that count, and the tests of failures."""
         return int(self.pilots.solves + (self.tally.solves if self.tally else 0))
 
     @property
@@ -144,7 +148,7 @@ class Loop(ABC):
     def adopt_solves(self, reused: Solves, repeated: Solves) -> None:
         """Only those that were `repeated`, to check the solver, count as new."""
         self.solving.keep(reused, 0.0)
-        self.tasks.solves.update(repeated.level.tolist())
+        self.tasks.ledger.add(Ledger(Counter(repeated.level.tolist()), asked=repeated.size))
         self.pilots.count_solves(repeated)
         self.pilots.rounds += 1
 
@@ -206,6 +210,7 @@ class Loop(ABC):
         with self.interrupts.allowed():
             finished = self.backend.finished(_WAIT_SECONDS)
         self._slots_seen = self.backend.slots()
+        self.pilots.solves += sum(outcome.ledger.repeats for _, outcome in finished if outcome.ledger)
         self.tasks.hand_over(finished)
         commit, show = self.journal.commit_is_due, time.monotonic() > self._next_show
         if commit or show:
@@ -250,7 +255,8 @@ class Loop(ABC):
     def record(self, **changes: Any) -> None:
         """Bring the journal's progress up to date."""
         outputs: Json = {"samples": self.count, "cost": self.pilots.cost, "pilot_cost": self.pilots.cost}
-        outputs |= {"solves": self.solves, "solves_by_level": self.tasks.solves_by_level, "reliable": False}
+        outputs |= {"solves": self._of_no_level + self.tasks.ledger.solves.total(), "reliable": False}
+        outputs["solves_by_level"] = self.tasks.solves_by_level
         if self.pilots.choice.learner and not self.pilots.choice.is_on_trial:
             outputs["rounds"] = self.pilots.rounds + (self.plan_count if self.tally else 0)
         display: Json = {"series": {name: list(values) for name, values in self.series.items()}}
@@ -267,12 +273,18 @@ class Loop(ABC):
             outputs |= {"by_mesh": self.plan().mesh_biases(), **self.outputs()}
             display |= {"by_level": plain(self.tally.by_level), "by_depth": plain(self.tally.by_depth)}
             display["samples_per_second"] = self.throughput
-        elif self.pilots.was_stopped or (self.has_ended and self.plan_count and changes.get("state") == "finished"):
+        elif self.has_ended and (self.pilots.was_stopped or (self.plan_count and changes.get("state") == "finished")):
             outputs["warnings"] = [NO_SAMPLES if self.plan_count else PILOT_STOPPED]
         if self.pilots.rough and None in (outputs.get("posterior_mean") or [None]):
             outputs |= self.pilots.rough | {"rough": True}
         display |= self.pilots.display()
         display["workers"] = self._slots_seen
-        state = {"tally": encode(self.tally), "plan_count": self.plan_count, **self.pilots.save()}
+        state = {
+            "tally": encode(self.tally),
+            "plan_count": self.plan_count,
+            "charged": self.solves,
+            **self.pilots.save(),
+        }
         outputs |= posterior_fields(self.problem, self.posterior, outputs, self.request.theta)
+        self.journal.add_examples(self.tasks.ledger)
         self.journal.update(outputs=outputs, display=display, loop=state | self.save(), **changes)

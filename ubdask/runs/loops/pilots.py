@@ -144,7 +144,8 @@ class Pilots:
         self._ends.stopped()
 
     def _may_solve(self) -> bool:
-        return bool(self.choice.learner) and self._seconds_left > 0
+        is_spent = self._task is not None and self._solves_left(self._task.goal) == 0  # on the tests of failures
+        return bool(self.choice.learner) and self._seconds_left > 0 and not is_spent
 
     def count_solves(self, solved: Solves) -> None:
         self.solves += solved.size

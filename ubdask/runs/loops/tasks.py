@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from ubdask.cluster.work import Backend, Call, Outcome
 from ubdask.errors import UbdaskError
+from ubdask.problem.calls.ledger import Ledger
 
 
 def _raise(error: UbdaskError) -> None:
@@ -12,14 +13,15 @@ def _raise(error: UbdaskError) -> None:
 
 
 class Tasks:
-    """`solves` counts by level those of every task that has come back."""
+    """`ledger` has the solves of every task that has come back."""
 
     def __init__(self, backend: Backend, solves_by_level: list[int]):
-        self.backend, self.in_flight, self.solves = backend, 0, Counter(dict(enumerate(solves_by_level)))
+        self.backend, self.in_flight = backend, 0
+        self.ledger = Ledger(Counter(dict(enumerate(solves_by_level))), asked=sum(solves_by_level))
 
     @property
     def solves_by_level(self) -> list[int]:
-        return [self.solves[level] for level in range(max(self.solves, default=-1) + 1)]
+        return [self.ledger.solves[level] for level in range(max(self.ledger.solves, default=-1) + 1)]
 
     def start(
         self, call: Call, then: Callable[[Outcome], None], failed: Callable[[UbdaskError], None] = _raise
@@ -31,7 +33,7 @@ class Tasks:
         """Failures come last, so that the work which ended beside them is kept."""
         for (then, failed), outcome in sorted(finished, key=lambda pair: pair[1].error is not None):
             self.in_flight -= 1
-            self.solves.update(outcome.solves or {})
+            self.ledger.add(outcome.ledger or Ledger())
             if outcome.error:
                 failed(outcome.error)
             else:
