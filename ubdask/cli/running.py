@@ -131,7 +131,8 @@ def _report_unfinished(error: BaseException, store: str, choice: "ClusterChoice"
     from ubdask.runs.handle import StoredRun
 
     try:
-        kept = StoredRun(store).status()
+        run = StoredRun(store)
+        kept, what = run.status(), run._what_is_kept()
     except UbdaskError:
         return
     if as_json:
@@ -142,7 +143,7 @@ def _report_unfinished(error: BaseException, store: str, choice: "ClusterChoice"
         if getattr(choice, key) is not None
         for word in (f"--{key.replace('_', '-')}", str(getattr(choice, key)))
     ]
-    error.add_note(f"{kept.samples:,} samples are kept. To go on: {command_line('ubdask', 'resume', store, *flags)}")
+    error.add_note(f"{what}. To go on: {command_line('ubdask', 'resume', store, *flags)}")
 
 
 COMMANDS = (submit, resume)

@@ -15,6 +15,7 @@ from ubdask.estimators.interface import Samples
 from ubdask.estimators.methods import plan_from
 from ubdask.estimators.outputs import Layout
 from ubdask.estimators.stopping.stretch import Stretch
+from ubdask.estimators.surrogates.learners import Choice
 from ubdask.estimators.tally import Tally
 from ubdask.problem.checked import CheckedProblem
 from ubdask.runs.loops.jobs import Sampler
@@ -60,7 +61,7 @@ def _without_damaged_solves(reader: StoreReader) -> None:
         _LOG.warning("Warning: %s", note)
         progress["notes"] = [*progress["notes"], note]
         # A pilot's findings go with the solves that it had, so the next starts from those that are left.
-        if progress["loop"] and progress["loop"].get("emulates") is not False:
+        if progress["loop"] and Choice.restored(progress["loop"]).learner:
             progress["loop"]["pilot_document"] = None
 
 

@@ -73,9 +73,8 @@ class Pilots:
         self._document, self._documents = saved.get("pilot_document"), saved.get("pilot_documents", 0)
         self._state = state_from(journal.earlier_document(self._document or ""))
         self._finished = None if self._state is None or self._state.is_under_way else self._state
-        has_begun = bool(saved.get("plan_count") or self._document or {"learner", "emulates"} & set(saved))
         self._has_fingerprint = not journal.writer or journal.earlier_document("fingerprint") is not None
-        self.choice = Choice.restored(saved) if has_begun else self._chosen()
+        self.choice = Choice.restored(saved) if saved else self._chosen()
         self._task: PilotTask | None = None
         self._seconds, self._hurry_at, self._stored_at, self._solves_at_first = 0.0, math.inf, time.monotonic(), 0.0
         self._unsolvable: Unsolvable | None = None
