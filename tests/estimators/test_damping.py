@@ -69,7 +69,7 @@ def test_the_error_bar_of_a_short_run_covers_a_guess_that_is_far_off(plan, right
     values = values_of(damped, 1000)
     mean, spread = values.mean(axis=0), stats.sem(values)
     misses = np.abs(mean[COLUMNS] - right)
-    assert (misses < 3 * np.hypot(spread, damped.damping_error(1000, mean))[COLUMNS]).all()
+    assert (misses < 3 * np.hypot(spread, damped.allowed_errors(1000, mean)["damping"])[COLUMNS]).all()
     assert (misses > 5 * spread[COLUMNS]).any()
 
 

@@ -10,21 +10,17 @@ import ubdask
 from benchmarks.problems.generated import generate
 from benchmarks.problems.hard import HARD
 from tests.support import exact, problems
+from tests.support.families import CRIPPLED, assert_calibrated, trials
+from tests.support.pilots import plan_by_way_of
 from ubdask.checks.checker import check_problem
 from ubdask.estimators.interface import Goal
 from ubdask.estimators.outputs import Layout
-from ubdask.estimators.planning import sizing
-from ubdask.estimators.planning.stages import make_plan
-from ubdask.estimators.proposals import adaptation
-from ubdask.estimators.proposals.findings import INTEGRATING
+from ubdask.estimators.planning.stages import ANNEALING, INTEGRATING
 from ubdask.estimators.smc.islands import Stage
-from ubdask.estimators.streams import Streams
-from ubdask.estimators.survey import proposal_check
 from ubdask.estimators.tally import Tally
 from ubdask.problem.density.target import Target
 from ubdask.problem.problem import checked
 
-CRIPPLED = {"exploration": "none"}
 SHAPES = {
     "ring": (problems.thin_ring, 1e5),
     "funnel": (problems.funnel, 2500.0),
@@ -44,18 +40,13 @@ def test_it_is_right_and_a_crippled_pilot_is_wrong_and_flagged(make, theta):
 
 
 @pytest.mark.system
-def test_a_ridge_that_a_corrected_coarse_level_cuts_short_is_fitted_on_a_finer_one(monkeypatch):
+def test_a_ridge_that_a_corrected_coarse_level_cuts_short_is_fitted_on_a_finer_one():
     """The affine discrepancy is fitted at the mode, and is far off at the ridge's end."""
-    problem, theta, answer = generate(62)
+    known = generate(62)
 
-    def run():
-        result = ubdask.estimate(problem, theta, samples=256, seed=13)
-        return result.reliable, exact.largest_z(result, answer, ["log_evidence", "posterior_mean"])
-
-    reliable, largest_z = run()
-    assert reliable and largest_z < 4
-    monkeypatch.setattr(proposal_check, "_LARGEST_CHANGE", np.inf)
-    assert run()[1] > 8
+    done, crippled = (trials(lambda seed: known, range(12, 15), each, samples=256) for each in (None, CRIPPLED))
+    assert_calibrated(done, 3)
+    assert max(one.worst for one in crippled) > 8
 
 
 @pytest.mark.long
@@ -66,14 +57,8 @@ def test_unknowns_that_enter_linearly_are_integrated_out_of_a_twisted_ridge():
     assert result.reliable and abs(result.log_evidence - answer["log_evidence"]) < 4 * result.log_evidence_se < 0.1
 
 
-def test_a_pilot_that_is_given_leads_can_integrate_out(monkeypatch):
+def test_a_pilot_that_is_given_leads_can_integrate_out():
     """They have a coordinate for each unknown, and the smaller problem has fewer."""
-    finished = adaptation._finished
-    monkeypatch.setattr(
-        adaptation,
-        "_finished",
-        lambda found, goal: finished(found, goal) if found.tried_integrating else found.entering(INTEGRATING),
-    )
     times = np.linspace(0, 2, 8)
     problem = ubdask.Problem(
         lambda u, level: u[:, :1] * np.exp(-u[:, 1:] * times),
@@ -82,7 +67,7 @@ def test_a_pilot_that_is_given_leads_can_integrate_out(monkeypatch):
         exact=True,
     )
     target = Target(checked(problem), [400.0])
-    plan = make_plan(target, Streams.from_seed(1), Goal(leads=np.zeros((3, 2))))
+    plan = plan_by_way_of(INTEGRATING, target, Goal(leads=np.zeros((3, 2))))
     assert plan.recipe.conditional is not None and plan.alarms == ()
 
 
@@ -135,11 +120,10 @@ def bent_line(slope_factor):
 
 
 @pytest.mark.parametrize(("slope_factor", "moves"), [(1, "Hamiltonian"), (-3, "pCN")])
-def test_islands_anneal_where_no_start_will_do_and_a_wrong_vjp_is_not_used(slope_factor, moves, monkeypatch):
-    monkeypatch.setattr(adaptation, "_finished", lambda found, goal: found.entering(adaptation.ANNEALING))
+def test_islands_anneal_where_no_start_will_do_and_a_wrong_vjp_is_not_used(slope_factor, moves):
     problem, answer = bent_line(slope_factor)
     target = Target(checked(problem), [9.0])
-    plan = make_plan(target, Streams.from_seed(1), Goal())
+    plan = plan_by_way_of(ANNEALING, target)
     assert moves in plan.describe() and plan.alarms == ()
 
     def z_score(plan):
@@ -183,18 +167,17 @@ def plateau():
     return problem, weights @ np.exp(u) / weights.sum()
 
 
-def test_a_mean_that_rests_on_rare_excursions_is_named_and_its_error_allows_for_them(monkeypatch):
+def test_a_mean_that_rests_on_rare_excursions_is_named_and_its_error_allows_for_them():
     problem, mean = plateau()
     result = ubdask.estimate(problem, 5.5**2, samples=256, seed=1)
     assert abs(result.quantities["a"] - mean) < 4 * result.quantities_se["a"]
     assert "the means of a are uncertain" in result.warnings[0] and result.quantities_se["1/a"] < 0.002
 
-    monkeypatch.setattr(sizing, "find_excursions", lambda target, found, goal: found.modes[:0])
-    blind = ubdask.estimate(problem, 5.5**2, samples=256, seed=1)
+    blind = ubdask.estimate(problem, 5.5**2, samples=256, seed=1, options=CRIPPLED)
     assert abs(blind.quantities["a"] - mean) > 4 * blind.quantities_se["a"]
 
 
-def test_excursions_are_allowed_for_where_a_linear_unknown_is_integrated_out(monkeypatch):
+def test_excursions_are_allowed_for_where_a_linear_unknown_is_integrated_out():
     mean = plateau()[1]
     problem = ubdask.Problem(
         lambda u: np.column_stack([np.exp(-u[:, :3]), u[:, 3]]),
@@ -203,14 +186,8 @@ def test_excursions_are_allowed_for_where_a_linear_unknown_is_integrated_out(mon
         quantities={"a": lambda u: np.exp(u[:, 0])},
         exact=True,
     )
-    finished = adaptation._finished
-
-    def integrating_first(found, goal):
-        return finished(found, goal) if found.tried_integrating else found.entering(adaptation.INTEGRATING)
-
-    monkeypatch.setattr(adaptation, "_finished", integrating_first)
     target = Target(checked(problem), [5.5**2])
-    plan = make_plan(target, Streams.from_seed(1), Goal())
+    plan = plan_by_way_of(INTEGRATING, target)
     z, log_weight = plan.recipe.conditional.complete(target, np.random.default_rng(0).normal(size=(4, 9)))
     np.testing.assert_allclose(plan.recipe.conditional.log_prior_ratio(target, z), log_weight, atol=1e-4)
 
@@ -219,14 +196,13 @@ def test_excursions_are_allowed_for_where_a_linear_unknown_is_integrated_out(mon
     assert plan.uncertain == ("a",) and 4 * spread < miss < 4 * np.hypot(spread, plan.unseen_error(256)[a])
 
 
-def test_islands_that_anneal_move_on_a_coarse_level_and_end_on_a_fine_one(monkeypatch):
-    monkeypatch.setattr(adaptation, "_finished", lambda found, goal: found.entering(adaptation.ANNEALING))
+def test_islands_that_anneal_move_on_a_coarse_level_and_end_on_a_fine_one():
     exactly, answer = bent_line(1)
     problem = ubdask.Problem(
         lambda u, level: np.sinh(u) + 0.01 * (1 - level) * u**2, [stats.norm()] * 20, exactly.data, max_level=1
     )
     target = Target(checked(problem), [9.0])
-    plan = make_plan(target, Streams.from_seed(1), Goal())
+    plan = plan_by_way_of(ANNEALING, target)
     assert (plan.recipe.stages[-1].level, plan.base_level) == (0, 1)
 
     def z_score(plan):

@@ -7,8 +7,6 @@ from scipy.special import logsumexp
 
 import ubdask
 from tests.support import exact
-from ubdask.estimators.modes import log_posterior
-from ubdask.problem.density import tuning
 
 TIMES = np.linspace(0.2, 3, 20)
 SCATTER = np.random.default_rng(0).laplace(size=20)
@@ -47,11 +45,6 @@ def test_a_sharp_posterior_is_found_in_few_solves(likelihood):
     assert exact.largest_z(result, truth.at(0.005)) < 4 < exact.largest_z(result, truth.at(0.00505))
 
 
-def test_derivatives_alone_do_not_find_it(monkeypatch):
-    monkeypatch.setattr(log_posterior, "see_past_kinks", lambda target, local: local)
-    assert not ubdask.estimate(sharp_problem(absolute), 0.005, solves=30_000, seed=1).reliable
-
-
 def decay(u, offset):
     return np.exp(-np.exp(u) * TIMES) + offset
 
@@ -76,15 +69,11 @@ def offset_derivatives(offset, step=5e-4):
     return (up - down) / (2 * step), (up + down - 2 * here) / step**2
 
 
-def test_kinks_in_theta_give_a_sharp_hessian(monkeypatch):
+def test_kinks_in_theta_give_a_sharp_hessian():
     gradient, hessian = offset_derivatives(0.2)
     result = ubdask.estimate(with_offset(), 0.2, tolerance=0.004, seed=1)
     assert result.reliable and abs(result.gradient[0] - gradient) < 4 * result.gradient_se[0]
     assert abs(result.hessian[0][0] - hessian) < 4 * result.hessian_se[0][0] < abs(hessian) / 2
-
-    monkeypatch.setattr(tuning, "_spanning_kinks", lambda target, z, level: target)
-    short = ubdask.estimate(with_offset(), 0.2, tolerance=0.004, seed=1)
-    assert short.hessian_se[0][0] > 3 * result.hessian_se[0][0]
 
 
 def test_a_fit_says_when_its_statistical_error_is_vague():

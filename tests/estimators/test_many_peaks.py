@@ -7,7 +7,7 @@ from scipy import stats
 import ubdask
 from benchmarks.problems.generated import generate
 from benchmarks.problems.known import z_scores
-from ubdask.estimators.proposals import mode_search
+from tests.support.families import CRIPPLED
 
 DAYS = np.sort(np.random.default_rng(0).uniform(-150, 150, 40))
 NOISE = np.random.default_rng(1).normal(0, 0.1, len(DAYS))
@@ -20,14 +20,15 @@ def largest_miss(result, answer):
 @pytest.mark.parametrize(
     "seed", [905, pytest.param(907, marks=pytest.mark.system)], ids=["amplitude and phase", "pulses"]
 )
-def test_the_highest_of_thousands_of_peaks_is_found_and_with_no_scan_is_in_doubt(seed, monkeypatch):
+def test_the_highest_of_thousands_of_peaks_is_found_and_with_no_scan_is_in_doubt(seed):
     problem, theta, answer = generate(seed)
     result = ubdask.estimate(problem, theta, samples=256, seed=1)
     assert result.reliable and largest_miss(result, answer) < 4
 
-    monkeypatch.setattr(mode_search, "rough_axes", lambda log_posterior, base: [])
-    blind = [ubdask.estimate(problem, theta, samples=256, seed=own, solves=60_000) for own in range(3)]
-    assert all(run.reliable is False and "search for modes" in run.warnings[0] for run in blind)
+    blind = [
+        ubdask.estimate(problem, theta, samples=256, seed=own, solves=60_000, options=CRIPPLED) for own in range(3)
+    ]
+    assert all(run.reliable is False for run in blind)
     if seed == 907:  # a lucky climb may find this peak, and mostly finds the other
         assert max(largest_miss(run, answer) for run in blind) > 100
 

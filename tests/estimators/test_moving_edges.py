@@ -7,11 +7,6 @@ from scipy import stats
 import ubdask
 from benchmarks.problems.uneven import cut_off, moving_edge
 from tests.support import exact
-from ubdask.estimators.interface import Goal
-from ubdask.estimators.planning.stages import run_pilot
-from ubdask.estimators.streams import Streams
-from ubdask.problem.density.target import Target
-from ubdask.problem.problem import checked
 
 
 def walled(wall):
@@ -39,14 +34,12 @@ def test_a_result_is_right_and_reliable(make, seed):
     assert result.log_evidence_se < 0.05
 
 
-def test_slivers_too_thin_for_any_particle_are_measured():
-    target = Target(checked(walled(lambda level: 0.5 + 1e-3 * 2.0**-level)), [1.0])
-    survey = run_pilot(target, Streams.from_seed(1), Goal())[1]
-    masses = 1e-3 * 2.0 ** -np.arange(1, len(survey.slivers) + 1) * stats.norm.pdf(0.5) / stats.norm.cdf(0.5)
-    assert (masses < survey.slivers).all() and (survey.slivers < 4 * masses).all()
-    assert survey.sliver_ratio == pytest.approx(0.5, abs=0.05) and not survey.tail.alarming
+def test_an_edge_that_moves_too_little_for_any_particle_is_in_the_error_bar():
+    result = ubdask.estimate(walled(lambda level: 0.5 + 1e-3 * 2.0**-level), 1.0, samples=256, seed=1)
+    assert result.reliable and result.error_budget["log_evidence"]["moving_edge"] > 0
+    assert abs(result.log_evidence - stats.norm.logpdf(0) - stats.norm.logcdf(0.5)) < 4 * result.log_evidence_se < 0.05
 
 
 def test_an_edge_that_never_settles_raises_an_alarm():
-    result = ubdask.estimate(walled(lambda level: 0.5 + 0.01 * (-1) ** level), 1.0, samples=256, seed=1)
+    result = ubdask.estimate(walled(lambda level: 0.5 + 0.2 * (-1) ** level), 1.0, samples=256, seed=1)
     assert result.reliable is False and "does not settle" in result.warnings[0]

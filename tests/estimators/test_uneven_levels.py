@@ -12,12 +12,11 @@ from scipy import stats
 import ubdask
 from benchmarks.problems.uneven import uneven
 from tests.support import exact, problems
+from tests.support.families import CRIPPLED
 from ubdask.estimators import reliability
 from ubdask.estimators.interface import Goal
 from ubdask.estimators.planning.stages import make_plan
 from ubdask.estimators.streams import Streams
-from ubdask.estimators.survey import finer_levels
-from ubdask.estimators.survey import levels as convergence
 from ubdask.estimators.tally import Tally
 from ubdask.problem.density.target import Target
 from ubdask.problem.problem import checked
@@ -46,13 +45,12 @@ def largest_z(result):
 
 
 @pytest.mark.parametrize(("error", "reliable"), [(nearest_node, False), (cancelling, True)])
-def test_a_result_is_right_where_it_would_be_silently_wrong(error, reliable, monkeypatch):
+def test_a_result_is_right_where_it_would_be_silently_wrong(error, reliable):
     result = ubdask.estimate(with_error(error), 4.0, samples=256, seed=1)
     assert result.reliable == reliable and largest_z(result) < 4
     assert reliable or "unevenly" in result.warnings[0]
 
-    monkeypatch.setattr(convergence, "solve_finer_levels", lambda *_: finer_levels.FinerLevels())
-    blind = ubdask.estimate(with_error(error), 4.0, samples=256, seed=1)
+    blind = ubdask.estimate(with_error(error), 4.0, samples=256, seed=1, options=CRIPPLED)
     assert blind.reliable and largest_z(blind) > 4
 
 

@@ -11,7 +11,7 @@ import ubdask
 from tests.support import exact, problems
 from ubdask.cluster.connect import local_cluster
 from ubdask.estimators.levels.discrepancy import CorrectedSolves
-from ubdask.estimators.proposals.first_level import Regression
+from ubdask.estimators.levels.regression import Regression
 from ubdask.estimators.sampling.plan import UnbiasedPlan
 from ubdask.runs.loops import packing
 from ubdask.runs.loops.estimate import EstimateLoop

@@ -7,7 +7,7 @@ from scipy import stats
 import ubdask
 from tests.runs.test_estimate_runs import assert_same_answer
 from tests.support import exact, problems
-from ubdask.estimators.proposals.first_level import Regression
+from ubdask.estimators.levels.regression import Regression
 from ubdask.estimators.solves import OutOfBudget
 from ubdask.estimators.survey.prices import TimedPrices
 from ubdask.runs.journal import Journal

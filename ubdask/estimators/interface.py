@@ -260,7 +260,7 @@ class Plan(Kinded, ABC):
         return 1.0
 
     def unseen_jump(self, samples: int, errors: Floats) -> int | None:
-        """A level that moves an output by more than its error, and that this many samples may not have drawn."""
+        """A level that moves an output by too much for its error bar, and that this many samples may not have drawn."""
         return None
 
     def most_halvings(self, depth: int) -> int:

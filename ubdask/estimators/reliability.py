@@ -87,8 +87,8 @@ def sample_alarms(plan: Plan, tally: Tally, errors: Floats) -> list[str]:
         )
     if level := plan.unseen_jump(tally.count, errors):
         alarms.append(
-            f"the solver converges unevenly: level {level}, which samples seldom draw, moves the result by more than "
-            "its error bar. Interpolate outputs between the nodes and make the mesh follow any interface, or start "
+            f"the solver converges unevenly: level {level}, which samples seldom draw, moves the result by too much "
+            "for its error bar. Interpolate outputs between the nodes and make the mesh follow any interface, or start "
             "the hierarchy at a finer mesh"
         )
     if _levels_stall(plan, tally):

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 import ubdask
 from benchmarks.problems import integrated
@@ -167,7 +167,7 @@ def test_resuming_with_another_hyperprior_is_refused(groups):
 
 
 @pytest.mark.system
-def test_more_unknowns_than_data_do_not_lead_to_the_joint_mode_which_has_no_noise(monkeypatch):
+def test_more_unknowns_than_data_do_not_lead_to_the_joint_mode_which_has_no_noise():
     random, hyperprior = np.random.default_rng(0), {"precision": stats.lognorm(2, scale=100)}
     design = random.normal(size=(14, 20)) * 0.7 ** np.arange(20)
     data = random.normal(design @ random.normal(size=20), 0.1)
@@ -178,11 +178,8 @@ def test_more_unknowns_than_data_do_not_lead_to_the_joint_mode_which_has_no_nois
     result = ubdask.integrate(problem, samples=256, seed=1)
     assert result.reliable and z_scores(known, result).max() < 4
 
-    def precision_at_mode():
-        log_posterior = LogPosterior(Target(joint_problem(checked(problem)), []), 0)
-        return log_posterior.target.unknowns(multistart.climb(log_posterior, log_posterior.model_at(start)).z.T)[-1, 0]
-
-    start, (lower, upper) = np.zeros((1, 21)), known.summary[1, 2:]
-    assert lower < precision_at_mode() < upper
-    monkeypatch.setattr(multistart, "occam_slope", lambda log_posterior, local: 0 * local.z)
-    assert precision_at_mode() > upper
+    log_posterior = LogPosterior(Target(joint_problem(checked(problem)), []), 0)
+    top = multistart.climb(log_posterior, log_posterior.model_at(np.zeros((1, 21)))).z
+    joint = optimize.minimize(lambda z: -log_posterior.look(z[None])[0][0], top[0]).x
+    at_top, at_joint_mode = log_posterior.target.unknowns(np.vstack([top, joint]).T)[-1]
+    assert known.summary[1, 2] < at_top < known.summary[1, 3] < at_joint_mode

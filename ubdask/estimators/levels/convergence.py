@@ -25,7 +25,7 @@ _LEAST_FINITE_RATE = 0.9
 # Of the law's rate over γ. Nearer γ a run sees more of the fine levels, which its error bar needs.
 _LEAST_EXCESS, _MOST_EXCESS = 0.4, 1.5
 # The last steps, which span a solver that refines on every third level; and those from which β is taken.
-_RECENT, _RATED = 4, 6
+_RECENT, _LAST_RATED = 4, slice(-6, None)
 # Steps whose sum is under this share of their lengths wander, and lead to no other limit.
 _WANDERING = 0.8
 # Levels converge steadily if extrapolation misses less than this share of each recent step.
@@ -208,11 +208,12 @@ def _beyond(steps: Steps, count: int) -> tuple[list[Floats], float, bool]:
     return [shift * decay ** (len(steps.sizes) - count) for shift in shifts], decay, is_steady
 
 
-def judge(steps: Steps, target: Target, is_cautious: bool = False, rated: int | None = None) -> Convergence:
-    """β is taken from the first `rated` steps, by default from all. A law that `is_cautious` draws more fine levels."""
+def judge(steps: Steps, target: Target, is_cautious: bool = False, rated: slice = _LAST_RATED) -> Convergence:
+    """β is taken from the `rated` steps. A law that `is_cautious` draws more fine levels."""
     finest, last = target.problem.max_level, steps.first + len(steps.sizes)
     sound, stands_still = _above_rounding(steps.sizes), _still_from(steps.sizes) is not None
-    judged = steps.sizes[:sound][:rated][-_RATED:]
+    judged = steps.sizes[:sound][rated]
+    judged = judged if len(judged) > 2 else steps.sizes[:sound][: rated.stop][-3:]
     beta = -2 * float(np.log2(fall(judged))) if len(judged) > 1 else None
     gamma = float(np.log2(target.cost(last) / target.cost(last - 1))) if last > steps.first else None
     tail = _choose_tail(steps, beta, max(gamma or 1.0, 0.5), finest is not None, is_cautious)

@@ -130,7 +130,9 @@ def _first_survey(design: Design, found: Findings, goal: Goal, streams: Streams)
     top = design.level + 2 if target.problem.max_level is None else min(design.level + 2, target.problem.max_level)
     while True:
         survey = survey_levels(measure_rates(design, particles, top), target, replace(goal, rough=True), 0.0)
-        wanted = edge_drifts(survey.rates) or (top < design.level + 3 and not (goal.rough or goal.hurried))
+        wanted = edge_drifts(survey.rates) or (
+            top < design.level + 3 and goal.explores and not (goal.rough or goal.hurried)
+        )
         top += 1
         if not (wanted and _may_measure(survey, top) and target.cost(top) <= CHEAP_LEVEL * target.cost(design.level)):
             return survey
@@ -179,7 +181,7 @@ def _level_worth_measuring(
 ) -> int | None:
     """One that costs less to measure than it gains, in a finer base or in a narrower error bar."""
     design, top = survey.rates.design, survey.rates.top
-    if goal.rough or goal.hurried or survey.tail.alarming or not _may_measure(survey, top + 1):
+    if goal.rough or goal.hurried or not goal.explores or survey.tail.alarming or not _may_measure(survey, top + 1):
         return None
     if (goal.solves or np.inf) < _ROOMY * _points(design) * len(survey.rates.views):
         return None

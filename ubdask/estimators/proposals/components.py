@@ -21,6 +21,8 @@ _BEND_STEP, _FARTHEST_CENTRING = 0.03, 1.5
 _FELT, _STIFF = 0.01, 1e-3
 # With this share of the axes informed, all are. A direction outside them counts from this strength.
 _NEARLY_ALL, _LEAST_STRENGTH = 0.8, 0.03
+# An axis is flat if it keeps this much of the prior's width. Prior draws cannot find walls that are closer than 2^-12.
+_FLAT, _MOST_HALVINGS = 0.7, 12
 
 
 def informed_directions(local: Local) -> tuple[Rotation, int]:
@@ -53,8 +55,22 @@ class _Chart:
         _, stiffness, axes = np.linalg.svd(padded, full_matrices=False)
         self.widths = (1 + stiffness**2) ** -0.5
         self.means, self.scales = local.z @ self.basis, axes.transpose(0, 2, 1) * self.widths[:, None]
+        if informed <= FEW_AXES:
+            self._keep_within_walls()
         self.newton = np.einsum("nd,nda->na", local.gradient, self.basis @ self.scales)
         self.occam = np.einsum("nd,nda->na", occam_slope(log_posterior, local), self.basis @ self.scales)
+
+    def _keep_within_walls(self) -> None:
+        """A likelihood that is flat between two walls has no curvature to tell its width, so that is found by halving."""
+        rows = np.flatnonzero((self.widths > _FLAT).any(axis=1))
+        for _ in range(_MOST_HALVINGS):
+            if not len(rows):
+                break
+            ends = self.means[rows, :, None] + np.concatenate([self.scales[rows], -self.scales[rows]], axis=2)
+            is_walled = (self.look(rows, ends)[0] == -np.inf).reshape(len(rows), 2, -1).all(axis=1)
+            self.widths[rows] /= 1 + is_walled
+            self.scales[rows] /= 1 + is_walled[:, None]
+            rows = rows[is_walled.any(axis=1)]
 
     def look(self, rows: np.ndarray, y: Floats) -> tuple[Floats, Floats]:
         """At points (rows, informed, points), where the other directions stay as they are."""

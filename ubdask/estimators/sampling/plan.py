@@ -38,6 +38,8 @@ from ubdask.wording import plural
 _GUESS_ERROR = 0.125
 # In posterior sds from the plan's θ. Further out, a Taylor series of the guess is worse than the guess itself was.
 _FARTHEST_DAMPED = 0.3
+# Of the error bar. A larger bias lowers a 95% interval's coverage to under 92%.
+_NOTABLE_JUMP = 0.5
 
 
 @dataclass(frozen=True)
@@ -214,7 +216,8 @@ class UnbiasedPlan(Plan):
     def unseen_jump(self, samples: int, errors: Floats) -> int | None:
         chances = self.level_law.probabilities
         for level, effect in zip(self.jump_levels, () if self.jump_effects is None else self.jump_effects, strict=True):
-            if (effect * fading(samples * chances[level - self.base_level :][:1].sum()) > errors)[errors > 0].any():
+            left = effect * fading(samples * chances[level - self.base_level :][:1].sum())
+            if (left > _NOTABLE_JUMP * errors)[errors > 0].any():
                 return level
         return None
 

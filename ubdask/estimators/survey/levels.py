@@ -108,8 +108,9 @@ def survey_levels(rates: Rates, priced: Target, goal: Goal, run_cost: float) -> 
         if in_sds(effect) > max(_SURPRISING * in_sds(missed) * decay**further, HARMLESS):
             jumps[rates.top + further], effect = effect, 0 * effect  # it has an alarm of its own
         errors.append(np.maximum(effect, missed * decay**further))
-    is_cautious, rated = rates.has_failures or rates.edge_masses.any(), min(jumps) - design.level - 1 if jumps else None
-    convergence = judge(steps, design.target, bool(is_cautious), rated)
+    # β is that from the last three measured levels up to any jump.
+    rated = slice(max(len(rates.levels) - 3, 0), min(jumps) - design.level - 1 if jumps else None)
+    convergence = judge(steps, design.target, bool(rates.has_failures or rates.edge_masses.any()), rated)
     errors.append(np.maximum(errors[-1] * decay, convergence.next_error))
     if edge_drifts(rates) and design.target.problem.max_level is None and not convergence.tail.alarming:
         convergence = convergence._replace(tail=convergence.tail._replace(warning=_DRIFTING_EDGE, alarming=True))

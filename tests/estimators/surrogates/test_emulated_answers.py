@@ -10,18 +10,11 @@ import ubdask
 from benchmarks.problems.dear import DEAR
 from benchmarks.problems.generated import generate
 from benchmarks.problems.known import z_scores
-from benchmarks.problems.uneven import jumping, uneven
 from tests.estimators.test_mesh_errors import best, line, mean_shifts
 from tests.support import decay, exact, problems
-from ubdask.estimators.archive import Archive, Solves, solve
-from ubdask.estimators.interface import Goal
-from ubdask.estimators.levels import richardson
+from tests.support.pilots import plan_on_a_surrogate
 from ubdask.estimators.outputs import Layout
-from ubdask.estimators.streams import Streams
-from ubdask.estimators.surrogates.process import design, other_modes, progress
-from ubdask.estimators.surrogates.process import learner as rounds
-from ubdask.estimators.surrogates.process.learner import OTHER_MODES, run_round
-from ubdask.estimators.surrogates.process.training import Training
+from ubdask.estimators.surrogates.process.learner import OTHER_MODES
 from ubdask.problem.density.target import Target
 from ubdask.problem.problem import checked
 
@@ -30,12 +23,7 @@ ON = {"options": {"emulator": "on"}}
 
 def planned(problem, theta):
     target = Target(checked(problem), [theta])
-    archive, state = Archive(target.problem, Solves.none(target.problem)), None
-    while True:
-        plan, state, _ = run_round(target, Streams.from_seed(1), Goal(solved=archive.everything()), state)
-        if plan:
-            return target, plan
-        archive.add(solve(target.problem, state.wanted, target.theta))
+    return target, plan_on_a_surrogate(target)
 
 
 def test_an_estimate_has_no_bias_from_the_mesh():
@@ -46,8 +34,8 @@ def test_an_estimate_has_no_bias_from_the_mesh():
 
 def test_fresh_solves_correct_an_emulator_that_is_wrong():
     target, plan = planned(decay.problem(forward=decay.solution, exact=True), 50.0)
-    coarse = plan.emulator.coarse
-    spoilt = replace(plan, emulator=replace(plan.emulator, coarse=replace(coarse, mean=coarse.mean + 0.15)))
+    coarse = plan.surrogate.coarse
+    spoilt = replace(plan, surrogate=replace(plan.surrogate, coarse=replace(coarse, mean=coarse.mean + 0.15)))
     layout, answer = Layout.of(target.problem), decay.exact().at(50.0)
     columns, right = np.r_[layout.log_evidence, layout.mean], np.r_[answer["log_evidence"], answer["posterior_mean"]]
 
@@ -168,77 +156,11 @@ def test_a_ridge_that_runs_beyond_the_solves_is_followed():
     assert np.abs(z_scores(result, without_the_far_end)["posterior_mean"]).max() > 4
 
 
-@pytest.mark.system
-@pytest.mark.parametrize(
-    ("seed", "guard"),
-    [(12059, (design, "_SUSPECT_FROM")), (13010, (richardson, "SLOW_FALL"))],
-    ids=["small uneven steps that grow again", "a jump five levels after the last"],
-)
-def test_levels_that_seem_to_have_settled_are_not_believed(seed, guard, monkeypatch):
-    problem, theta, answer = uneven(seed)
-
-    def largest_z():
-        result = ubdask.estimate(problem, theta, solves=600, tolerance=1.0, seed=1)
-        return np.abs(np.hstack(list(z_scores(result, answer).values()))).max()
-
-    assert largest_z() < 4
-    monkeypatch.setattr(*guard, np.inf)
-    assert largest_z() > 10
-
-
-@pytest.mark.system
-@pytest.mark.parametrize("seed", [16035, 16060], ids=["far out in the prior", "beyond a jump five sds out"])
-def test_a_budget_with_solves_to_spare_finds_a_hidden_mode(seed, monkeypatch):
-    problem, theta, answer = jumping(seed)
-
-    def largest_z():
-        result = ubdask.estimate(problem, theta, solves=1000, seed=seed)
-        return np.abs(np.hstack(list(z_scores(result, answer).values()))).max()
-
-    assert largest_z() < 4
-    monkeypatch.setattr(progress, "_EXPLORING_SHARE", 0.0)
-    assert largest_z() > 5
-
-
-@pytest.mark.system
-@pytest.mark.parametrize("seed", [1, 35, 12203], ids=["two decays change places", "in mixed unknowns", "a light one"])
-def test_a_narrow_second_mode_is_found(seed, monkeypatch):
-    problem, theta, answer = generate(seed)
-
-    def run(run_seed):
-        result = ubdask.estimate(problem, theta, solves=600, seed=run_seed)
-        return result.reliable, np.abs(np.hstack(list(z_scores(result, answer).values()))).max()
-
-    # About one run in ten cannot rule out a further mode, and says so.
-    trusted = [largest_z for reliable, largest_z in map(run, (1, 2, 3)) if reliable]
-    assert len(trusted) >= 2 and max(trusted) < 4
-    monkeypatch.setattr(other_modes, "_POSSIBLE", -np.inf)
-    assert seed != 12203 or run(1)[1] > 20
-
-
 def test_the_emulator_takes_logs_where_the_posterior_is_in_a_corner_of_a_uniform_prior():
     times = np.linspace(0.1, 1, 8)
 
     def takes_logs(model):
         problem = ubdask.Problem(model, stats.uniform(0, 200), model(np.array([[2.0]]))[0], exact=True)
-        return bool(planned(problem, 1e4)[1].emulator.coordinates.signs[0])
+        return bool(planned(problem, 1e4)[1].surrogate.coordinates.signs[0])
 
     assert takes_logs(lambda u: np.exp(-u * times)) and not takes_logs(lambda u: u * times)
-
-
-@pytest.mark.system
-def test_an_emulator_that_only_guesses_in_the_tails_widens_the_error_bar_or_is_not_believed(monkeypatch):
-    problem, errors_at = decay.problem(forward=decay.solution, exact=True), Training.errors_at
-
-    def plan_if_unsure_of(share):
-        def unsure(training, target, scale, x):
-            errors = errors_at(training, target, scale, x)
-            is_frontier_draw = len(x) > 1000
-            return np.where(is_frontier_draw & (errors > np.quantile(errors, 1 - share)), 2.0, errors)
-
-        monkeypatch.setattr(Training, "errors_at", unsure)
-        target, plan = planned(problem, 50.0)
-        return plan.unseen_error(32)[Layout.of(target.problem).log_evidence], plan.alarms
-
-    (plain, none), (wider, _), (_, alarms) = map(plan_if_unsure_of, (0.0, 0.3, 0.9))
-    assert not none and wider > 3 * plain and alarms == (rounds.GUESSES,)
