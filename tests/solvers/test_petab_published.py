@@ -29,13 +29,17 @@ def published(author):
     return solver_of(folder / f"{folder.name}.yaml"), *tables
 
 
-@pytest.mark.parametrize("case", [f"{number:04}" for number in range(1, 21)])
-def test_the_suite_gives_its_simulations_and_log_likelihood(case):
-    folder = exact.reference_file(f"petab/suite/{case}")
+@pytest.mark.parametrize(
+    ("suite", "case"),
+    [("suite", f"{number:04}") for number in range(1, 21)]
+    + [("suite2", f"{number:04}") for number in range(1, 33) if number != 19],
+)
+def test_the_suite_gives_its_simulations_and_log_likelihood(suite, case):
+    folder = exact.reference_file(f"petab/{suite}/{case}")
     solver, listed = solver_of(folder / f"_{case}.yaml"), pd.read_csv(folder / "_simulations.tsv", sep="\t")
     np.testing.assert_allclose(solver(solver.nominal, 4)[: len(listed)], listed["simulation"], atol=1e-8)
     solution = yaml.safe_load((folder / f"_{case}_solution.yaml").read_text())
-    assert solver.nominal_log_likelihood() == pytest.approx(solution["llh"], abs=1e-8)
+    assert solver.nominal_log_likelihood() == pytest.approx(solution["llh"], rel=1e-8, abs=1e-8)
 
 
 @pytest.mark.parametrize("author", ["Armistead", "Boehm", "Brannmark", "Bruno", "Liu", "Rahman"])

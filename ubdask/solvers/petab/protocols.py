@@ -16,7 +16,7 @@ from ubdask.solvers.petab.sbml import Model
 from ubdask.solvers.petab.simulation import Phase, Protocol, Variant
 from ubdask.solvers.petab.study import Experiment, Expression, ParameterRow
 
-MakeVariant = Callable[[Model, tuple[tuple[str, ...], ...], float], Variant]
+MakeVariant = Callable[[Model, tuple[tuple[str, ...], ...], tuple[tuple[str, str], ...], float, float], Variant]
 
 
 def symbols(expression: Expression) -> set[str]:
@@ -98,40 +98,52 @@ class Setting:
             if name in self._dynamic
         }
 
-    def _initial(self, period: int) -> dict[str, Expression]:
-        changes = self._changes(period)
-        for name in sorted(set().union(*map(symbols, changes.values())) & self._selections.keys()):
-            raise InputError(f"the first period of {self.experiment.name} reads {name}, which is no parameter")
-        table = {name: substituted(sympy.Symbol(name), self._fixed) for name in self._tabled}
+    def _initial(self, period: int) -> tuple[dict[str, Expression], tuple[tuple[str, str], ...]]:
+        """What the tables set at the start, and the targets that take the value of one of the model's own names."""
+        changes, copies = {}, {}
+        for name, value in self._changes(period).items():
+            if not (read := symbols(value) & self._selections.keys() - self._parameters.keys()):
+                changes[name] = value
+            elif not value.is_Symbol:
+                raise InputError(f"the first period of {self.experiment.name} reads {min(read)}, which is no parameter")
+            elif value.name != name:
+                copies[name] = value.name
+        table = {name: sympy.Symbol(name) for name in self._tabled}
         kept = {name: sympy.Float(value) for name, value in self.model.idle.items() if name in self._dynamic}
-        return {name: value for name, value in kept.items() if value.is_finite} | table | changes
+        given = {name: value for name, value in kept.items() if value.is_finite} | table | changes
+        inputs = {name: substituted(value, self._fixed) for name, value in given.items() if name not in copies}
+        return inputs, tuple(sorted(copies.items()))
 
     def _protocol(self, times: Sequence[float], selections: tuple[str, ...], make_variant: MakeVariant) -> Protocol:
         name, periods, model = self.experiment.name, self.experiment.periods, self.model
         start = next(period.start for period in periods if math.isfinite(period.start))
         if times[0] < start:
             raise InputError(f"{name} is measured at time {times[0]:g}, before it begins at {start:g}")
-        changes, fresh = [self._initial(0), *map(self._changes, range(1, len(periods)))], None
+        initial, copies = self._initial(0)
+        changes, fresh = [initial, *map(self._changes, range(1, len(periods)))], None
         if self.experiment.resets_constants:
-            stale = (model.derived | changes[0].keys() & model.constants) - changes[1].keys() - self._tabled
-            if stale:
-                alone = self._initial(1)
-                variant = make_variant(model, (tuple(sorted(alone)),), start)
-                phase = replace(self._phase(start, alone, sorted(alone), ()), reads={each: each for each in stale})
+            stale = model.derived | periods[0].changes.keys() & self._dynamic & model.constants
+            stale -= changes[1].keys() | self._tabled
+            changes[1] |= {each: sympy.Symbol(each) for each in stale}
+            read = set().union(*map(symbols, changes[1].values())) - {*model.states}
+            if reads := {each: self._selections[each] for each in read & self._selections.keys()}:
+                alone, own_copies = self._initial(1)
+                variant = make_variant(model, (tuple(sorted(alone)),), own_copies, start, start)
+                phase = replace(self._phase(start, alone, sorted(alone), ()), reads=reads)
                 fresh = Protocol(name, variant, (phase,), ())
-                changes[1] |= {each: sympy.Symbol(each) for each in stale}
         for later in changes[1:]:
             # In PEtab, unlike SBML, a concentration stays as it is when its compartment is resized.
-            resized = {each for each, home in model.dissolved.items() if home in later} - model.ruled - later.keys()
+            homes = later.keys() | (model.ruled if self.experiment.resets_constants else ())
+            resized = {each for each, home in model.dissolved.items() if home in homes} - model.ruled - later.keys()
             later |= {each: sympy.Symbol(each) for each in resized}
-        # Compartments come first, since a concentration is set in the new volume.
-        targets = [sorted(each, key=lambda name: (name not in model.compartments, name)) for each in changes]
+        targets = [sorted(each) for each in changes]
         phases = []
         for at, (begin, end) in enumerate(pairwise([*(period.start for period in periods), math.nan])):
             within = tuple(time for time in times if begin <= time and (math.isnan(end) or time < end))
             phases.append(self._phase(begin, changes[at], targets[at], within))
-        variant = make_variant(model, tuple(map(tuple, targets)), start)
-        return Protocol(name, variant, tuple(phases), selections, fresh, not model.has_events)
+        first = start if math.isfinite(periods[0].start) else 0.0
+        variant = make_variant(model, tuple(map(tuple, targets)), copies, first, start)
+        return Protocol(name, variant, tuple(phases), selections, fresh)
 
     def _phase(
         self, start: float, changes: Mapping[str, Expression], targets: Sequence[str], times: tuple[float, ...]

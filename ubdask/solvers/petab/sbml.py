@@ -1,17 +1,29 @@
 """An SBML model: what its names mean, and copies of it that take an experiment's values as inputs."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import math
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
 import libsbml
 
 from ubdask.errors import InputError
+from ubdask.solvers.petab import rewriting
 from ubdask.solvers.petab.formulas import Formula, is_operation, names_in
 from ubdask.solvers.petab.signals import CLOCK, VARYING, signals_in
-from ubdask.solvers.petab.simulation import HOLD, NEVER, NEXT_HOLD, NEXT_STOP, Variant, due_name, input_name
+from ubdask.solvers.petab.simulation import (
+    HOLD,
+    NEVER,
+    NEXT_HOLD,
+    NEXT_STOP,
+    NOT_BEFORE,
+    Change,
+    Variant,
+    due_name,
+    input_name,
+    start_name,
+)
 
-_CLOCK, _START = "ubdask_clock", "ubdask_start"
 _HARMLESS_PACKAGES = ("l3v2extendedmath", "layout", "render", "groups", "comp")
 # MathML's operations, where a formula has another name for them.
 _RENAMED = {"plus": "Add", "times": "Mul", "power": "Pow", "ln": "log", "ceil": "ceiling"} | {
@@ -27,23 +39,6 @@ _COMPARISONS = {
 }
 
 
-def _nodes(math: Any) -> Iterator[Any]:
-    yield math
-    for child in range(math.getNumChildren()):
-        yield from _nodes(math.getChild(child))
-
-
-def _all_math(model: Any) -> list[Any]:
-    elements = list(model.getListOfAllElements())
-    return [each.getMath() for each in elements if hasattr(each, "isSetMath") and each.isSetMath()]
-
-
-def _name(name: str) -> Any:
-    node = libsbml.ASTNode(libsbml.AST_NAME)
-    node.setName(name)
-    return node
-
-
 class Model:
     """`selections` gives libroadrunner's name for the value that each of the model's names has in a formula."""
 
@@ -56,29 +51,28 @@ class Model:
                 raise InputError(f"the SBML model is not valid at line {error.getLine()}: {said:.400}")
         if model is None:
             raise InputError("the SBML file holds no model")
-        nodes = [node for math in _all_math(model) for node in _nodes(math)]
-        self._refuse_unsupported(model, nodes)
+        self._refuse_unsupported(model, rewriting.all_nodes(model))
+        rewriting.raise_level(self._document)
+        model = self._document.getModel()
+        rewriting.spell_out_initial_values(model)
+        rewriting.integrate_concentrations(model)
         species, parameters = list(model.getListOfSpecies()), list(model.getListOfParameters())
         plain = [*parameters, *model.getListOfCompartments(), *model.getListOfReactions()]
         self.selections = {each.getId(): each.getId() for each in plain}
         self.compartments = {each.getId() for each in model.getListOfCompartments()}
         # The compartment of each species that stands for a concentration.
-        self.dissolved = {
-            each.getId(): each.getCompartment()
-            for each in species
-            if not each.getHasOnlySubstanceUnits()
-            and model.getCompartment(each.getCompartment()).getSpatialDimensionsAsDouble() != 0
-        }
+        self.dissolved = {each.getId(): each.getCompartment() for each in species if rewriting.is_dissolved(each)}
         for name in (each.getId() for each in species):
             self.selections[name] = f"[{name}]" if name in self.dissolved else name
         self.ruled = {rule.getVariable() for rule in model.getListOfRules() if rule.isAssignment()}
         rated = {rule.getVariable() for rule in model.getListOfRules() if rule.isRate()}
         events = list(model.getListOfEvents())
-        self.has_events = bool(events)
+        self.has_events, self._has_delays = bool(events), any(event.isSetDelay() for event in events)
         moved = rated | {change.getVariable() for event in events for change in event.getListOfEventAssignments()}
         self.constants = {each.getId() for each in parameters} - self.ruled - moved
-        self.derived = self.constants & {each.getSymbol() for each in model.getListOfInitialAssignments()}
-        used = {node.getName() for node in nodes if node.getType() == libsbml.AST_NAME}
+        self._steady = self.constants | self.compartments - self.ruled - moved
+        self.derived = self._steady & {each.getSymbol() for each in model.getListOfInitialAssignments()}
+        used = {node.getName() for node in rewriting.all_nodes(model) if node.getType() == libsbml.AST_NAME}
         used |= {each.getConversionFactor() for each in [model, *species]}
         # Parameters that no equation reads, with their values. Only the tables' formulas can use them.
         idle = self.constants - used - self.derived
@@ -88,7 +82,6 @@ class Model:
         self.states = sorted(changing & self.selections.keys(), key=lambda name: (name not in self.compartments, name))
         given = {each.getSymbol() for each in model.getListOfInitialAssignments()} | self.ruled
         self.unset = {each.getId() for each in parameters if not each.isSetValue()} - given - idle
-        self._steady = self.constants | self.compartments - self.ruled - moved
 
     def _refuse_unsupported(self, model: Any, nodes: list[Any]) -> None:
         found = {
@@ -103,32 +96,49 @@ class Model:
         for feature in (feature for feature, present in found.items() if present):
             raise InputError(f"the SBML model uses {feature}, which is not supported")
 
-    def variant(self, targets: Sequence[Sequence[str]], start: float) -> Variant:
-        """A copy in which each period sets its `targets` from inputs, and whose first period begins at `start`.
+    def variant(
+        self, targets: Sequence[Sequence[str]], copies: Sequence[tuple[str, str]], first: float, start: float
+    ) -> Variant:
+        """A copy in which each period sets its `targets` from inputs.
 
-        The first period's inputs replace initial assignments. A later period's changes are an event, so that they are
-        made at once and can set off the model's own events.
+        The first period's inputs replace initial assignments, and so do `copies`, each a target and the name whose
+        value it takes. A later period's changes are an event, so that they are made at once and can set off the model's
+        own events. The clock begins at `first`, and at `start` after any pre-equilibration.
         """
         document = self._document.clone()
-        if (document.getLevel(), document.getVersion()) < (2, 2):  # which have no initial assignments
-            document.setLevelAndVersion(2, 4, False)
         model = document.getModel()
-        for name in sorted({name for period in targets for name in period} - self.selections.keys()):
-            _add_parameter(model, name, float("nan"))
+        named = {name for period in [*targets, *copies] for name in period}
+        for name in sorted(named - self.selections.keys()):
+            rewriting.add_parameter(model, name, math.nan)
+        rewriting.replace_clock(model, first)
+        if self._has_delays:
+            rewriting.guard_delayed_events(model)
         signals = tuple((signal, tuple(sorted(names_in(signal) - {CLOCK}))) for signal in self._signals(start))
-        if start or signals:
-            _replace_clock(model, start, is_held=bool(signals))
+        if signals:
+            for name in NEXT_STOP, NEXT_HOLD:
+                rewriting.add_parameter(model, name, NEVER)
+            rewriting.add_event(model, f"time >= {NEXT_STOP}", {HOLD: NEXT_HOLD})
         for period, names in enumerate(targets):
-            for place in range(len(names)):
-                _add_parameter(model, input_name(period, place), 1.0)
+            inputs = {name: input_name(period, place) for place, name in enumerate(names)}
+            for name in inputs.values():
+                rewriting.add_parameter(model, name, math.nan)  # so that a use of this value cannot go unseen
             if period:
-                _add_event(model, due_name(period), {name: input_name(period, at) for at, name in enumerate(names)})
-        for place, name in enumerate(targets[0]):
-            model.removeInitialAssignment(name)
-            assignment = model.createInitialAssignment()
-            assignment.setSymbol(name)
-            assignment.setMath(_name(input_name(0, place)))
-        return Variant(libsbml.writeSBMLToString(document), len(targets[0]), tuple(self.states), start, signals)
+                rewriting.add_parameter(model, due_name(period), -1.0)
+                rewriting.add_parameter(model, start_name(period), math.nan)
+                rewriting.add_event(model, f"time <= {due_name(period)}", inputs | {NOT_BEFORE: start_name(period)})
+            else:
+                for name, source in [*inputs.items(), *copies]:
+                    rewriting.assign_at_start(model, name, rewriting.term(source))
+        rewriting.refuse_circles(model)
+        changes = tuple(
+            tuple(
+                Change(name, home if (home := self.dissolved.get(name)) in {*names, *self.ruled} else None)
+                for name in names
+            )
+            for names in targets
+        )
+        sbml = libsbml.writeSBMLToString(document)
+        return Variant(sbml, changes, tuple(self.states), first, start, self.has_events, self._has_delays, signals)
 
     def _signals(self, start: float) -> list[Formula]:
         model, found = self._document.getModel(), list[Formula]()
@@ -184,50 +194,9 @@ def _applied(name: str, parts: list[Formula]) -> Formula:
         return root if name == "root" else ("Mul", logs[1], ("Pow", logs[0], -1.0))
     if name == "piecewise":
         return ("Piecewise", *parts, *[1.0] * (len(parts) % 2))
+    if name == "eq" and len(parts) == 2:  # no grid finds an instant, so it is sought as the time when it is reached
+        name = "geq" if CLOCK in names_in(parts[0]) else "leq"
     if name in _COMPARISONS:
         return ("And", *((_COMPARISONS[name], *pair) for pair in pairwise(parts)))
     name = _RENAMED.get(name, name.replace("arc", "a"))
     return (name, *parts) if is_operation(name) else ("Add", VARYING, *parts)
-
-
-def _add_parameter(model: Any, name: str, value: float) -> None:
-    parameter = model.createParameter()
-    parameter.setId(name)
-    parameter.setValue(value)
-    parameter.setConstant(True)
-
-
-def _add_event(model: Any, due: str, changes: dict[str, str]) -> None:
-    """It fires at the time `due`, which the simulator sets, and gives each target the value of a parameter."""
-    _add_parameter(model, due, NEVER)
-    event = model.createEvent()
-    event.setUseValuesFromTriggerTime(True)
-    trigger = event.createTrigger()
-    trigger.setMath(libsbml.parseL3Formula(f"time >= {due}"))
-    trigger.setInitialValue(True)
-    trigger.setPersistent(True)
-    for name, source in changes.items():
-        (model.getParameter(name) or model.getSpecies(name) or model.getCompartment(name)).setConstant(False)
-        change = event.createEventAssignment()
-        change.setVariable(name)
-        change.setMath(_name(source))
-
-
-def _replace_clock(model: Any, start: float, is_held: bool) -> None:
-    """libroadrunner initialises a model at time 0, so its own clock counts from `start`."""
-    clocks = [node for math in _all_math(model) for node in _nodes(math) if node.getType() == libsbml.AST_NAME_TIME]
-    for node in clocks:
-        node.setType(libsbml.AST_NAME)
-        node.setName(_CLOCK)
-        node.setDefinitionURL("")
-    _add_parameter(model, _CLOCK, start)
-    model.getParameter(_CLOCK).setConstant(False)
-    _add_parameter(model, _START, start)
-    rule = model.createAssignmentRule()
-    rule.setVariable(_CLOCK)
-    since = f"piecewise(time, time < {HOLD}, {HOLD})" if is_held else "time"
-    rule.setMath(libsbml.parseL3Formula(f"{since} + {_START}"))
-    if is_held:
-        for name in HOLD, NEXT_HOLD:
-            _add_parameter(model, name, NEVER)
-        _add_event(model, NEXT_STOP, {HOLD: NEXT_HOLD})
