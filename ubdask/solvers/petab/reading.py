@@ -40,6 +40,12 @@ _OPTIONAL_COLUMNS = {
         *("nominalValue", "objectivePriorType", "objectivePriorParameters", "priorDistribution", "priorParameters"),
     )
 }
+# The column that each kind of table must have.
+_KEY_COLUMNS = {kind: f"{kind}Id" for kind in ("parameter", "condition", "observable", "experiment")} | {
+    "measurement": "observableId",
+    "mapping": "petabEntityId",
+}
+_SEPARATORS = {";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
 
 
 def read_study(path: Path) -> Study:
@@ -82,9 +88,24 @@ def _local(folder: Path, name: Any) -> str:
     return str(folder / str(name))
 
 
-def _checked_header(file: str) -> str:
+def _refuse_without(key: str, header: str, name: str) -> None:
+    """PEtab allows only tabs between cells, and no line above the header."""
+    if key in (cell.strip('" ') for cell in header.strip().split("\t")):
+        return
+    for separator, called in _SEPARATORS.items():
+        if "\t" not in header and key in (cell.strip('" ') for cell in header.strip().split(separator)):
+            raise InputError(f"{name} has {called} between its columns, and PEtab needs tabs: save it as tab-separated")
+    raise InputError(
+        f"the first line of {name}, {header.strip()!r:.80}, does not name the column {key}. PEtab needs the columns' "
+        "names in the first line, spelt exactly: if that is a title or a comment, delete it"
+    )
+
+
+def _checked_header(file: str, kind: str) -> str:
     with open(file, encoding="utf-8-sig", errors="replace") as lines:
         header = next((line for line in lines if line.strip()), "")
+    if header and kind in _KEY_COLUMNS:
+        _refuse_without(_KEY_COLUMNS[kind], header, Path(file).name)
     columns = [cell.strip('"') for cell in header.rstrip("\n").split("\t") if cell]
     for column in columns:
         meant = _OPTIONAL_COLUMNS.get(re.sub(r"[\W_]", "", column).lower(), column)
@@ -114,7 +135,7 @@ def _table(folder: Path, names: Any, reader: Any, kind: str) -> Any:
     tables = []
     for name in [names] if isinstance(names, str) else names or []:
         with _reading(name):
-            table = reader(_checked_header(_local(folder, name)))
+            table = reader(_checked_header(_local(folder, name), kind))
         # A spreadsheet saves an empty row as a line of tabs.
         is_empty = table.isna().all(axis=1) & (kind == "measurement" or table.index.isna())
         tables.append(table[~is_empty])
@@ -219,7 +240,7 @@ def _format_2(config: dict[str, Any], folder: Path) -> Study:
     for key in (key for key in config if key.endswith("_files") and key != "model_files"):
         for name in config[key] or ():
             with _reading(name):
-                _checked_header(_local(folder, name))
+                _checked_header(_local(folder, name), key.removesuffix("_files"))
     with _reading("the problem"):
         problem = v2.Problem.from_yaml(config, base_path=folder)
         models = {each.model_id: Model(each.sbml_document) for each in problem.models}
