@@ -4,6 +4,7 @@ A posterior mean's derivative in θ is its covariance with the score at fixed `u
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from ubdask.estimators.draws.evidence_curve import trace_curves
 from ubdask.estimators.draws.marginals import effective_count, standardised
 from ubdask.problem.calls.solver import users_code
 from ubdask.problem.density.target import Target, log_hyperprior
+from ubdask.problem.hyperprior import joint_density
 from ubdask.problem.parameters import Theta
 
 _STEP = 1e-3
@@ -31,8 +33,12 @@ def against_theta(
     """`values` has a row for each unknown and quantity. This takes no more solves than there are draws."""
     problem, found = model.problem, {}
     if problem.hyperprior:
-        value = log_hyperprior(problem, model.theta).item()
-        found["hyperprior"] = {"value": value, "slope": model.hyperprior()[0].tolist()}
+        own = model
+        if len(problem.hyperprior_marginals) == len(problem.names):  # PEtab's objective may be no density of θ itself
+            with_density = replace(problem, hyperprior=joint_density(problem.hyperprior_marginals))
+            own = Target(with_density, np.array([model.theta[name] for name in problem.names]))
+        value = log_hyperprior(own.problem, own.theta).item()
+        found["hyperprior"] = {"value": value, "slope": own.hyperprior()[0].tolist()}
     log_joint = _log_joint(model, level, values[: problem.unknowns], predicted)
     traced = [one for one in problem.parameters if solves_are_free or one.name not in problem.solver.forward.reads]
     found["curves"] = trace_curves(lambda at: log_joint(at) + log_hyperprior(problem, at), traced, model.theta, weights)
