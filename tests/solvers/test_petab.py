@@ -11,6 +11,8 @@ import ubdask
 from tests.support import exact
 from ubdask.cli.main import main
 from ubdask.errors import InputError
+from ubdask.estimators.joint.hyperprior import hyperprior_of
+from ubdask.estimators.joint.rows import ByRow
 from ubdask.problem.problem import checked
 
 pytest.importorskip("petab")
@@ -85,6 +87,95 @@ def test_each_prior_is_cut_off_at_the_bounds(tmp_path, kind, arguments, below):
     z = np.array([[-2.0, 0.0, 1.5]])
     k = 10 ** problem.prior.transform(z)
     np.testing.assert_allclose((below(k) - below(0.01)) / (below(10) - below(0.01)), special.ndtr(z), rtol=1e-8)
+
+
+def _of_log(law, base=np.e):
+    return lambda sd: law.cdf(np.log(sd) / np.log(base))
+
+
+@pytest.mark.parametrize(
+    ("version", "cells", "below"),
+    [
+        (1, "log10|parameterScaleNormal|-1;0.5", _of_log(stats.norm(-1, 0.5), 10)),
+        (1, "log|parameterScaleNormal|-1;0.5", _of_log(stats.norm(-1, 0.5))),
+        (1, "lin|parameterScaleNormal|1;0.5", stats.norm(1, 0.5).cdf),
+        (1, "log10|parameterScaleLaplace|-1;0.5", _of_log(stats.laplace(-1, 0.5), 10)),
+        (1, "log|parameterScaleLaplace|-1;0.5", _of_log(stats.laplace(-1, 0.5))),
+        (1, "log10|parameterScaleUniform|-2;0", _of_log(stats.uniform(-2, 2), 10)),
+        (1, "log10||", np.log),
+        (1, "lin||", lambda sd: sd),
+        (1, "log10|uniform|0.05;2", stats.uniform(0.05, 1.95).cdf),
+        (1, "log10|normal|1;0.5", stats.norm(1, 0.5).cdf),
+        (1, "log|laplace|1;0.5", stats.laplace(1, 0.5).cdf),
+        (1, "log10|logNormal|-1;0.5", _of_log(stats.norm(-1, 0.5))),
+        (1, "lin|logLaplace|-1;0.5", _of_log(stats.laplace(-1, 0.5))),
+        (2, "log-normal|-1;0.5", _of_log(stats.norm(-1, 0.5))),
+        (2, "log-uniform|0.01;2", _of_log(stats.uniform(np.log(0.01), np.log(200)))),
+        (2, "gamma|3;0.2", stats.gamma(3, scale=0.2).cdf),
+        (2, "|", lambda sd: sd),
+    ],
+)
+@pytest.mark.parametrize("partner", [False, True])
+def test_each_prior_of_theta_when_it_is_integrated_out(tmp_path, version, cells, below, partner):
+    """Beside a `partner` with a prior of its own, which must not change it."""
+    if version == 1:
+        header = "parameterId|lowerBound|upperBound|nominalValue|estimate|parameterScale"
+        header, cells = f"{header}|objectivePriorType|objectivePriorParameters", (cells, "lin||", "log10|normal|1;1")
+    else:
+        header, cells = PARAMETERS_2, (cells, "|", "normal|1;1")
+    starts = ("sd|0.001|10|0.1", "k|0.01|10|0.5", "more|0.001|10|0.1")[: 2 + partner]
+    rows = [f"{start}|{'1' if version == 1 else 'true'}|{end}" for start, end in zip(starts, cells, strict=False)]
+    noise = f"{OBSERVABLES}\no|x|sd" + " + more" * partner
+    path = (decay, format_2)[version - 1](tmp_path, parameter="\n".join([header, *rows]), observable=noise)
+    hyperprior = hyperprior_of(checked(ubdask.load_problem(path)))
+    z = np.array([[-2.0, 0.0, 1.5]] * (1 + partner))
+    shares = (below(hyperprior.transform(z)[0]) - below(0.001)) / (below(10) - below(0.001))
+    np.testing.assert_allclose(shares, special.ndtr(z[0]), rtol=1e-8)
+
+
+def test_a_theta_with_no_prior_and_no_bound_is_not_integrated_out(tmp_path):
+    problem = ubdask.load_problem(decay(tmp_path, parameter=f"{PARAMETERS_1}\nk|lin|0|9|0.5|1\nsd|lin|0|inf|0.1|1"))
+    with pytest.raises(InputError, match="there is none for sd"):
+        ubdask.integrate(problem)
+
+
+def on_a_log_scale(folder):
+    """With the log density of the data and the unknown at each of some values of log10 sd, and those values."""
+    table = f"{PARAMETERS_1}|objectivePriorType|objectivePriorParameters\nk|log10|0.1|1|0.5|1||"
+    problem = ubdask.load_problem(
+        decay(folder, parameter=f"{table}\nsd|log10|0.001|10|0.1|1|parameterScaleNormal|-1;0.5")
+    )
+    (u, logs), marks = exact.grid((-1, 0), points=600), np.linspace(-3, 1, 801)
+    fits = stats.norm.logpdf(DATA, 2 * np.exp(-(10**u) * TIMES), 10 ** marks[:, None, None]).sum(axis=-1)
+    return problem, special.logsumexp(logs + fits, axis=1) + stats.norm(-1, 0.5).logpdf(marks), marks
+
+
+def test_the_evidence_with_a_prior_of_theta_on_its_log_scale(tmp_path):
+    problem, logs, marks = on_a_log_scale(tmp_path)
+    result = ubdask.integrate(problem, tolerance=0.02, seed=1)
+    unstretched = 10**marks / np.trapezoid(10**marks * stats.norm(-1, 0.5).pdf(marks), marks)
+    right, wrong = (np.log(np.trapezoid(np.exp(logs) * factor, marks)) for factor in (1, unstretched))
+    assert result.reliable
+    assert abs(result.log_evidence - right) < 4 * result.log_evidence_se < abs(result.log_evidence - wrong)
+
+
+def test_a_fit_has_petabs_objective_and_reports_the_density_of_theta_itself(tmp_path):
+    problem, logs, marks = on_a_log_scale(tmp_path)
+    result = ubdask.fit(problem, tolerance=0.02, seed=1)
+    best = np.log10(result.theta[0])
+    assert abs(best - marks[logs.argmax()]) < 0.02 < abs(best - marks[(logs - marks * np.log(10)).argmax()])
+    density = stats.norm(-1, 0.5).logpdf(best) - np.log(10**best * np.log(10))
+    assert result.log_hyperprior == pytest.approx(density, abs=0.01)
+
+
+@pytest.mark.parametrize("noise", ["sd", "sd + 0.1 * x", "sd * k"])
+def test_the_noise_takes_a_theta_for_each_row_at_once(tmp_path, noise):
+    """Row by row, integrating θ out takes many times as long as the solves."""
+    problem = checked(ubdask.load_problem(decay(tmp_path, observable=f"{OBSERVABLES}\no|x|{noise}")))
+    thetas = {"sd": np.linspace(0.1, 1, 7)}
+    predicted = problem.solver.forward.function(np.linspace(-1, 0, 7)[:, None], 0)
+    likelihood = ByRow(lambda theta, rows: problem.noise.log_likelihood(rows, problem.data, theta), thetas, predicted)
+    assert likelihood.is_vectorised
 
 
 def test_pre_equilibration_and_a_steady_state(tmp_path):
@@ -225,6 +316,26 @@ def test_what_cannot_be_used_is_refused_by_name(tmp_path, changed, message):
 def test_a_misspelt_optional_column_of_format_2_is_refused(tmp_path):
     with pytest.raises(InputError, match="spells noiseDistribution"):
         ubdask.load_problem(format_2(tmp_path, observable=f"{OBSERVABLES}|NoiseDistribution\no|x|0.1|log-normal"))
+
+
+@pytest.mark.parametrize(
+    ("make", "kind"),
+    [(make, kind) for make in (decay, format_2) for kind in ("parameter", "observable", "measurement")]
+    + [(format_2, "condition"), (format_2, "experiment")],
+)
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda text: text.replace("\t", ";"), "has semicolons between its columns, and PEtab needs tabs"),
+        (lambda text: text.replace("\t", ","), "has commas between its columns"),
+        (lambda text: f"Results, May\t\t\n{text}", "'Results, May', does not name the column .* title"),
+    ],
+)
+def test_a_table_in_another_layout_is_refused_with_the_cause(tmp_path, make, kind, spoil, message):
+    path, table = make(tmp_path), tmp_path / f"{kind}.tsv"
+    table.write_text(spoil(table.read_text()))
+    with pytest.raises(InputError, match=f"{kind}.tsv.* {message}"):
+        ubdask.load_problem(path)
 
 
 def test_a_spreadsheets_empty_rows_are_no_rows(tmp_path):

@@ -12,13 +12,14 @@ import sympy
 from scipy import stats
 
 from ubdask.errors import InputError
+from ubdask.problem.hyperprior import marginals_of
 from ubdask.problem.noise import GaussianNoise
 from ubdask.problem.observations import Observations
-from ubdask.problem.problem import Problem
+from ubdask.problem.problem import Problem, checked
 from ubdask.solvers.petab.formulas import Formula, from_sympy, names_in
 from ubdask.solvers.petab.forward import PetabForward
 from ubdask.solvers.petab.noise import PREDICTION, FormulaNoise, NoiseSize
-from ubdask.solvers.petab.priors import CutPrior, ObjectivePrior, from_scale, to_scale
+from ubdask.solvers.petab.priors import CutPrior, ObjectivePrior, StatedPrior, from_scale, to_scale
 from ubdask.solvers.petab.protocols import Setting, substituted, symbols
 from ubdask.solvers.petab.sbml import Model
 from ubdask.solvers.petab.simulation import compiled
@@ -70,7 +71,7 @@ def assemble(study: Study, name: str, on_failure: str, hold_noise: bool) -> Prob
         {each.name: each.nominal for each in theta},
     )
     sds, stated = noise.known_sds(), {each.name: each.prior for each in theta if each.prior}
-    return Problem(
+    problem = Problem(
         forward,
         {each.name: _prior(each) for each in unknowns},
         data,
@@ -82,6 +83,11 @@ def assemble(study: Study, name: str, on_failure: str, hold_noise: bool) -> Prob
         name=name,
         on_failure=on_failure,
     )
+    # A fit has PEtab's objective, which takes some densities on a log scale and leaves out the default priors.
+    # To integrate θ out takes the distributions of θ itself.
+    distributions = {each.name: found for each in theta if (found := _distribution(each))}
+    checked(problem).hyperprior_marginals = marginals_of(distributions, checked(problem).parameters)
+    return problem
 
 
 def _resolved(row: Measurement, setting: Setting, number: int) -> Measurement:
@@ -188,6 +194,15 @@ def _hyperparameter_bounds(parameter: ParameterRow) -> tuple[float, float]:
         return parameter.lower, parameter.upper
     lower, upper = _prior(replace(parameter, scale="lin")).support()
     return float(np.ravel(lower)[0]), float(np.ravel(upper)[0])
+
+
+def _distribution(parameter: ParameterRow) -> Any:
+    """Of a component of θ, before it is cut at its bounds. None if it has no prior and they are not finite."""
+    if parameter.prior:
+        return parameter.prior.linear_distribution()
+    lower, upper = to_scale(np.array([parameter.lower, parameter.upper]), parameter.scale).tolist()
+    is_proper = math.isfinite(upper - lower)
+    return StatedPrior("uniform", (lower, upper), parameter.scale).linear_distribution() if is_proper else None
 
 
 def _start(parameter: ParameterRow, lower: float, upper: float) -> float:

@@ -58,8 +58,9 @@ class FormulaNoise(IndependentNoise):
         return None if self._sizes or self._laplace.any() or self._logged.any() else np.abs(self._known)
 
     def _spread(self, predicted: Floats, theta: Theta) -> Floats:
-        """The sizes, in natural logs on any log scale."""
-        spread = self._known.copy() if self._is_level else np.tile(self._known, (*predicted.shape[:-1], 1))
+        """The sizes, in natural logs on any log scale. A component of θ may be a column, with a value for each row."""
+        is_shared = self._is_level and all(np.isscalar(theta[name]) for name in self.reads)
+        spread = self._known.copy() if is_shared else np.tile(self._known, (*predicted.shape[:-1], 1))
         with np.errstate(all="ignore"):
             for size in self._sizes:
                 values = {name: predicted[..., places] for name, places in size.inputs.items()}

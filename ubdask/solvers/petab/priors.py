@@ -25,6 +25,12 @@ _FAMILIES: dict[str, Callable[..., Any]] = {
     "gamma": lambda shape, scale: stats.gamma(shape, scale=scale),
     "rayleigh": lambda scale: stats.rayleigh(scale=scale),
 }
+# The distributions of exp(x), for those of x that PEtab allows on a log scale.
+_EXPONENTIATED: dict[str, Callable[..., Any]] = {
+    "uniform": lambda lower, upper: stats.loguniform(np.exp(lower), np.exp(upper)),
+    "normal": lambda mean, sd: stats.lognorm(sd, scale=np.exp(mean)),
+    "laplace": lambda location, scale: stats.loglaplace(1 / scale, scale=np.exp(location)),
+}
 
 
 def to_scale(value: Any, scale: str) -> Any:
@@ -59,6 +65,13 @@ class StatedPrior:
         except TypeError:
             pass
         raise InputError(f"a {self.family} prior cannot have the parameters {list(self.arguments)}")
+
+    def linear_distribution(self) -> Any:
+        """That of the parameter itself."""
+        frozen = self.distribution()
+        if self.scale == "lin":
+            return frozen
+        return _EXPONENTIATED[self.family](*(LOG_OF_BASE[self.scale] * each for each in self.arguments))
 
 
 class CutPrior(Prior):
