@@ -145,6 +145,7 @@ class Plan(Kinded, ABC):
     `alarms` are the reasons not to trust its samples; None in a plan from before pilots looked for any.
     `uncertain` names the quantities and unknowns whose means rest on excursions that the samples seldom make.
     Its error bar can be trusted from `least_samples` on, and its islands are sized for a run of `samples_foreseen`.
+    A budget of solves is not spent beyond `most_samples`, since it would buy next to nothing.
     `best_theta` is the maximum, if its pilot looked for that. `variance_rate` and `cost_rate` are the levels' β and γ.
     """
 
@@ -165,6 +166,7 @@ class Plan(Kinded, ABC):
     scoring: Scoring = field(default=Scoring(), kw_only=True)
     pilot_solves: float = field(default=0.0, kw_only=True)
     least_samples: int = field(default=LEAST_SAMPLES, kw_only=True)
+    most_samples: float = field(default=np.inf, kw_only=True)
     samples_foreseen: float = field(default=np.inf, kw_only=True)
     best_theta: Floats | None = field(default=None, kw_only=True)
     variance_rate: float | None = field(default=None, kw_only=True)

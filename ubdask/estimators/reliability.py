@@ -173,6 +173,13 @@ def about_tolerance(tolerance: float, alarms: list[str], error: float, least_err
     return f"the run stopped before it reached its tolerance of {tolerance:g}"
 
 
+def left_unspent(solves: float) -> str:
+    return (
+        f"the run left {solves:,.0f} of its solves unspent, since they would hardly have reduced its error: the "
+        "emulator is so good that most of that is from sampling the emulator itself. For less, give a tolerance"
+    )
+
+
 def about_solves(problem: CheckedProblem, tally: Tally, counted: Tally | None = None) -> list[str]:
     """`tally` has all of a run's samples, and `counted` those that its result rests on, if they are fewer."""
     if not tally.failures:

@@ -65,6 +65,6 @@ def test_where_its_learner_only_guesses_the_error_bar_widens_or_is_not_believed(
         return ubdask.estimate(problem, 200.0, samples=32, **ON)
 
     right = answer(0).at(200.0)
-    nowhere, far, near = (unsure_beyond(right["posterior_mean"][1] + k * right["posterior_sd"][1]) for k in (9, 2.3, 1))
+    nowhere, far, near = (unsure_beyond(right["posterior_mean"][1] + k * right["posterior_sd"][1]) for k in (9, 1.9, 1))
     shares = [result.error_budget["log_evidence"].get("surrogate_guesses", 0) for result in (nowhere, far)]
     assert shares[0] < 0.01 < 0.3 < shares[1] and GUESSES not in far.warnings and GUESSES in near.warnings

@@ -50,7 +50,8 @@ class Edge:
 class Failing(NamedTuple):
     """The `suspects` are columns of `z` with this `share` of the posterior. The `unsure` mass may be on the wrong side
     of the `edge`, and is relative to the rest. The region `is_confirmed` once several failures are no further out than
-    the posterior's draws, and `nearest` is the closest failure.
+    the posterior's draws, and `nearest` is the closest failure. Of the points there that were solved on several
+    levels, the share `moved` failed on some and not on others.
     """
 
     edge: Edge
@@ -59,22 +60,26 @@ class Failing(NamedTuple):
     unsure: float
     suspects: Floats
     is_confirmed: bool
+    moved: float
 
 
 def find_failing(solved: Solves, coordinates: Coordinates, model: Target, z: Floats) -> Failing | None:
-    """None if none of these solves has failed. The columns of `z` are equally weighted draws of `model`."""
-    finest_of_each = {row.tobytes(): at for at, row in enumerate(solved.inputs)}
-    known = solved.select(list(finest_of_each.values()))
-    failed = ~(log_likelihood_if_solved(at_typical_theta(model, z), known.outputs) < np.inf)
-    if not failed.any():
+    """None if none of these solves has failed. They come by rising level, and the columns of `z` are draws of `model`."""
+    fails = ~(log_likelihood_if_solved(at_typical_theta(model, z), solved.outputs) < np.inf)
+    if not fails.any():
         return None
+    _, finest, point = np.unique(solved.inputs[::-1], return_index=True, return_inverse=True, axis=0)
+    known, failed = solved.select(solved.size - 1 - finest), fails[::-1][finest]
+    levels, failures = np.bincount(point.ravel()), np.bincount(point.ravel(), fails[::-1])
     draws = coordinates(inputs_at(model, z))[:, : len(z)]
     centre, (variances, axes) = draws.mean(axis=0), np.linalg.eigh(np.atleast_2d(np.cov(draws.T)))
     whitening = axes / np.sqrt(np.maximum(variances, _LEAST_VARIANCE * variances[-1] + 1e-300))
     points = (coordinates(known.inputs)[:, : len(centre)] - centre) @ whitening
     edge, draws = Edge(coordinates, points, failed.astype(float), centre, whitening), (draws - centre) @ whitening
-    is_suspect, distances = nearest_is(failed, points, draws), np.where(failed, np.linalg.norm(points, axis=1), np.inf)
-    inside = int((distances <= np.linalg.norm(draws, axis=1).max()).sum())
+    is_suspect, distances = nearest_is(failed, points, draws), np.linalg.norm(points, axis=1)
+    is_near = distances <= np.linalg.norm(draws, axis=1).max()
     share, suspects = float(is_suspect.mean()), np.unique(z[:, is_suspect], axis=1)
     unsure = min(share, float(edge.is_close(draws).mean()) / 2) / max(1 - share, 1 / len(draws))
-    return Failing(edge, known.select([int(distances.argmin())]), share, unsure, suspects, inside >= _CONFIRMING)
+    nearest = known.select([int(np.where(failed, distances, np.inf).argmin())])
+    moved = (failures % levels > 0)[is_near].sum() / max((levels > 1)[is_near].sum(), 1)
+    return Failing(edge, nearest, share, unsure, suspects, (failed & is_near).sum() >= _CONFIRMING, float(moved))

@@ -59,7 +59,7 @@ def _weigh(
 def check_on_surrogate(typical: Target, failing: Failing | None) -> tuple[str, ...]:
     """The warnings. They only name a point, since its cause takes a slow solve, which is spent only to end the run."""
     problem = typical.problem
-    if failing is None or not problem.solver.weighs_failures:
+    if failing is None or not (problem.solver.weighs_failures and failing.edge.failed.any()):
         return ()
     (u, read), level = np.split(failing.nearest.inputs[0], [problem.unknowns]), int(failing.nearest.level[0])
     theta = {**typical.theta, **dict(zip(problem.solver.forward.reads, read, strict=True))}

@@ -8,7 +8,7 @@ from ubdask.estimators.interface import LEAST_SAMPLES, Goal
 from ubdask.estimators.laws import depth_law
 from ubdask.estimators.outputs import Layout
 from ubdask.estimators.planning.sizing import with_convergence
-from ubdask.estimators.sampling.allowances import RareLevels, SurrogateError
+from ubdask.estimators.sampling.allowances import OUTSKIRTS_FAVOUR, MovingEdge, RareLevels, SurrogateError
 from ubdask.estimators.sampling.plan import UnbiasedPlan
 from ubdask.estimators.smc.islands import ISLANDS, run_islands
 from ubdask.estimators.streams import Streams
@@ -19,7 +19,8 @@ from ubdask.problem.density.target import Target
 # An island on the surrogate: enough that its outskirts have particles to pick, and what a task holds with ease.
 _FEWEST_PARTICLES, _MOST_PARTICLES, MOST_NUMBERS = 256, 2**14, 2**22
 # Where no tolerance says otherwise, all the samples together weigh this many particles: about a second's work.
-_USUAL_PARTICLES = 2**17
+# A large budget has the second number for each solve, which takes a tenth of the time of the quickest slow one.
+_USUAL_PARTICLES, _PARTICLES_PER_SOLVE = 2**17, 128
 # Particles times the proposal's components, for an error that is only wished: some tens of seconds.
 _MOST_WISHED_DENSITIES = 2**25
 # An island has enough picks for their mean's variance to be below this, so that F is nearly linear.
@@ -54,21 +55,25 @@ def _base_level(target: Target, surrogate: Surrogate, accuracy: Accuracy, goal: 
     return surrogate.top
 
 
-def _particles(
-    model: Target, free: UnbiasedPlan, accuracy: Accuracy, samples: float, goal: Goal, streams: Streams
-) -> int:
-    """So many that the surrogate's own integral takes a quarter of the variance allowed."""
+def _particles_in_all(
+    model: Target, free: UnbiasedPlan, accuracy: Accuracy, affordable: float, goal: Goal, streams: Streams
+) -> tuple[float, float]:
+    """So many that the surrogate's own integral takes a quarter of the variance allowed; and its error with those."""
     if free.recipe.stages:  # islands that anneal are costly already
-        return free.recipe.particles
+        return 0.0, 0.0
     trial = replace(free.recipe, particles=max(2 * _FEWEST_PARTICLES, free.recipe.particles))
     spread = run_islands(model, trial, (0,), streams.split(np.arange(ISLANDS))).values[:, 0].std(axis=0, ddof=1)
     of_evidence = spread[Layout.of(model.problem).log_evidence]
     shares = [accuracy.aim_error(spread) / (goal.tolerance or np.inf), of_evidence / WISHED_ERROR]
     needed, wished = 4 * np.nan_to_num(shares, posinf=1e100) ** 2 * trial.particles
-    wished = min(wished, _MOST_WISHED_DENSITIES / len(free.recipe.proposal.shares))
-    wanted = max(needed, wished, 0 if goal.tolerance else _USUAL_PARTICLES)
-    most = min(_MOST_PARTICLES, MOST_NUMBERS // len(model.problem.data))
-    return int(2 ** np.ceil(np.log2(np.clip(wanted / samples, max(_FEWEST_PARTICLES, free.recipe.particles), most))))
+    usual = 0 if goal.tolerance else max(_USUAL_PARTICLES, _PARTICLES_PER_SOLVE * affordable if goal.solves else 0)
+    total = max(needed, min(max(wished, usual), _MOST_WISHED_DENSITIES / len(free.recipe.proposal.shares)), 1.0)
+    return total, of_evidence * np.sqrt(trial.particles / total)
+
+
+def _useful_picks(error: float, of_integral: float) -> float:
+    """Beyond these, the picks' error and a hidden jump's are each under half of the integral's."""
+    return max((2 * error / of_integral) ** 2, 2 / OUTSKIRTS_FAVOUR / of_integral) if of_integral > 0 else np.inf
 
 
 def with_picks(
@@ -81,27 +86,32 @@ def with_picks(
     error = float(np.linalg.norm(sampled))
 
     affordable = (goal.solves or np.inf) / model.solves_per_evaluation / _SOLVES_PER_PICK
-    picked = min((error / accuracy.needed) ** 2 if goal.tolerance else affordable if goal.solves else 0, affordable)
+    particles, of_integral = _particles_in_all(model, free, accuracy, affordable, goal, streams)
+    useful = _useful_picks(error, of_integral) if goal.solves and not goal.tolerance else np.inf
+    useful = useful if useful < affordable / 2 else np.inf  # a smaller saving is within the guess's own error
+    picked = min((error / accuracy.needed) ** 2 if goal.tolerance else useful if goal.solves else 0, affordable)
     wanted = max(picked / LEAST_SAMPLES, np.ceil(error**2 / _LINEAR_VARIANCE))
     picks = goal.options.get("island_size", max(int(min(wanted, affordable / FEWEST_SAMPLES, _MOST_PICKS)), 1))
     wished = min((error / WISHED_ERROR) ** 2 / 2, LEAST_SAMPLES, affordable) / picks
     fewest = int(max(FEWEST_SAMPLES, 8 * (wished // 8)))
     samples = max(fewest, picked / picks) if goal.tolerance or goal.solves else LEAST_SAMPLES
-    recipe = replace(free.recipe, particles=_particles(model, free, accuracy, samples, goal, streams))
+    least, most = max(_FEWEST_PARTICLES, free.recipe.particles), MOST_NUMBERS // len(model.problem.data)
+    size = 2 ** int(np.ceil(np.log2(np.clip(particles / samples, least, min(most, _MOST_PARTICLES)))))
 
     growth = 2.0 if base == finest else max(target.cost(base + 1) / target.cost(base), 2.0)
     rare_levels = RareLevels(np.vstack([np.outer(guessed, free.scales), convergence.next_error]), convergence.decay)
-    of_integral = [allowance for allowance in free.allowances if not isinstance(allowance, RareLevels)]
+    of_free = [allowance for allowance in free.allowances if not isinstance(allowance, RareLevels | MovingEdge)]
     plan = replace(
         free,
         surrogate=surrogate,
         picks=picks,
         base_level=base,
-        recipe=recipe,
+        recipe=replace(free.recipe, particles=size) if particles else free.recipe,
         level_law=convergence.tail.law(base, finest, _LEVEL_CHANCE / growth),
         depth_law=depth_law(_DEPTH_CHANCE),
-        allowances=(*of_integral, rare_levels, SurrogateError(error)),
+        allowances=(*of_free, rare_levels, SurrogateError(error)),
         least_samples=fewest,
+        most_samples=np.ceil(samples) if useful < np.inf else np.inf,
         samples_foreseen=float(samples if goal.tolerance or goal.solves else fewest),
         free_recipe=None,
         corrections=None,

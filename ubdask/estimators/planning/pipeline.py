@@ -16,13 +16,14 @@ from ubdask.estimators.interface import Goal, Pace, PilotState, Planned
 from ubdask.estimators.joint.problem import at_typical_theta
 from ubdask.estimators.levels.fixed_meshes import measure_meshes, mode_near
 from ubdask.estimators.levels.mesh_errors import MeshErrors
+from ubdask.estimators.levels.richardson import FIRST_ORDER
 from ubdask.estimators.modes.log_posterior import LogPosterior
 from ubdask.estimators.outputs import Layout, normalise
 from ubdask.estimators.planning import stages
 from ubdask.estimators.planning.failure_check import check_on_surrogate
 from ubdask.estimators.planning.frontier import find_frontier
 from ubdask.estimators.planning.picks import with_picks
-from ubdask.estimators.sampling.allowances import HiddenJump
+from ubdask.estimators.sampling.allowances import Allowance, HiddenJump, MovingEdge
 from ubdask.estimators.sampling.plan import UnbiasedPlan
 from ubdask.estimators.smc.islands import ISLANDS, Meter, Particles, temper
 from ubdask.estimators.smc.lattice import resample
@@ -124,11 +125,7 @@ def _corrected_by_solves(target: Target, learnt: Learnt, free: UnbiasedPlan, goa
         plan,
         warnings=(*plan.warnings, *warnings),
         alarms=(*learnt.alarms, *doubt, *(plan.alarms or ())),
-        allowances=(
-            *plan.allowances,
-            frontier.tails,
-            HiddenJump(max(trained.rough_mass, failing.unsure if failing else 0)),
-        ),
+        allowances=(*plan.allowances, frontier.tails, *_for_roughness(trained.rough_mass, failing)),
         edge=failing.edge if failing and is_rejected else None,
         mesh_errors=_mesh_errors(target.scored(free.scoring), surrogate, accuracy, free.scales, particles, z[:, 0]),
         best_theta=best_theta(model, particles.z, -particles.log_weight, _REACH_OF_PLAN) if goal.fits else None,
@@ -141,6 +138,12 @@ def _with_edge(accuracy: Accuracy, failing: Failing | None) -> Accuracy:
     errors = accuracy.errors.copy()
     errors[0] = np.sqrt(errors[0] ** 2 + (failing.unsure if failing else 0.0))
     return accuracy._replace(errors=errors)
+
+
+def _for_roughness(rough_mass: float, failing: Failing | None) -> tuple[Allowance, ...]:
+    if failing is None:
+        return (HiddenJump(rough_mass),)
+    return HiddenJump(max(rough_mass, failing.unsure)), MovingEdge(failing.moved, FIRST_ORDER)
 
 
 def _mesh_errors(

@@ -61,7 +61,7 @@ class _Chart:
         self.occam = np.einsum("nd,nda->na", occam_slope(log_posterior, local), self.basis @ self.scales)
 
     def _keep_within_walls(self) -> None:
-        """A likelihood that is flat between two walls has no curvature to tell its width, so that is found by halving."""
+        """A likelihood that is flat between two walls has no curvature to tell its width, so halving finds it."""
         rows = np.flatnonzero((self.widths > _FLAT).any(axis=1))
         for _ in range(_MOST_HALVINGS):
             if not len(rows):
@@ -107,6 +107,12 @@ class _Chart:
         return likelihoods + models + models.transpose(0, 2, 1, 3) + models.transpose(0, 2, 3, 1)
 
 
+def _short_of_walls(chart: _Chart, offsets: Floats) -> Floats:
+    """A mode against a wall of zero likelihood still has a slope, which must not carry its component through."""
+    centres = chart.means[:, :, None] + chart.scales @ offsets[:, :, None]
+    return offsets * (chart.look(np.arange(len(offsets)), centres)[0] > -np.inf)
+
+
 def make_components(
     log_posterior: LogPosterior, rotation: Rotation, informed: int, local: Local, bent: bool
 ) -> tuple[Shapes, Floats]:
@@ -116,7 +122,7 @@ def make_components(
     axis in it: as a curve if that is there once, and a stretch if twice.
     """
     chart = _Chart(log_posterior, rotation, informed, local)
-    offsets = np.clip(chart.newton + chart.occam, -_FARTHEST_CENTRING, _FARTHEST_CENTRING)
+    offsets = _short_of_walls(chart, np.clip(chart.newton + chart.occam, -_FARTHEST_CENTRING, _FARTHEST_CENTRING))
     shapes = replace(Shapes.straight(chart.means, chart.scales), offsets=offsets)
     if bent:
         third, (first, second, read) = chart.third_derivatives(), curve_terms(informed)

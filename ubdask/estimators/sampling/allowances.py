@@ -19,7 +19,7 @@ from ubdask.estimators.sampling.picks import PICK_DAMPING
 # An event's allowance falls to 1/e once a run has met it this often, which gives its variance to about a half.
 HITS_TO_FADE = 4
 # Picks land in the posterior's outskirts about this many times as often as its own draws would.
-_OUTSKIRTS_FAVOUR = 50.0
+OUTSKIRTS_FAVOUR = 50.0
 # Keeps damping's error finite where the samples have found next to none of the evidence that was guessed.
 _LEAST_RATIO = 1e-3
 
@@ -199,4 +199,4 @@ class HiddenJump(Allowance):
 
     def error(self, run: Exposure) -> Floats:
         picks = run.samples * run.picks
-        return run.scales * np.hypot(self.mass / (1 + picks * self.mass), 1 / (_OUTSKIRTS_FAVOUR * picks))
+        return run.scales * np.hypot(self.mass / (1 + picks * self.mass), 1 / (OUTSKIRTS_FAVOUR * picks))

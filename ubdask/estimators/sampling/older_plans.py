@@ -10,6 +10,7 @@ from ubdask.estimators.smc.shapes import Shapes
 
 # The normal with heavy tails that is most like a logistic distribution.
 _LOGISTIC_WIDTH, _LOGISTIC_TAIL_WEIGHT = 1.6, 0.35
+_OF_LEVELS = kinds.RareLevels.kind, kinds.MovingEdge.kind
 
 
 def upgraded(saved: Json) -> Json:
@@ -51,7 +52,7 @@ def _with_emulator(saved: Json) -> Json:
     free, emulator, decay = _on_solver(dict(saved.pop("free"))), saved.pop("emulator"), saved.pop("decay")
     fitted = np.outer(decode(Floats, saved.pop("level_errors")), decode(Floats, free["scales"]))
     beyond = np.sqrt(1 - decay**2) * decode(Floats, saved.pop("extrapolation_error"))
-    allowances = [each for each in free["allowances"] if each["kind"] != kinds.RareLevels.kind] + [
+    allowances = [each for each in free["allowances"] if each["kind"] not in _OF_LEVELS] + [
         encode(kinds.RareLevels(np.vstack([fitted, beyond]), decay)),
         encode(kinds.SurrogateError(saved.pop("error"))),
         encode(kinds.HiddenJump(saved.pop("rough_mass"))),

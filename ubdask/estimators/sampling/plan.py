@@ -160,7 +160,7 @@ class UnbiasedPlan(Plan):
             level_hits=samples * self.level_law.probabilities[1:],
             depth_law=self.depth_law,
             particles=self.recipe.particles,
-            level_particles=self.level_recipe.final_particles,
+            level_particles=self.picks or self.level_recipe.final_particles,
             picks=self.picks,
             damping=self.damping,
             guess_error=self.guess_error,

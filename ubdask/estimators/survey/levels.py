@@ -59,7 +59,8 @@ def edge_ratio(rates: Rates) -> float:
 
 
 def edge_drifts(rates: Rates) -> bool:
-    return edge_ratio(rates) >= SLOWEST_FALL
+    """Lighter masses are a particle or two, whose ratios are chance."""
+    return edge_ratio(rates) >= SLOWEST_FALL and rates.edge_masses[-2:].max() > LARGE_EDGE_MASS
 
 
 def _usual(rows: Floats) -> Floats:

@@ -99,7 +99,8 @@ class EstimateLoop(Loop):
         if self.stop.solves:
             ledger = self.tasks.ledger
             usable = self.solves_left * (1 - ledger.repeats / max(ledger.solves.total(), 1))
-            self._affordable = max(self.count + self.packer.affordable(sampler, self.count, usable), self._submitted)
+            affordable = self.count + self.packer.affordable(sampler, self.count, usable)
+            self._affordable = max(int(min(affordable, self._stretch.first + self.most_samples)), self._submitted)
 
     def samples_failed(self, error: UbdaskError, first_sample: int) -> None:
         """The tasks before a solver's failure are finished first, so that their work is kept."""
@@ -202,5 +203,5 @@ class EstimateLoop(Loop):
             "first_sample": shown.first,
             "seconds_left": self.seconds_left(wanted if wanted < ENDLESS else None),
             "reliable": reliable,
-            "warnings": warnings,
+            "warnings": warnings + self.about_unspent(self._stretch.count),
         }

@@ -19,6 +19,7 @@ from ubdask.estimators.draws import DrawBudget, is_current, order_draws, posteri
 from ubdask.estimators.interface import Goal, Plan, Samples
 from ubdask.estimators.methods import plan_from
 from ubdask.estimators.outputs import Layout
+from ubdask.estimators.reliability import left_unspent
 from ubdask.estimators.tally import Tally
 from ubdask.problem.calls.ledger import Ledger
 from ubdask.problem.checked import CheckedProblem
@@ -104,6 +105,15 @@ class Loop(ABC):
     def solves_left(self) -> float:
         """Of the budget of solves, less those that a posterior sample under way will take."""
         return (self.stop.solves or np.inf) - self.solves - self._solves_promised
+
+    @property
+    def most_samples(self) -> float:
+        """Of the latest plan, if nothing but a budget asks for more."""
+        has_only_budget = self.stop.solves and not (self.stop.tolerance or self.stop.samples or self.stop.steps)
+        return self.plan().most_samples if self.plan_count and has_only_budget else np.inf
+
+    def about_unspent(self, samples: int) -> list[str]:
+        return [left_unspent(self.solves_left)] if self.has_ended and samples >= self.most_samples else []
 
     @property
     def is_watched(self) -> bool:

@@ -24,8 +24,6 @@ from ubdask.problem.density.target import Target
 _MOST_INPUTS, _MOST_OUTPUTS = 32, 20_000
 # While the search is young, so many points go on the next level too, to show whether the first is of any use.
 _TRIAL_POINTS = 3
-# A guess at the batches still to come, for the user's eye only.
-_BATCHES_TO_COME = 4
 # Of a batch, what other modes take while the search is young, and once it has settled and they seem unlikely.
 _EARLY_RIVALS, _LATE_RIVALS = 0.75, 0.25
 # Spare solves scatter so many times as widely as the posterior, where a jump may hide a mode of its own.
@@ -107,7 +105,7 @@ def _asking_afresh(now: Round, state: Exploration) -> Planned:
     is_prior = population.temperature == 0
     z = design.space_filling(len(population.z), count, now.random) if is_prior else population.z[:, :count]
     inputs = design.scattered_inputs(now.target.at_theta(population.theta), z, state.spread, now.random)
-    return _asking(now, state, inputs, [_TRIAL_POINTS], _BATCHES_TO_COME * now.batch + FEWEST_SAMPLES)
+    return _asking(now, state, inputs, [_TRIAL_POINTS], progress.BATCHES_TO_COME * now.batch + FEWEST_SAMPLES)
 
 
 def _asking_near(now: Round, state: Exploration, found: Found, top: int, trains: bool) -> Planned:
@@ -131,8 +129,7 @@ def _asking_near(now: Round, state: Exploration, found: Found, top: int, trains:
     if found.is_settled:
         spare = max(progress.spare_solves(now) - len(near) - far.shape[1], 0)
         far = np.hstack([far, found.population.widened(_OUTSKIRTS).z[:, :spare]])
-    then = FEWEST_SAMPLES + min(accuracy.samples, _BATCHES_TO_COME * now.batch)
-    return _asking(now, state, np.vstack([near, inputs_of(far)]), finer, then)
+    return _asking(now, state, np.vstack([near, inputs_of(far)]), finer, progress.solves_to_come(now, state, found))
 
 
 def _training_on(now: Round, state: Exploration, found: Found, review: Review) -> Planned | None:

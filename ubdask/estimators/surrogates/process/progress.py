@@ -11,6 +11,8 @@ from ubdask.estimators.surrogates.process.search import Found, Round
 from ubdask.estimators.surrogates.process.training import MOST_POINTS
 
 PATIENCE, _MOST_ROUNDS = 3, 30
+# Most runs end within so many more rounds.
+BATCHES_TO_COME = 4
 # Of a budget of solves, what the emulator may take once it is usable at all.
 _TRAINING_SHARE = 0.65
 # A budget that will all be spent ends with a tiny error bar, so this share of it, and so many solves at most, go on
@@ -75,6 +77,13 @@ def _is_usable(found: Found) -> bool:
     return found.is_settled and found.accuracy.error < USELESS_ERROR
 
 
+def solves_to_come(now: Round, state: Exploration, found: Found) -> float:
+    """A guess, from which the user is advised. An emulator that has got nowhere needs enough to be given up."""
+    if not _is_usable(found) and (_is_spent(now, state) or _stalls(state)):
+        return WITHOUT_SURROGATE
+    return FEWEST_SAMPLES + min(found.accuracy.samples, BATCHES_TO_COME * now.batch)
+
+
 def may_go_on(now: Round, state: Exploration, found: Found) -> bool:
     """Once the emulator is usable, the samples keep their share of a budget."""
     kept = max(1.5 * FEWEST_SAMPLES, (1 - _TRAINING_SHARE) * (solves_left(now) + now.solved.size))
@@ -93,10 +102,12 @@ def next_move(now: Round, state: Exploration, found: Found, top: int) -> Move:
     )
     if may_give_up(now.goal) and (((is_spent or stalls) and not _is_usable(found)) or (is_spent and is_open)):
         return Move.ABANDON
+    if not found.is_settled:  # however long that takes, since nothing else could use the solves
+        return Move.TRAIN
     if may_go_on(now, state, found):
-        if not found.is_settled or (not stalls and _is_worth_training(state, found.accuracy, now.batch)):
+        if not stalls and _is_worth_training(state, found.accuracy, now.batch):
             return Move.TRAIN
         if is_open or top > found.trained.surrogate.top or spare_solves(now) >= now.batch:
             return Move.CHECK
     # With too few solves left for an error bar, a resumed run is better served by a pilot that goes on.
-    return Move.PLAN if found.is_settled and solves_left(now) >= FEWEST_SAMPLES / 2 else Move.STOP
+    return Move.PLAN if solves_left(now) >= FEWEST_SAMPLES / 2 else Move.STOP
