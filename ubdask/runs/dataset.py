@@ -90,7 +90,7 @@ def to_dataset(reader: StoreReader, result: Result) -> xarray.Dataset:
         if isinstance(value, str | int | float) and name not in variables and not name.startswith("log_evidence")
     }
     nested = {key: fields[key] for key in ("warnings", "misfit", "units", "draws", "by_mesh")}
-    nested["description"] = reader.description
+    nested["description"] = {key: value for key, value in reader.description.items() if key != "data"}
     attributes |= {"cost": result.cost} | {key: json.dumps(value, ensure_ascii=False) for key, value in nested.items()}
     dataset = xarray.Dataset(variables, coordinates, attributes)
     taken = {*map(str, dataset.variables), *map(str, dataset.dims), *labels, "step", "checkpoint", "observation"}

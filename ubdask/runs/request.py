@@ -16,6 +16,7 @@ import numpy as np
 
 from ubdask.arrays import Json
 from ubdask.errors import InputError
+from ubdask.estimators.draws.outline import outline_data
 from ubdask.estimators.joint.problem import joint_problem
 from ubdask.estimators.methods import check_method
 from ubdask.problem.checked import CheckedProblem
@@ -218,6 +219,7 @@ class Request:
             "id": uuid.uuid4().hex,
             "created": datetime.now(UTC).isoformat(timespec="seconds"),
             "problem": describe_problem(problem),
+            "data": outline_data(problem.observations),
             "request": asdict(self),
             "first_stop": asdict(stop),
             "versions": {"ubdask": VERSION, **versions},

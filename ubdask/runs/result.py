@@ -149,10 +149,13 @@ class Result:
 
     def __str__(self) -> str:
         """The summary that the command prints."""
-        return as_text(self.to_dict())
+        return as_text(self._shown())
 
     def _repr_html_(self) -> str:
-        return run_card({"status": self.to_dict()}, in_full=True)
+        return run_card({"status": self._shown()}, in_full=True)
+
+    def _shown(self) -> Json:
+        return self.to_dict() | {"setup": vars(self).get("_setup", {})}
 
     @classmethod
     def _of(cls, status: Json, drawn: Json | None = None) -> "Result":
@@ -161,6 +164,7 @@ class Result:
             status = {**status, "unknown_names": unknown_names(status)}
         result = cls(**{known.name: status[known.name] for known in fields(cls) if known.name in status})
         object.__setattr__(result, "_drawn", drawn)
+        object.__setattr__(result, "_setup", status.get("setup", {}))
         return result
 
 

@@ -31,7 +31,7 @@ def first_progress(description: Json) -> Json:
 
 
 def make_status(description: Json, progress: Json, store: str | None) -> Json:
-    """The fields of a `Result`."""
+    """The fields of a `Result`, and as `setup` what else its displays need."""
     request, outputs = description["request"], progress["outputs"]
     names = description["problem"]["parameters"]
     slow = progress.get("slow", []) if progress["state"] == "running" else []
@@ -49,6 +49,12 @@ def make_status(description: Json, progress: Json, store: str | None) -> Json:
         **{key: progress[key] for key in ("state", "error", "seconds")},
         "seconds_left": outputs.get("seconds_left") if progress["state"] == "running" else None,
         "warnings": outputs.get("warnings", []) + progress["notes"] + slow,
+        "setup": {
+            "stop": progress["stop"],
+            "error_kind": progress.get("error_kind"),
+            "is_loadable": description["problem"]["source"] is not None,
+            "is_detached": bool(progress["driver"]),
+        },
     }
 
 
@@ -61,6 +67,7 @@ def make_snapshot(description: Json, progress: Json, store: str | None, outline:
         "bounds": description["problem"].get("bounds"),
         "status": make_status(description, progress, store),
         "picture": outline,
+        "data": None if outline else description.get("data"),
         **progress["display"],
     }
 

@@ -4,6 +4,8 @@ import numpy as np
 
 from ubdask.arrays import Json
 from ubdask.estimators.draws.marginals import MOST_MARGINALS
+from ubdask.estimators.draws.series import find_series
+from ubdask.problem.observations import Observations
 
 _FEWEST_BINS, _MOST_BINS = 8, 30
 _MOST_POINTS, _MOST_SERIES = 2000, 48
@@ -39,6 +41,14 @@ def outline_draws(posterior: Json | None) -> Json | None:
         "maps": posterior.get("maps", []),
         **_series(posterior),
     }
+
+
+def outline_data(data: Observations) -> Json:
+    """The data alone, series by series, to show until there are draws."""
+    count = len(data.values)
+    layout = {"name": data.name, "missing": data.size - count}
+    series = find_series(data)._asdict()
+    return _series({"observation": np.arange(count), "data": data.values, "series": series, "layout": layout})
 
 
 def _histogram(draws: np.ndarray, bins: int) -> Json:
