@@ -140,7 +140,7 @@ def test_a_failed_solve_keeps_its_folder_or_is_rejected(fault, message):
         (lambda: script(IF_NEGATIVE.format("echo error; exit")), "has 'error' in line 1"),
         (lambda: script(IF_NEGATIVE.format("echo 1; exit")), r"returned shape \(1,\)"),
         (lambda: script("true", outputs="stale", files=["stale"]), "it wrote no stale"),
-        (lambda: script(f"mkdir {Path.cwd()}/licence || exit 1; echo 1 2"), "outage, which is never rejected"),
+        (lambda: script(f"mkdir {Path.cwd()}/licence || exit 1; echo 1 2"), "solver itself is out of order"),
         (lambda: Executable(["./absent", "{{u}}"]), "cannot run the program absent"),
     ],
 )

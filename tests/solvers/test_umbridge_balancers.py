@@ -75,7 +75,7 @@ def test_an_outage_is_never_rejected(vectorized, has_solved):
         if has_solved:
             solve(1.0)
         down.append(True)
-        with pytest.raises(UbdaskError, match=r"outage, which is never rejected.*no back end") as caught:
+        with pytest.raises(UbdaskError, match=r"solver itself is out of order.*no back end") as caught:
             solve(2.0, 3.0)
     assert not isinstance(caught.value, SolverError)
 

@@ -136,7 +136,7 @@ class Witnesses:
         if outages > getattr(failure, "retries", Doubtful.retries):
             cause = failure if isinstance(failure, Doubtful | NotFinite) else f"\n{users_traceback(failure)}"
             kind = UbdaskError if self._known or isinstance(failure, Doubtful) else SolverError
-            raise kind(f"{trouble}. That is taken for an outage, which is never rejected: {cause}")
+            raise kind(f"{trouble}. So the solver itself is out of order, and the run has stopped: {cause}")
         logging.getLogger("ubdask").warning("Trying again in %g s, since %s", pause_after(outages), trouble)
         time.sleep(pause_after(outages))
 
