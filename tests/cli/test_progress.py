@@ -1,7 +1,9 @@
 """What `watch` and `submit` say while a run is in trouble."""
 
 import ubdask
+from ubdask.api import make_job
 from ubdask.cli.printing import Progress
+from ubdask.runs.snapshot import make_snapshot
 
 
 def test_a_slow_task_is_named_once_and_a_lost_driver_leaves_no_stale_line(capsys):
@@ -13,3 +15,11 @@ def test_a_slow_task_is_named_once_and_a_lost_driver_leaves_no_stale_line(capsys
     Progress().show({"status": status | {"state": "interrupted"}})
     line = capsys.readouterr().err
     assert "no process is driving" in line and "gradient" not in line
+
+
+def test_the_line_counts_solves_towards_their_limit(capsys):
+    job = make_job("toy", None, solves=200)
+    snapshot = make_snapshot(job.description, job.progress, None, None)
+    snapshot["status"] |= {"solves": 86, "seconds": 860.0}
+    Progress().show(snapshot)
+    assert capsys.readouterr().err.startswith("86 of 200 solves | 14.3 min, about 19 min left")

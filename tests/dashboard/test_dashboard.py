@@ -6,26 +6,31 @@ import time
 import zipfile
 from html.parser import HTMLParser
 from pathlib import Path
+from types import SimpleNamespace
 from urllib.request import urlopen
 
 import numpy as np
 import pytest
 from bokeh.embed.util import contains_tex_string
 from click.testing import CliRunner
-from distributed import Client, LocalCluster
+from distributed import Client
+from hypothesis import given
+from hypothesis import strategies as st
 from prometheus_client.parser import text_string_to_metric_families
 from scipy import stats
 
 import ubdask
 from tests.support import exact
-from tests.support.browsing import IMAGE, SCRIPT, oddly_named_problem
+from tests.support.browsing import IMAGE, SCRIPT, oddly_named_problem, small_cluster
 from ubdask.api import make_job
 from ubdask.cli.reporting import report
 from ubdask.cluster.registry import SNAPSHOTS
 from ubdask.dashboard.charts import make_charts
 from ubdask.dashboard.feeds import SchedulerFeed, StoreFeed
 from ubdask.dashboard.install import install_page, page_link
+from ubdask.dashboard.marks import plain_label
 from ubdask.dashboard.panels import Panels, frame_of
+from ubdask.dashboard.report import report_html
 from ubdask.errors import InputError
 from ubdask.runs.html_view import run_card
 from ubdask.runs.snapshot import make_snapshot
@@ -122,7 +127,7 @@ def test_a_store_of_the_first_release_is_drawn_and_called_unchecked():
 
 
 def test_a_card_names_the_pilots_stage():
-    assert "modes, 1,200 solves so far" in run_card({**unstarted(), "pilot": {"stage": "modes", "solves": 1200}})
+    assert "(stage: modes)" in run_card({**unstarted(), "pilot": {"stage": "modes", "solves": 1200}})
 
 
 def test_the_band_has_a_gap_where_a_fit_has_no_error_bar(odd_fit):
@@ -133,11 +138,68 @@ def test_the_band_has_a_gap_where_a_fit_has_no_error_bar(odd_fit):
 
 
 @pytest.mark.parametrize("fit", [False, True])
-def test_a_run_without_samples_says_so_in_every_panel(fit):
-    snapshot = unstarted(fit=fit)
-    excuses = [value["text"] for name, value in frame_of(make_charts(snapshot)).items() if name.endswith("excuse")]
-    assert len(excuses) == 9 + fit and all(excuse.startswith("No ") for excuse in excuses)
-    assert "The pilot is making a plan." in run_card(snapshot)
+def test_a_run_that_has_not_begun_shows_its_data_and_no_empty_plot(fit):
+    job = make_job("pumping", 400, fit=fit)
+    rows = make_charts(make_snapshot(job.description, job.progress, None, None))
+    distance, minutes, drawdown = exact.shipped("pumping")
+    assert list(rows) == ["fit"] and [each.title for each in rows["fit"]] == ["distance_m = 25", "distance_m = 80"]
+    for each, well in zip(rows["fit"], (25, 80), strict=True):
+        assert [(mark.x, mark.y) for mark in each.marks] == [
+            (minutes[distance == well].tolist(), drawdown[distance == well].tolist())
+        ]
+
+
+@pytest.mark.system
+def test_a_run_of_an_earlier_release_with_nothing_to_draw_has_a_report(caplog):
+    job = make_job("heat", [50, 1])
+    del job.description["data"]
+    snapshot = make_snapshot(job.description, job.progress, None, None)
+    assert make_charts(snapshot) == {} and "Where it came from" in report_html(snapshot, job.description)
+    assert not caplog.records
+
+
+def test_a_card_counts_solves_towards_their_limit():
+    snapshot = unstarted(solves=200)
+    snapshot["status"] |= {"solves": 86, "seconds": 860.0}
+    card = run_card(snapshot)
+    assert {"86 of 200", "about 19 min"} <= set(Parsed(card).texts) and "width: 43.0%" in card
+
+
+@pytest.mark.parametrize(
+    "pattern",
+    [
+        "zone {} of the upper aquifer, horizontal hydraulic conductivity",
+        "horizontal hydraulic conductivity of the upper aquifer in zone {}",
+        "horizontal hydraulic conductivity in zone {} of the upper aquifer (metres a day)",
+    ],
+)
+@pytest.mark.parametrize("longest", [22, 32])
+def test_long_names_keep_what_tells_them_apart(pattern, longest):
+    names = [pattern.format(number) for number in (1, 2, 3, 10, 11, 12)]
+    labels = [plain_label(name, longest, names) for name in names]
+    assert len(set(labels)) == 6 and max(map(len, labels)) <= longest
+    assert all(f"zone {number}" in label for number, label in zip((1, 2, 3, 10, 11, 12), labels, strict=True))
+
+
+@given(st.lists(st.text("ab", min_size=1, max_size=6), min_size=2, max_size=5, unique=True), st.integers(0, 60))
+def test_names_that_differ_anywhere_have_different_labels(differences, place):
+    names = ["x" * place + difference + "y" * (60 - place) for difference in differences]
+    assert len({plain_label(name, 22, names) for name in names}) == len(names)
+
+
+@pytest.mark.parametrize(
+    ("given", "kind"),
+    [
+        ({"theta": 400}, "estimate"),
+        ({"theta": 400, "fit": True}, "fit"),
+        ({"theta": None, "integrate": True, "hyperprior": {"precision": "loguniform(1, 1e5)"}}, "integrate"),
+    ],
+)
+def test_a_run_is_listed_as_what_it_is(given, kind):
+    job = make_job("pumping", **given)
+    text = json.dumps(make_snapshot(job.description, job.progress, None, None) | {"published": time.time()})
+    scheduler = SimpleNamespace(get_metadata=lambda *_: {"run": text})
+    assert SchedulerFeed(scheduler).choices()["run"].startswith(f"pumping: {kind}, ")
 
 
 @pytest.mark.parametrize(
@@ -180,8 +242,8 @@ def test_names_and_messages_stay_text(odd_fit):
     assert {"script", "img"} <= set(Parsed(SCRIPT + IMAGE).tags)
 
 
-def test_a_name_is_not_read_as_tex():
-    snapshot = unstarted(fit=True)
+def test_a_name_is_not_read_as_tex(odd_fit):
+    snapshot = odd_fit._snapshot() | {"picture": None}
     snapshot["status"]["parameters"] = names = ["$$x$$", r"\(y\)"]
     assert all(map(contains_tex_string, names))
     assert not any(contains_tex_string(chart.y_label) for chart in make_charts(snapshot)["progress"])
@@ -235,11 +297,6 @@ def test_a_report_that_cannot_be_made_says_why(estimate, store, output, cause):
 )
 def test_the_link_follows_dasks_own(link, prefix, page):
     assert page_link(link, prefix) == page
-
-
-def small_cluster(**scheduler):
-    given = {"processes": False, "host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
-    return LocalCluster(n_workers=1, threads_per_worker=1, scheduler_kwargs=scheduler, **given)
 
 
 def metrics(client):

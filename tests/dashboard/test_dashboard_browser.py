@@ -15,22 +15,16 @@ from tests.support.browsing import (
     IMAGE,
     SCRIPT,
     Tab,
-    chromium,
     last_plotted,
     model_value,
     oddly_named_problem,
 )
 from tests.support.processes import StockCluster, free_port, kill_tree, ubdask_cli, wait_until
+from ubdask.dashboard.charts import make_charts
 from ubdask.wording import with_error, with_spread
 
 pytestmark = pytest.mark.system
 DASHBOARDS = Path(__file__).parents[2] / "dashboards"
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with chromium() as browser:
-        yield browser
 
 
 @pytest.fixture(scope="module")
@@ -89,6 +83,7 @@ def test_the_tab_follows_an_estimate_and_then_a_fit_on_a_stock_scheduler(browser
 def test_the_report_needs_no_network(browser):
     result = ubdask.fit(oddly_named_problem(), steps=12, seed=1, store="odd.zarr")
     assert ubdask_cli("report", "odd.zarr", "--output", "page.html").returncode == 0
+    charts = make_charts(ubdask.open_run("odd.zarr")._snapshot())
     address = Path("page.html").resolve().as_uri()
     with Tab(browser, address, offline=True) as tab:
         wait_until(lambda: last_plotted(tab.page) == 12)
@@ -96,7 +91,7 @@ def test_the_report_needs_no_network(browser):
         tab.see(with_spread(result.theta[0], result.theta_se[0]))
         tab.see(IMAGE)
         assert tab.page.title() == f"ubdask: {SCRIPT}"
-        assert tab.page.locator(".bk-Figure").count() == 15
+        assert tab.page.locator(".bk-Figure").count() == sum(map(len, charts.values())) > 10
         assert (tab.errors, tab.dialogs) == ([], [])
         assert [url for url in tab.requests if not url.startswith("data:")] == [address]
 

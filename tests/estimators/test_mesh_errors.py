@@ -75,7 +75,7 @@ def test_the_error_that_a_finest_level_keeps_is_extrapolated():
     assert (finest["level"], finest["log_evidence_shift"]) == (3, 0)
     assert finest["log_evidence_kept"] == pytest.approx(log_evidence(3, 1e4) - log_evidence(30, 1e4), rel=0.3)
     assert finest["mean_kept_sds"] == pytest.approx(mean_shifts(3, 30, 1e4), abs=0.15)
-    assert "the finest level, 3, is itself off by about" in " ".join(quotes.notes(result.to_dict()))
+    assert "the finest level, 3, is itself off by about" in " ".join(quotes.cautions(result.to_dict()))
 
 
 @pytest.mark.parametrize("squares", [0.5, 2.0, 1e3])

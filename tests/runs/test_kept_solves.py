@@ -72,7 +72,7 @@ def test_a_run_that_stops_early_has_a_rough_answer_and_goes_on():
     assert "this is a rough answer" in invoke("status", "run.zarr").stdout
     assert invoke_json("status", "run.zarr")["posterior_mean"] == early.posterior_mean
 
-    advised = int(re.search(r"resume STORE --solves (\d+)", " ".join(str(early).split()))[1])
+    advised = int(re.search(r'resume\(".*run.zarr", problem, solves=(\d+)', str(early))[1])
     later = ubdask.resume("run.zarr", decay.problem(), solves=advised)
     assert later.solves <= early.solves + advised <= 300
     assert later.reliable and not later.rough and abs(later.theta - right["theta"]) < 4 * later.theta_mc_se[0]

@@ -8,6 +8,7 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+from distributed import LocalCluster
 from scipy import stats
 
 import ubdask
@@ -45,6 +46,11 @@ def oddly_named_problem():
     )
 
 
+def small_cluster(**scheduler):
+    given = {"processes": False, "host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    return LocalCluster(n_workers=1, threads_per_worker=1, scheduler_kwargs=scheduler, **given)
+
+
 @contextlib.contextmanager
 def chromium():
     playwright = pytest.importorskip("playwright.sync_api")
@@ -60,10 +66,10 @@ def chromium():
 
 
 class Tab(contextlib.AbstractContextManager):
-    """A page 1280 px wide that records its errors, its dialogs and its requests."""
+    """A page that records its errors, its dialogs and its requests."""
 
-    def __init__(self, browser, url, offline=False, height=900):
-        self._context = browser.new_context(viewport={"width": 1280, "height": height}, offline=offline)
+    def __init__(self, browser, url, offline=False, height=900, width=1280):
+        self._context = browser.new_context(viewport={"width": width, "height": height}, offline=offline)
         self._context.set_default_timeout(1000 * PATIENCE_SECONDS)
         self.page = page = self._context.new_page()
         self.errors, self.dialogs, self.requests = [], [], []
@@ -73,9 +79,9 @@ class Tab(contextlib.AbstractContextManager):
         page.on("request", lambda request: self.requests.append(request.url))
         page.goto(url)
 
-    def __exit__(self, *_):
-        # Into the test's scratch folder, for whoever has to find out why it failed.
-        self.page.screenshot(path=f"tab-{next(_SHOTS)}.png", full_page=True)
+    def __exit__(self, failure, *_):
+        if failure:  # into the test's scratch folder, for whoever has to find out why
+            self.page.screenshot(path=f"tab-{next(_SHOTS)}.png", full_page=True)
         self._context.close()
 
     def see(self, text):
@@ -83,7 +89,7 @@ class Tab(contextlib.AbstractContextManager):
 
     def figure(self, label):
         """The number that a run's card shows under `label`."""
-        return self.page.locator(f".ubdask .quiet:text-is('{label}') + .figure").last.inner_text()
+        return self.page.locator(f".ubdask .quiet:text-is('{label}') + .figure:visible").last.inner_text()
 
     def count(self, label):
         return int(self.figure(label).replace(",", ""))

@@ -41,6 +41,7 @@ def _find(store: str, given: dict[str, Any]) -> Iterator["StoredRun | ListedRun"
 @click.command()
 @click.argument("store")
 @options.scheduler
+@options.verbose
 @options.as_json
 def status(store: str, as_json: bool, **given: Any) -> None:
     """Show where a run stands. Name its scheduler if STORE cannot be seen from here."""
@@ -51,12 +52,13 @@ def status(store: str, as_json: bool, **given: Any) -> None:
 @click.command()
 @click.argument("store")
 @options.scheduler
+@options.verbose
 @options.as_json
 def watch(store: str, as_json: bool, **given: Any) -> None:
     """Follow a run until it ends. Ctrl-C stops watching, and not the run."""
     with _find(store, given) as run, Progress() as progress:
         while run._may_go_on():
-            progress.show({"status": run.status().to_dict()})
+            progress.show({"status": run.status()._shown()})
             time.sleep(_WATCH_SECONDS)
         result = run.status()
     print_result(result, as_json)
@@ -66,6 +68,7 @@ def watch(store: str, as_json: bool, **given: Any) -> None:
 @click.command()
 @click.argument("store")
 @options.scheduler
+@options.verbose
 @options.as_json
 def cancel(store: str, as_json: bool, **given: Any) -> None:
     """Stop a run. It keeps what it has, and can be resumed."""

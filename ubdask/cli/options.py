@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 CLUSTER_KEYS = ("scheduler", "scheduler_file", "workers", "tls_ca_file", "tls_cert", "tls_key", "resources")
+_VERBOSE = "ubdask.verbose"
 _FILE = click.Path(exists=True, dir_okay=False)
 
 
@@ -28,6 +29,14 @@ def together(*decorators: Decorator) -> Decorator:
 
 
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object on standard output.")
+
+verbose = click.option(
+    "--verbose",
+    is_flag=True,
+    expose_value=False,
+    callback=lambda context, _, value: context.meta.update({_VERBOSE: value}),
+    help="Also say how exact the numbers are, and how they were computed.",
+)
 
 problem = together(
     click.argument("problem"),
@@ -74,6 +83,17 @@ execution = together(
     click.option("--samples-per-task", type=int, metavar="N", help="Default: as many as make a useful task."),
     click.option("--detach", is_flag=True, help="Leave the run to the scheduler's workers, and return at once."),
 )
+
+
+def is_verbose() -> bool:
+    return bool(click.get_current_context().meta.get(_VERBOSE))
+
+
+def cluster_flags() -> list[str]:
+    """The words of this command that say where to compute."""
+    given = click.get_current_context().params
+    chosen = [key for key in CLUSTER_KEYS if given.get(key) is not None]
+    return [word for key in chosen for word in (f"--{key.replace('_', '-')}", str(given[key]))]
 
 
 def take_cluster_choice(given: dict[str, Any]) -> "ClusterChoice":

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from ubdask.cli import options
 from ubdask.wording import columns, duration, printable, with_error
 
 if TYPE_CHECKING:
@@ -26,7 +27,12 @@ def _each(values: Sequence[Any] | None, errors: Sequence[Any] | None) -> list[st
 
 
 def print_result(result: "Result", as_json: bool) -> None:
-    click.echo(json.dumps(result.to_dict(), allow_nan=False) if as_json else str(result))
+    from ubdask.runs.summary.text import as_text
+
+    if as_json:
+        click.echo(json.dumps(result.to_dict(), allow_nan=False))
+    else:
+        click.echo(as_text(result._shown(), options.is_verbose(), options.cluster_flags()))
 
 
 class Progress:
@@ -61,18 +67,23 @@ class Progress:
 
     @staticmethod
     def _line(snapshot: dict[str, Any]) -> str:
-        status, workers, pilot = snapshot["status"], snapshot.get("workers"), snapshot.get("pilot")
+        from ubdask.runs.summary import progress
+
+        status, pilot = snapshot["status"], snapshot.get("pilot")
+        work = progress.counted(status, "solves")
+        if status["samples"]:
+            work += f", {progress.counted(status, 'samples')}"
         if status["state"] == "interrupted":
-            waiting = "no process is driving this run; waiting to see if its scheduler starts one"
-            return f"{waiting} | {status['samples']:,} samples"
-        elapsed = ("waiting for workers, " if workers == 0 else "") + duration(status["seconds"])
-        planning = f"pilot: {pilot['stage']}, {pilot['solves']:,} solves | " if pilot else ""
-        if status.get("rough") and status.get("solves_left"):
-            elapsed = f"rough answer, about {status['solves_left']:,} more solves | {elapsed}"
-        if pilot and not status["samples"]:
-            return planning + elapsed
+            return f"no process is driving this run; waiting to see if its scheduler starts one | {work}"
+        left = progress.time_left(status)
+        elapsed = duration(status["seconds"]) + (f", {left} left" if left else "")
+        elapsed = ("waiting for workers, " if snapshot.get("workers") == 0 else "") + elapsed
+        exploring = f"pilot: {pilot['stage']}" if pilot else None
         if not status["samples"]:
-            return f"{'first samples' if status.get('pilot_cost') else 'pilot'} | {elapsed}"
+            doing = exploring or ("first samples" if status.get("pilot_cost") else "pilot")
+            needed = status.get("rough") and status.get("solves_left")
+            rough = f" | rough answer, about {needed:,} more solves" if needed else ""
+            return f"{work} | {elapsed} | {doing}{rough}"
         if "steps" in status:
             theta = ", ".join(_each(status["theta"], status["theta_mc_se"])).replace(" ± unknown", "")
             estimate = f"θ {theta} | step {status['steps']:,}"
@@ -80,5 +91,4 @@ class Progress:
             estimate = f"log evidence {with_error(status['log_evidence'], status['log_evidence_se'])}"
         else:
             estimate = f"gradient {', '.join(_each(status['gradient'], status['gradient_se']))}"
-        left = "" if status["seconds_left"] is None else f", {duration(status['seconds_left'])} left"
-        return f"{estimate} | {status['samples']:,} samples | {planning}{elapsed}{left}"
+        return " | ".join(filter(None, [work, elapsed, estimate, exploring]))

@@ -3,7 +3,19 @@
 import numpy as np
 
 from ubdask.arrays import Floats, Json
-from ubdask.dashboard.marks import BLUE, COLOURS, GREY, ORANGE, Chart, Mark, Rows, band, plain_label, points
+from ubdask.dashboard.marks import (
+    BLUE,
+    COLOURS,
+    GREY,
+    ORANGE,
+    Chart,
+    Mark,
+    Rows,
+    band,
+    plain_label,
+    points,
+    without_empty,
+)
 from ubdask.dashboard.posterior_charts import posterior_charts
 
 MOST_PARAMETERS = len(COLOURS)
@@ -20,17 +32,22 @@ def make_charts(snapshot: Json) -> Rows:
 def algorithm_charts(snapshot: Json) -> Rows:
     status = snapshot["status"]
     history = _history(snapshot)
-    names = [plain_label(name) for name in _followed(status)[:MOST_PARAMETERS]]
-    progress = [_path(snapshot, history, index, name) for index, name in enumerate(names)]
-    progress += [_error(snapshot, history, names)] if names else []
-    progress.append(_throughput(history))
-    if "steps" in status:
+    names = [plain_label(name, among=_followed(status)) for name in _followed(status)[:MOST_PARAMETERS]]
+    paths = [_path(snapshot, history, index, name) for index, name in enumerate(names)]
+    progress = [*([_error(snapshot, history, names)] if names else []), _throughput(history)]
+    if history["staleness"].any():
         progress.append(_staleness(history))
     # Samples from several plans have different base levels and islands, so their means follow no one rate.
     one_plan = "steps" not in status and not status.get("first_sample")
     base = snapshot.get("plan", {}).get("base_level", 0)
     rates = _rates(snapshot.get("by_level"), base + 1, "level", "L", one_plan)
-    return {"progress": progress, "rates": rates + _rates(snapshot.get("by_depth"), 1, "sample size", "P", one_plan)}
+    rates += _rates(snapshot.get("by_depth"), 1, "sample size", "P", one_plan)
+    trends = {"progress": [*paths, *filter(_shows_a_trend, progress)], "rates": [*filter(_shows_a_trend, rates)]}
+    return without_empty(trends)
+
+
+def _shows_a_trend(chart: Chart) -> bool:
+    return len({x for mark in chart.marks if mark.kind != "guide" for x in mark.x}) > 1
 
 
 def _followed(status: Json) -> list[str]:
@@ -77,7 +94,7 @@ def _path(snapshot: Json, history: dict[str, Floats], index: int, name: str) -> 
         points("dots", x[-1:], y[-1:], colour),
     ]
     if "steps" in status:
-        return Chart("Path of θ, 95% band", "step", name, marks, "whole", excuse="No steps yet")
+        return Chart("Path of θ, 95% band", "step", name, marks, "whole")
     label = "gradient" if len(status["parameters"]) == 1 else f"∂/∂ {name}"
     return Chart("Running estimate, 95% band", "samples", label, marks, "log")
 
@@ -99,8 +116,7 @@ def _error(snapshot: Json, history: dict[str, Floats], names: list[str]) -> Char
     if not is_fit and (tolerance := snapshot["stop"]["tolerance"]):
         marks.append(points("guide", ends, np.full_like(ends, tolerance), "#c62828", "tolerance"))
     label = "Monte Carlo error of θ" if is_fit else "standard error"
-    excuse = "No error bar until θ settles" if is_fit else "No error bar yet"
-    return Chart("Error against cost", "cost of the samples", label, marks, "log", "log", excuse)
+    return Chart("Error against cost", "cost of the samples", label, marks, "log", "log")
 
 
 def _throughput(history: dict[str, Floats]) -> Chart:
@@ -117,16 +133,13 @@ def _throughput(history: dict[str, Floats]) -> Chart:
 def _staleness(history: dict[str, Floats]) -> Chart:
     staleness = history["staleness"]
     marks = [points("dots", history["position"][: len(staleness)], staleness)]
-    return Chart(
-        "Steps that finished late", "step", "later steps that finished first", marks, "whole", "whole", "No steps yet"
-    )
+    return Chart("Steps that finished late", "step", "later steps that finished first", marks, "whole", "whole")
 
 
 def _rates(rows: list[list[float]] | None, first: int, word: str, letter: str, one_plan: bool) -> list[Chart]:
     """Below `first` a sample has no correction. Means of few samples are grey, and no rate is fitted to them."""
     counts, costs, squares = np.array(rows or [], dtype=float).reshape(-1, 3).T
     index, solid = np.arange(len(counts), dtype=float), counts >= _SAMPLES_FOR_A_POINT
-    excuse = "No corrections seen" if counts.sum() else "No samples yet"
 
     def dots(means: Floats, colour: str) -> list[Mark]:
         return [
@@ -145,6 +158,6 @@ def _rates(rows: list[list[float]] | None, first: int, word: str, letter: str, o
         guide = points("guide", index[fitted], 2 ** np.polyval(line, index[fitted]), GREY)
     axis = f"{_AXES[letter]} (grey: under {_SAMPLES_FOR_A_POINT} samples)"
     return [
-        Chart(title, axis, "mean square of the correction", [guide, *dots(variance, BLUE)], "whole", "log", excuse),
-        Chart(f"Cost by {word}", axis, "mean cost of a whole sample", dots(cost, ORANGE), "whole", "log", excuse),
+        Chart(title, axis, "mean square of the correction", [guide, *dots(variance, BLUE)], "whole", "log"),
+        Chart(f"Cost by {word}", axis, "mean cost of a whole sample", dots(cost, ORANGE), "whole", "log"),
     ]

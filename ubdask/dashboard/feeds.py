@@ -9,6 +9,7 @@ from ubdask.cluster.registry import SNAPSHOTS
 from ubdask.errors import InputError, UbdaskError
 from ubdask.estimators.draws.outline import outline_draws
 from ubdask.runs.snapshot import DEAD_WARNING, make_snapshot, may_go_on, stored_progress
+from ubdask.runs.summary.quotes import kind_of
 from ubdask.store.files import Place
 from ubdask.store.lease import QUEUED_SECONDS
 from ubdask.store.reader import StoreReader
@@ -115,4 +116,4 @@ def _label(snapshot: Json) -> str:
     status = snapshot["status"]
     where = status["store"].rpartition("/")[2] if status["store"] else f"no store, {snapshot['id'][:6]}"
     when = snapshot["created"][:19].replace("T", " ")
-    return f"{status['problem']}: {'fit' if 'steps' in status else 'estimate'}, {when} UTC ({where})"
+    return f"{status['problem']}: {kind_of(status)}, {when} UTC ({where})"

@@ -4,15 +4,18 @@ Dask has no interface for this. Every use of its internals and of the Bokeh serv
 run goes on without the page if they change.
 """
 
+import asyncio
+import contextlib
 import functools
 import sys
+from collections.abc import Callable
 from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
-from distributed import Client, Scheduler
+from distributed import Client, Scheduler, SchedulerPlugin
 
 _TAB, _PANE = "ubdask", "individual-ubdask"
-_ANSWER_SECONDS = 10
+_ANSWER_SECONDS, _LAST_REFRESH_SECONDS = 10, 10
 
 
 class Page(NamedTuple):
@@ -20,6 +23,28 @@ class Page(NamedTuple):
 
     link: str | None
     trouble: str | None = None
+
+
+class _OpenPages(SchedulerPlugin):
+    """A local cluster closes as soon as its run ends, which is sooner than a page would next look."""
+
+    name = "ubdask-pages"
+
+    def __init__(self) -> None:
+        self._refreshes: dict[Any, Callable[[], None]] = {}
+
+    def add(self, document: Any, refresh: Callable[[], None]) -> None:
+        self._refreshes[document] = refresh
+        document.on_session_destroyed(lambda context: self._refreshes.pop(document, None))
+
+    async def before_close(self) -> None:
+        async def refresh(document: Any) -> None:
+            self._refreshes[document]()
+
+        # Each of these ends once its changes are sent, which a stalled browser could hold up.
+        sending = [document.session_context.with_locked_document(refresh) for document in self._refreshes]
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(asyncio.gather(*sending, return_exceptions=True), _LAST_REFRESH_SECONDS)
 
 
 def install_page(client: Client) -> Page:
@@ -55,8 +80,9 @@ def _install(dask_scheduler: Scheduler) -> str | None:
         from distributed.dashboard.scheduler import template_variables
 
         variables = template_variables(dask_scheduler)
-        _add_route(server, _PANE, functools.partial(_fill, dask_scheduler, None))
-        _add_route(server, _TAB, functools.partial(_fill, dask_scheduler, variables))
+        dask_scheduler.add_plugin(pages := _OpenPages(), name=pages.name)
+        _add_route(server, _PANE, functools.partial(_fill, dask_scheduler, pages, None))
+        _add_route(server, _TAB, functools.partial(_fill, dask_scheduler, pages, variables))
         variables["pages"].append(_TAB)
     return server.prefix
 
@@ -75,14 +101,14 @@ def _add_route(server: Any, name: str, fill: Any) -> None:
     server._applications[f"/{name}"] = context
 
 
-def _fill(scheduler: Scheduler, navigation: dict[str, Any] | None, document: Any) -> None:
+def _fill(scheduler: Scheduler, pages: _OpenPages, navigation: dict[str, Any] | None, document: Any) -> None:
     """The panels are imported only here, when someone first opens the page."""
     from distributed.dashboard.components.scheduler import env
 
     from ubdask.dashboard.feeds import SchedulerFeed
     from ubdask.dashboard.page import LivePage
 
-    LivePage(document, SchedulerFeed(scheduler))
+    pages.add(document, LivePage(document, SchedulerFeed(scheduler)).refresh)
     if navigation is not None:
         document.template = env.get_template("simple.html")
         document.template_variables.update(navigation)

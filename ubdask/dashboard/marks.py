@@ -1,6 +1,8 @@
 """A chart as plain data, and the marks that charts are made of. Nothing here draws."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from itertools import takewhile
 from typing import Any, Literal
 
 import numpy as np
@@ -9,7 +11,8 @@ from ubdask.arrays import Floats
 
 BLUE, ORANGE, GREEN, GREY = "#1f6fb4", "#d95f02", "#1b8a5a", "#555555"
 COLOURS = (BLUE, ORANGE, GREEN, "#7b52ab", "#c2337c", "#8c6d1f", "#17919e", "#222222")
-_LONGEST_NAME = 36
+# In letters: what fits along the foot of the smallest figure, and what fits up its side or in its title.
+LONG_LABEL, SHORT_LABEL = 32, 22
 
 
 @dataclass(frozen=True)
@@ -29,15 +32,12 @@ class Mark:
 
 @dataclass(frozen=True)
 class Chart:
-    """`excuse` stands in for the marks while they are empty."""
-
     title: str
     x_label: str
     y_label: str
     marks: list[Mark]
     x_scale: Literal["linear", "log", "whole", "date"] = "linear"
     y_scale: Literal["linear", "log", "whole"] = "linear"
-    excuse: str = "No samples yet"
     size: Literal["small", "usual", "tall"] = "usual"
 
 
@@ -45,10 +45,41 @@ class Chart:
 Rows = dict[str, list[Chart]]
 
 
-def plain_label(name: str) -> str:
-    """A zero-width space after each `$` and backslash keeps Bokeh from reading a name as TeX."""
-    short = name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…"
+def without_empty(rows: Rows) -> Rows:
+    """A guide alone shows nothing."""
+    drawn = {
+        row: [chart for chart in charts if any(mark.x for mark in chart.marks if mark.kind != "guide")]
+        for row, charts in rows.items()
+    }
+    return {row: charts for row, charts in drawn.items() if charts}
+
+
+def plain_label(name: str, longest: int = LONG_LABEL, among: Iterable[str] = ()) -> str:
+    """A long name loses its middle, unless that is what tells it from the others that it is `among`.
+
+    A zero-width space after each `$` and backslash keeps Bokeh from reading a name as TeX.
+    """
+    short = _cut_middle(name, longest)
+    if twins := [other for other in among if other != name and _cut_middle(other, longest) == short]:
+        short = _around_difference(name, twins, longest)
     return " ".join(short.split()).replace("$", "$\u200b").replace("\\", "\\\u200b")
+
+
+def _cut_middle(name: str, longest: int) -> str:
+    head = (longest - 1) // 2
+    return name if len(name) <= longest else f"{name[:head]}…{name[head + 1 - longest :]}"
+
+
+def _shared_start(names: list[str]) -> int:
+    return sum(1 for _ in takewhile(lambda letters: len(set(letters)) == 1, zip(*names, strict=False)))
+
+
+def _around_difference(name: str, twins: list[str], longest: int) -> str:
+    before, after = (_shared_start([each[::way] for each in [name, *twins]]) for way in (1, -1))
+    head, after = longest // 4, min(after, min(map(len, [name, *twins])) - before)
+    room, end = longest - head - 2, len(name) - after
+    part = name[max(min(before, end - room), head) : end]
+    return f"{name[:head]}…{_cut_middle(part, room)}…"
 
 
 def points(kind: Any, x: Floats, y: Floats, colour: str = BLUE, legend: str | None = None) -> Mark:

@@ -5,6 +5,7 @@ A server applies a frame here, and a notebook's page applies the same frame in t
 """
 
 import math
+import textwrap
 from typing import Any
 
 from bokeh.model import Model
@@ -21,18 +22,22 @@ from bokeh.models import (
     ResetTool,
     Row,
     SaveTool,
+    Spacer,
 )
-from bokeh.models.annotations.labels import Label, Title
+from bokeh.models.annotations.labels import Title
 from bokeh.models.annotations.legends import Legend, LegendItem
 from bokeh.palettes import Viridis256
 from bokeh.plotting import figure
 from bokeh.transform import linear_cmap
 
 from ubdask.arrays import Json
-from ubdask.dashboard.marks import GREY, Chart, Mark, Rows
+from ubdask.dashboard.marks import Chart, Mark, Rows
 
-_HEIGHTS = {"small": 180, "usual": 250, "tall": 290}
-_LEAST_WIDTH, _SMALL_LEAST_WIDTH = 290, 220
+_HEIGHTS = {"small": 200, "usual": 250, "tall": 290}
+_LEAST_WIDTH, _SMALL_LEAST_WIDTH, _GAP = 340, 260, 8
+PAGE_WIDTH = 1224
+# In letters: what fits on one line of the narrowest figure.
+_TITLE_LINE, _SMALL_TITLE_LINE, _LEGEND_LINE = 37, 24, 30
 _LOG_LABEL = 'return tick >= 0.01 && tick < 1000 ? `${tick}` : tick.toExponential().replace("+", "")'
 # Bokeh's own labels, such as 1.400e-4, collide on a small figure.
 _SHORT_LABEL = """const value = Number(tick.toPrecision(12)), size = Math.abs(value);
@@ -92,16 +97,12 @@ def frame_of(rows: Rows) -> dict[str, Json]:
         points = [mark for mark in chart.marks if mark.kind != "band"]
         x, y = ([value for mark in points for value in getattr(mark, axis)] for axis in "xy")
         span = {"x": _span(x, chart.x_scale), "y": _span(y, chart.y_scale)}
-        ticks = {"major_label_text_alpha": 1 if x else 0}
+        title = textwrap.fill(chart.title, _SMALL_TITLE_LINE if chart.size == "small" else _TITLE_LINE)
         frame |= {
-            f"{name} title": {"text": chart.title},
-            f"{name} excuse": {"text": "" if x else chart.excuse},
-            f"{name} x": {"axis_label": chart.x_label, **ticks},
-            f"{name} y": ticks,
+            f"{name} title": {"text": title},
+            f"{name} x": {"axis_label": chart.x_label},
             f"{name} span": {"data": span},
         }
-        if any(mark.legend for mark in chart.marks):
-            frame[f"{name} legend"] = {"visible": bool(x)}
         for axis, scale in (("x", chart.x_scale), ("y", chart.y_scale)):
             if scale == "log":
                 frame[f"{name} {axis} ticks"] = {"ticks": _log_ticks(*span[axis])}
@@ -110,10 +111,12 @@ def frame_of(rows: Rows) -> dict[str, Json]:
 
 
 class Panels:
-    """`root` is the layout to show."""
+    """`root` is the layout to show. Its figures fill the window, unless they are `printable`."""
 
-    def __init__(self, rows: Rows):
-        self.root = Column(sizing_mode="stretch_width", spacing=8)
+    def __init__(self, rows: Rows, printable: bool = False):
+        self._is_printable, self._nothing = printable, Spacer(height=0)  # Bokeh warns of a layout with no children
+        styles: Any = {"display": "block"} if printable else {}
+        self.root = Column(sizing_mode="stretch_width", spacing=_GAP, styles=styles)
         self._models: dict[str, Model] = {}
         self._frame: dict[str, Json] = {}
         self._built: dict[str, tuple[Any, Row]] = {}
@@ -121,16 +124,16 @@ class Panels:
 
     def show(self, rows: Rows) -> None:
         """Builds and sets only what has changed: a figure takes 40 ms, which a scheduler spends on nothing else."""
-        built = {}
+        built, lay_out = {}, self._printable_row if self._is_printable else self._row
         for row, shape in shape_of(rows).items():
             fits = row in self._built and self._built[row][0] == shape
-            built[row] = self._built[row] if fits else (shape, self._row(_named(row, rows[row])))
+            built[row] = self._built[row] if fits else (shape, lay_out(_named(row, rows[row])))
         frame = frame_of(rows)
         for name, properties in frame.items():
             if repr(properties) != repr(self._frame.get(name)):  # as text, so that NaN equals itself
                 self._models[name].update(**properties)
         self._frame, self._built = frame, built
-        self.root.children = [row for _, row in built.values()]
+        self.root.children = [row for _, row in built.values()] or [self._nothing]
 
     def _keep(self, name: str, model: Any) -> Any:
         model.name, self._models[name] = name, model
@@ -149,8 +152,21 @@ class Panels:
         return Row(
             children=[self._figure(name, chart) for name, chart in charts],
             sizing_mode="stretch_width",
-            styles={"display": "grid", "grid-template-columns": columns, "gap": "8px"},
+            styles={"display": "grid", "grid-template-columns": columns, "gap": f"{_GAP}px"},
         )
+
+    def _printable_row(self, charts: list[tuple[str, Chart]]) -> Row:
+        """A browser prints a canvas at the size that it has on screen, so no window may make that wider than paper.
+
+        Figures follow each other as words do, and so wrap at the paper's edge and are not cut by a page's end.
+        """
+        size = charts[0][1].size
+        abreast = 4 if size == "small" else 2 if size == "usual" and len(charts) <= 2 else 3
+        box = {"width": f"min({PAGE_WIDTH // abreast - _GAP}px, 100%)", "margin": f"0 {_GAP}px {_GAP}px 0"}
+        figures = [self._figure(name, chart) for name, chart in charts]
+        for plot in figures:
+            plot.styles = {"display": "inline-grid", "vertical-align": "top", "break-inside": "avoid", **box}
+        return Row(children=[*figures], sizing_mode="stretch_width", styles={"display": "block"})
 
     def _figure(self, name: str, chart: Chart) -> figure:
         kinds = {mark.kind for mark in chart.marks}
@@ -185,9 +201,6 @@ class Panels:
                 axis.formatter = CustomJSTickFormatter(code=_SHORT_LABEL)
             axis.ticker.desired_num_ticks = 4 if chart.size == "small" else 5  # type: ignore[union-attr]
         plot.scatter("x", "y", source=self._keep(f"{name} span", ColumnDataSource({"x": [], "y": []})), alpha=0)
-        excuse = Label(x=12, y=_HEIGHTS[chart.size] // 3, x_units="screen", y_units="screen")
-        excuse.update(text_font_size="13px", text_color=GREY)
-        plot.add_layout(self._keep(f"{name} excuse", excuse))
         self._add_marks(plot, name, chart)
         return plot
 
@@ -205,14 +218,15 @@ class Panels:
         if entries:
             items = [LegendItem(label={"value": text}, renderers=drawn) for text, drawn in entries.items()]
             wide = chart.y_scale != "log"
-            legend = Legend(items=items, label_text_font_size="11px", spacing=8 if wide else 0, margin=4)
+            in_line = wide and len("".join(entries)) <= _LEGEND_LINE
+            legend = Legend(items=items, label_text_font_size="11px", spacing=8 if in_line else 0, margin=4)
             legend.update(
                 padding=3, border_line_color=None, background_fill_alpha=0.6, glyph_height=14, label_height=14
             )
             legend.update(
-                orientation="horizontal" if wide else "vertical", location="top_left" if wide else "top_right"
+                orientation="horizontal" if in_line else "vertical", location="top_left" if wide else "top_right"
             )
-            plot.add_layout(self._keep(f"{name} legend", legend), "above" if wide else "center")
+            plot.add_layout(legend, "above" if wide else "center")
 
 
 def _draw(plot: figure, mark: Mark, source: ColumnDataSource) -> Any:

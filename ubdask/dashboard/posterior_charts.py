@@ -5,7 +5,20 @@ from typing import Any
 import numpy as np
 
 from ubdask.arrays import Floats, Json
-from ubdask.dashboard.marks import BLUE, COLOURS, GREEN, GREY, Chart, Mark, Rows, band, plain_label, points
+from ubdask.dashboard.marks import (
+    BLUE,
+    COLOURS,
+    GREEN,
+    GREY,
+    SHORT_LABEL,
+    Chart,
+    Mark,
+    Rows,
+    band,
+    plain_label,
+    points,
+    without_empty,
+)
 from ubdask.estimators.draws.evidence_curve import LIKELIHOOD_RATIO_DROP
 from ubdask.runs.summary.quotes import is_about_a_field, with_unit
 
@@ -20,54 +33,88 @@ _MILLISECONDS_A_DAY = 86_400_000
 def posterior_charts(snapshot: Json) -> Rows:
     status, posterior = snapshot["status"], snapshot["picture"]
     if not posterior:
-        excuse = "No posterior draws" + (" yet" if status["state"] == "running" else "")
-        return {"fit": [Chart("The model's fit to the data", "observation", "observed value", [], excuse=excuse)]}
+        return {"fit": _series(snapshot["data"], False)} if snapshot.get("data") else {}
     quantities = [each for each in posterior["marginals"] if each["name"] in status.get("quantities", {})]
     theta = [
         each for each in posterior["marginals"] if status.get("integrated") and each["name"] in status["parameters"]
     ]
     unknowns = [each for each in posterior["marginals"] if each not in quantities + theta]
     most = _MARGINALS_BESIDE_A_MAP if posterior["maps"] else None
-    fit, maps = (
-        {"fit": _fit(posterior, bool(status.get("rough")))},
-        {"maps": [chart for field in posterior["maps"] for chart in _maps(field)]},
-    )
+    fit = {"fit": [*_series(posterior, bool(status.get("rough"))), _residuals(posterior)]}
+    fields = [field["name"] for field in posterior["maps"]]
+    maps = {"maps": [chart for field in posterior["maps"] for chart in _maps(field, fields)]}
+    names = [each["name"] for each in posterior["marginals"]]
+    names += [name for pair in posterior["pairs"] for name in pair["names"]]
+    labels = {name: with_unit(status, name) for name in names}
     rows = {
         **(maps | fit if is_about_a_field(snapshot) else fit | maps),
-        "marginals": [_marginal(status, each) for each in quantities + theta + unknowns[:most]],
-        "pairs": [_pair(status, pair) for pair in posterior["pairs"][:most]],
+        "marginals": [_marginal(status, each, labels) for each in quantities + theta + unknowns[:most]],
+        "pairs": [_pair(status, pair, labels) for pair in posterior["pairs"][:most]],
         "evidence": [_evidence(status, name, curve) for name, curve in (status.get("evidence_curve") or {}).items()],
     }
-    return {name: charts for name, charts in rows.items() if charts}
+    return without_empty(rows)
 
 
-def _fit(posterior: Json, is_rough: bool) -> list[Chart]:
-    shown, scale = posterior["series"], _x_scale(posterior)
-    size: Any = "usual" if len(shown) <= _MOST_LARGE_SERIES else "small"
-    x_label, y_label = plain_label(posterior["x_name"]), plain_label(posterior["data_name"] or "observed value")
-    charts, residuals = [], []
-    for number, series in enumerate(shown):
-        curves = {key: np.array(values, dtype=float) for key, values in series.items() if key != "name"}
-        x = curves["x"] * (_MILLISECONDS_A_DAY if scale == "date" else 1)
-        title = plain_label(series["name"]) if len(shown) > 1 else "The model's fit to the data"
-        title += " (rough)" if is_rough else ""
-        charts.append(Chart(title, x_label, y_label, _fit_marks(x, curves, size == "usual"), scale, size=size))
-        legend = title if 1 < len(shown) <= _MOST_LARGE_SERIES else None
-        left = curves.get("residual", curves["data"] - curves["predicted_median"])
-        residuals.append(points(_dots(x), x, left, COLOURS[number % len(COLOURS)], legend))
-    ends = np.array([extreme(value for mark in residuals for value in mark.x) for extreme in (min, max)])
-    scaled = "residual" in shown[0]
+def split_at_fit(rows: Rows) -> tuple[Rows, Rows]:
+    """The rows that belong on the first screen, and the rest."""
+    first = list(rows)[: list(rows).index("fit") + 1] if "fit" in rows else []
+    return {row: rows[row] for row in first}, {row: charts for row, charts in rows.items() if row not in first}
+
+
+def _curves(outline: Json) -> list[dict[str, Floats]]:
+    stretch = {"x": _MILLISECONDS_A_DAY if outline["x_is_date"] else 1}
+    return [
+        {key: np.array(values, dtype=float) * stretch.get(key, 1) for key, values in series.items() if key != "name"}
+        for series in outline["series"]
+    ]
+
+
+def _series_names(outline: Json) -> list[str]:
+    names = [series["name"] for series in outline["series"]]
+    return [plain_label(name, SHORT_LABEL, names) for name in names]
+
+
+def _size(outline: Json) -> Any:
+    return "usual" if len(outline["series"]) <= _MOST_LARGE_SERIES else "small"
+
+
+def _series(outline: Json, is_rough: bool) -> list[Chart]:
+    """The data, with the model's fit once there is one."""
+    curves, size, scale = _curves(outline), _size(outline), _x_scale(outline)
+    x_label, y_label = (
+        plain_label(outline["x_name"]),
+        plain_label(outline["data_name"] or "observed value", SHORT_LABEL),
+    )
+    alone = "The model's fit to the data" if "predicted_median" in curves[0] else "The data"
+    titles = _series_names(outline) if len(curves) > 1 else [alone]
+    return [
+        Chart(title + " (rough)" * is_rough, x_label, y_label, _fit_marks(each, size == "usual"), scale, size=size)
+        for title, each in zip(titles, curves, strict=True)
+    ]
+
+
+def _residuals(posterior: Json) -> Chart:
+    curves, marks = _curves(posterior), []
+    for number, (name, each) in enumerate(zip(_series_names(posterior), curves, strict=True)):
+        legend = name if 1 < len(curves) <= _MOST_LARGE_SERIES else None
+        left = each.get("residual", each["data"] - each["predicted_median"])
+        marks.append(points(_dots(each["x"]), each["x"], left, COLOURS[number % len(COLOURS)], legend))
+    ends = np.array([extreme(value for each in curves for value in each["x"]) for extreme in (min, max)])
+    scaled, count = "residual" in curves[0], posterior["series_count"]
     guides = [points("guide", ends, np.full(2, level), GREY) for level in ((-1.96, 0.0, 1.96) if scaled else (0.0,))]
-    part = f" of {len(shown)} of {posterior['series_count']:,} series" if posterior["series_count"] > len(shown) else ""
-    y_label = "in sds of the noise" if scaled else "data − model"
-    return [*charts, Chart(f"Residuals{part}", x_label, y_label, guides + residuals, scale, size=size)]
+    title = "Residuals" + (f" of {len(curves)} of {count:,} series" if count > len(curves) else "")
+    x_label, y_label = plain_label(posterior["x_name"]), "in sds of the noise" if scaled else "data − model"
+    return Chart(title, x_label, y_label, guides + marks, _x_scale(posterior), size=_size(posterior))
 
 
 def _dots(x: Floats) -> str:
     return "dots" if len(x) <= _MOST_DOTS else "cloud"
 
 
-def _fit_marks(x: Floats, curves: dict[str, Floats], with_legend: bool) -> list[Mark]:
+def _fit_marks(curves: dict[str, Floats], with_legend: bool) -> list[Mark]:
+    x = curves["x"]
+    if "predicted_median" not in curves:
+        return [points(_dots(x), x, curves["data"], _INK)]
     noisy, model, data = ("95% with noise", "model, 95%", "data") if with_legend else (None, None, None)
     marks = [band(x, curves["noisy_lower"], curves["noisy_upper"], _PALE, noisy)] if "noisy_lower" in curves else []
     return [
@@ -88,7 +135,7 @@ def _x_scale(posterior: Json) -> Any:
     return "whole" if posterior["x_name"] == "observation" else "linear"
 
 
-def _marginal(status: Json, marginal: Json) -> Chart:
+def _marginal(status: Json, marginal: Json, labels: dict[str, str]) -> Chart:
     marks = [Mark("bars", marginal["edges"], marginal["density"], GREEN)]
     if prior := marginal["prior"]:
         # A prior may be infinite at its edge, which would flatten the posterior.
@@ -96,8 +143,8 @@ def _marginal(status: Json, marginal: Json) -> Chart:
         low = np.where(density < 2 * max(marginal["density"]), density, np.nan)
         marks.append(points("guide", np.array(prior["x"]), low, _INK))
     title = "Rough posterior" if status.get("rough") else "Posterior"
-    title += ", over the prior (dashed)" if prior else ""
-    return Chart(title, plain_label(with_unit(status, marginal["name"])), "density", marks, size="small")
+    x_label = plain_label(labels[marginal["name"]], among=labels.values())
+    return Chart(title, x_label, "density; prior dashed" if prior else "density", marks, size="small")
 
 
 def _evidence(status: Json, name: str, curve: Json) -> Chart:
@@ -111,11 +158,12 @@ def _evidence(status: Json, name: str, curve: Json) -> Chart:
     ]
     what = "log evidence" if not status.get("log_hyperprior") else "log evidence + hyperprior"
     scale: Any = "log" if theta[0] > 0 and theta[-1] > _WIDE_RATIO * theta[0] else "linear"
-    return Chart("Evidence for θ (95% above the dashes)", plain_label(name), f"{what}, from its top", marks, scale)
+    x_label = plain_label(name, among=status["parameters"])
+    return Chart("Evidence for θ (95% above the dashes)", x_label, f"{what},\nfrom its top", marks, scale)
 
 
-def _pair(status: Json, pair: Json) -> Chart:
-    x_label, y_label = (plain_label(with_unit(status, name)) for name in pair["names"])
+def _pair(status: Json, pair: Json, labels: dict[str, str]) -> Chart:
+    x_label, y_label = (plain_label(labels[name], SHORT_LABEL, labels.values()) for name in pair["names"])
     # The result's own figure rests on all the weighted points.
     names, value = status.get("correlation_names") or [], pair["correlation"]
     if set(pair["names"]) <= set(names):
@@ -129,8 +177,8 @@ def _pair(status: Json, pair: Json) -> Chart:
     )
 
 
-def _maps(field: Json) -> list[Chart]:
-    name, mean, sd = plain_label(field["name"]), np.array(field["mean"]), np.array(field["sd"])
+def _maps(field: Json, fields: list[str]) -> list[Chart]:
+    name, mean, sd = plain_label(field["name"], SHORT_LABEL, fields), np.array(field["mean"]), np.array(field["sd"])
     if len(field["axes"]) == 1:
         x = np.array(field["axes"][0])
         marks = [band(x, mean - 2 * sd, mean + 2 * sd, GREEN), points("line", x, mean, GREEN)]

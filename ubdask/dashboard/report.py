@@ -10,45 +10,50 @@ from bokeh.resources import Resources
 from ubdask.arrays import Json
 from ubdask.dashboard.charts import algorithm_charts
 from ubdask.dashboard.marks import Rows
-from ubdask.dashboard.panels import Panels
-from ubdask.dashboard.posterior_charts import posterior_charts
+from ubdask.dashboard.panels import PAGE_WIDTH, Panels
+from ubdask.dashboard.posterior_charts import posterior_charts, split_at_fit
 from ubdask.markup import across, card, table, tag
-from ubdask.runs.html_view import answer_card, computation_card, posterior_card
+from ubdask.runs.html_view import answer_card, details_card, posterior_card
 
 # Bokeh puts this inside its own page template. The empty icon saves the browser from asking for one.
 _TEMPLATE = """
 {% block postamble %}
 <link rel="icon" href="data:,">
 <meta name="viewport" content="width=device-width, initial-scale=1">
-<style>html, body {height: auto; background: white; color: #222} body {padding: {{ padding }}px}</style>
+<style>html, body {height: auto; background: white; color: #222} {{ style }}</style>
 {% endblock %}
 {% block contents %}
-{% for part in parts %}{% if part is string %}{{ part }}{% else %}{{ embed(roots[part]) }}{% endif %}{% endfor %}
+{% for part in parts %}
+{% if part is string %}{{ part }}{% else %}<div class="plots">{{ embed(roots[part]) }}</div>{% endif %}
+{% endfor %}
 {% endblock %}
 """
+# The plots are printed smaller, so that two or three stand abreast on A4 or Letter.
+_REPORT_STYLE = f"""
+body {{max-width: {PAGE_WIDTH}px; margin: 0 auto; padding: 16px; box-sizing: content-box; width: auto}}
+@page {{margin: 10mm}}
+@media print {{body {{padding: 0}} .plots {{zoom: 0.77; orphans: 1; widows: 1}}}}"""
 
 
-def panels_document(parts: Sequence[Rows | str], title: str, padding: int = 0) -> str:
+def panels_document(parts: Sequence[Rows | str], title: str, is_report: bool = False) -> str:
     """Each part is rows of charts, or HTML."""
     roots: list[Model] = []
     places = []
     for part in parts:
         places.append(part if isinstance(part, str) else len(roots))
-        roots += [] if isinstance(part, str) else [Panels(part).root]
+        roots += [] if isinstance(part, str) else [Panels(part, printable=is_report).root]
     resources = Resources(mode="inline", log_level="warn")
-    variables = {"parts": places, "padding": padding}
+    variables = {"parts": places, "style": _REPORT_STYLE if is_report else ""}
     return file_html(roots, resources, title, template=_TEMPLATE, template_variables=variables)
 
 
 def report_html(snapshot: Json, description: Json) -> str:
-    status, posterior = snapshot["status"], posterior_charts(snapshot)
-    first = list(posterior)[: list(posterior).index("fit") + 1]
-    parts: list[Rows | str] = [answer_card(snapshot), {row: posterior.pop(row) for row in first}]
-    if posterior:
-        parts += [_heading("The posterior"), posterior]
-    parts += [posterior_card(snapshot), _heading("Where it came from"), _record(snapshot, description)]
-    parts += [_heading("How it was computed"), computation_card(snapshot), algorithm_charts(snapshot)]
-    return panels_document(parts, f"ubdask: {status['problem']}", 16)
+    first, rest = split_at_fit(posterior_charts(snapshot))
+    parts: list[Rows | str] = [answer_card(snapshot), first]
+    parts += [_heading("The posterior"), rest] if rest else []
+    parts += [posterior_card(snapshot), details_card(snapshot), algorithm_charts(snapshot)]
+    parts += [_heading("Where it came from"), _record(snapshot, description)]
+    return panels_document(parts, f"ubdask: {snapshot['status']['problem']}", is_report=True)
 
 
 def _heading(text: str) -> str:
@@ -62,7 +67,8 @@ def _record(snapshot: Json, description: Json) -> str:
     options = dict(source.get("options", {}))
     file = options.pop("data", None) or source.get("data")
     unnamed = "the problem's own" if source else "given in Python"
-    missing = f", and {posterior['missing']:,} missing" if posterior.get("missing") else ""
+    gaps = (posterior or snapshot["data"] or {}).get("missing")
+    missing = f", and {gaps:,} missing" if gaps else ""
     theta = dict(zip(problem["parameters"], request["theta"], strict=False))  # none if it is integrated out
     drawn_at = _pairs(dict(zip(theta, posterior.get("theta", []), strict=False)))
     facts = {

@@ -10,6 +10,7 @@ _ROUGH_DRAWS, _FEW_UNKNOWNS = 200, 8
 _STRONG_CORRELATION, _CLEAR_SHIFT = 0.7, 3.0
 # The threshold that ArviZ uses.
 _GOOD_PARETO_K = 0.7
+NOTES_HEADING, WORK_HEADING = "How exact the numbers are", "How it was computed"
 _MONTE_CARLO = ("Monte Carlo error: mean", "interval")
 
 
@@ -64,6 +65,10 @@ def theta_table(status: Json) -> Table:
     kind, spreads = kind_of(status), _column(status, "theta_se")
     if status.get("rough") and kind == "fit":
         return _table(["θ", "best so far (rough)"], names, [f"{value:.3g}" for value in status["theta"]])
+    if kind == "integrate" and not has_posterior(status):
+        return Table([], [])
+    if kind != "integrate" and not status["samples"]:
+        return _table(["θ", "given value" if kind == "estimate" else "starting value"], names, theta)
     if kind == "estimate":
         gradient = map(with_error, _column(status, "gradient"), _column(status, "gradient_se"))
         return _table(["θ", "given value", "gradient ± standard error"], names, theta, gradient)
@@ -90,11 +95,27 @@ def _without_empty_columns(head: list[str], rows: list[list[str]]) -> Table:
     return Table([head[at] for at in used], [[row[at] for at in used] for row in rows])
 
 
+def level_table(status: Json) -> Table:
+    """Where the solves went, if there is more than one level."""
+    counts = status.get("solves_by_level") or []
+    rows = [[str(level), f"{count:,}"] for level, count in enumerate(counts) if count and len(counts) > 1]
+    return Table(["level", "solves"], rows)
+
+
+def sampling_rows(status: Json) -> list[list[str]]:
+    """A run that planned anew, or a fit that moved, rests on its later samples only."""
+    counts = {
+        "samples": status["samples"],
+        "of them in the answer": status.get("first_sample") and status["samples"] - status["first_sample"],
+        "steps": status.get("steps"),
+        "failed solves": status.get("failed_solves"),
+    }
+    return [[label, f"{count:,}"] for label, count in counts.items() if count]
+
+
 def work_rows(status: Json) -> list[list[str]]:
-    """Where the solves went, and how even the weights were."""
-    rows = []
-    if len(by_level := status.get("solves_by_level") or []) > 1:
-        rows.append(["solves by level", ", ".join(f"{count:,} on {at}" for at, count in enumerate(by_level) if count)])
+    """What the solves took, and how even the weights were."""
+    rows = [["cost", f"{status['cost']:.3g}"]] if status.get("cost") else []
     if status.get("rounds"):
         rows.append(["rounds of solves", f"{status['rounds']:,}"])
     if status.get("effective_sample_size") is not None:
@@ -106,6 +127,8 @@ def work_rows(status: Json) -> list[list[str]]:
 
 def model_rows(status: Json) -> list[list[str]]:
     """The noise as an sd, and the log evidence."""
+    if not has_posterior(status):
+        return []
     errors = status.get("noise_sd_se") or {}
     rows = [
         [label, with_spread(sd, errors[label]) if errors.get(label) else f"{sd:.3g}"]
@@ -163,11 +186,12 @@ def correlation_table(status: Json, most: int) -> Table:
     names = (status.get("correlation_names") or [])[:most]
     if len(names) < 2:
         return Table([], [])
+    # Columns have numbers for headings, since a dozen names would not fit on a page.
     rows = [
-        [name, *(f"{round(value, 2) + 0.0:.2f}" for value in row[:most])]
-        for name, row in zip(names, status["correlation"], strict=False)
+        [f"{number}. {name}", *(f"{round(value, 2) + 0.0:.2f}" for value in row[:most])]
+        for number, (name, row) in enumerate(zip(names, status["correlation"], strict=False), 1)
     ]
-    return Table(["correlation", *names], rows)
+    return Table(["correlation", *(f"{number + 1}." for number in range(len(names)))], rows)
 
 
 def _differentiated(status: Json) -> list[str]:
@@ -208,32 +232,49 @@ def _worst_mean(status: Json, mesh: Json, key: str = "mean_shift_sds") -> str:
     return f"{shift} sd ({unknown_names(status)[at]})" if shifts[at] else shift
 
 
-def notes(status: Json) -> list[str]:
-    """What the tables need said of them."""
+def cautions(status: Json) -> list[str]:
+    """What makes this result worse than its tables show. These are never hidden."""
     if status.get("log_evidence") is None:
         return []
-    found = [_about_bias(status), _about_widening(status), _about_correlation(status)]
-    found += [_about_meshes(status), _about_finest_mesh(status)]
-    return [note for note in found if note]
+    found = [None if is_unbiased(status) else f"Method {status['method']} gives no unbiased numbers."]
+    return [note for note in [*found, _about_few_draws(status), _about_finest_mesh(status)] if note]
 
 
-def _about_bias(status: Json) -> str:
-    first = "The means, the unknowns' variances and the log evidence are unbiased"
-    if not is_unbiased(status):
-        first = f"Method {status['method']} gives no unbiased numbers"
+def notes(status: Json) -> list[str]:
+    """What else there is to say of the tables."""
+    if status.get("log_evidence") is None:
+        return []
+    found = [_about_bias(status), _about_draws(status), _about_theta(status), _about_widening(status)]
+    return [note for note in [*found, _about_correlation(status), _about_meshes(status)] if note]
+
+
+def _about_bias(status: Json) -> str | None:
+    return "The means, the unknowns' variances and the log evidence are unbiased." if is_unbiased(status) else None
+
+
+def _about_theta(status: Json) -> str | None:
     if status.get("integrated"):
-        first += "; all are averaged over θ"
-    elif status["parameters"]:
-        first += "; all are for θ fixed at " + ("its best value" if "steps" in status else "the value given")
+        return "All the numbers are averaged over θ."
+    value = "its best value" if "steps" in status else "the value given"
+    return f"All the numbers are for θ fixed at {value}." if status["parameters"] else None
+
+
+def _about_draws(status: Json) -> str | None:
     if not (draws := status.get("draws")):
-        return f"{first}."
-    count = draws["effective"]
+        return None
     others = "Intervals, " + ("quantities' sds, " if status["quantities"] else "") + "correlations and predictions"
-    level = f"level {draws['level']}" + (" (corrected towards the limit)" if draws.get("corrected") else "")
-    rough = f" With so few, the ends of an interval are rough, to about {2.67 / count**0.5:.1f} sd."
+    level = f"level {draws['level']}" + (", corrected towards the exact solution" if draws.get("corrected") else "")
+    count = float(f"{draws['effective']:.2g}")
+    return f"{others} are not unbiased: they come from about {count:,.0f} posterior draws on {level}."
+
+
+def _about_few_draws(status: Json) -> str | None:
+    count = (status.get("draws") or {}).get("effective")
+    if not count or count >= _ROUGH_DRAWS:
+        return None
     return (
-        f"{first}. {others} come from about {float(f'{count:.2g}'):,.0f} draws on {level}, and are not "
-        f"unbiased.{rough if count < _ROUGH_DRAWS else ''}"
+        f"The intervals come from only about {float(f'{count:.2g}'):,.0f} posterior draws, so their ends may be off by "
+        f"{2.67 / count**0.5:.1f} sd."
     )
 
 
@@ -269,7 +310,7 @@ def _about_meshes(status: Json) -> str | None:
         at = sizes.index(max(sizes))
         what = names[at] if is_fit else "the gradient" + (f" in {names[at]}" if len(names) > 1 else "")
     listed = ", ".join(f"{_shifts(mesh, key)[at]} on level {mesh['level']}" for mesh in meshes)
-    sentence = f"On a fixed mesh, {what} would have been off by {listed}."
+    sentence = f"With one mesh only, {what} would have been off by {listed}."
     if "mean_shift_sds" not in meshes[0]:
         return sentence
     return f"{sentence} On level {meshes[0]['level']} a mean would have been off by {_worst_mean(status, meshes[0])}."
@@ -286,8 +327,3 @@ def _about_finest_mesh(status: Json) -> str | None:
         f"By extrapolation, the finest level, {finest['level']}, is itself off by {listed} and "
         f"{_worst_mean(status, finest, 'mean_kept_sds')} in a mean. The error bars leave that out."
     )
-
-
-def samples_counted(status: Json) -> str | None:
-    """A run that planned anew, or a fit that moved, rests on its later samples only. None if it rests on all."""
-    return f"{status['samples'] - status['first_sample']:,}" if status.get("first_sample") else None

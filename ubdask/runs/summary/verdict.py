@@ -7,6 +7,13 @@ from ubdask.estimators.reliability import ONE_SAMPLE_DOMINATES
 
 # These never make a result unreliable, so they must not head one that is.
 _NO_REASONS = ("slow task: ", ONE_SAMPLE_DOMINATES)
+_BUDGET_RAN_OUT = "the budget ran out"
+_WITHOUT_ANSWER = {
+    "running": "the run has no answer so far",
+    "cancelled": "the run was cancelled before it had one",
+    "interrupted": "the run was interrupted before it had one",
+    "failed": "the run failed before it had one",
+}
 _UNCHECKED = (
     "this run was made by a release that did not check its results; `ubdask submit` it again to have it checked"
 )
@@ -26,6 +33,8 @@ class Verdict(NamedTuple):
 def judge(status: Json) -> Verdict:
     """`reliable` is about the computation and `misfit` about the model, so each can fail alone."""
     warnings, misfit = list(status.get("warnings") or []), status.get("misfit") or []
+    if status["state"] == "finished" and not status.get("samples"):  # the next step says so, with the numbers
+        warnings = [warning for warning in warnings if not warning.startswith(_BUDGET_RAN_OUT)]
     if status.get("reliable") is None and status.get("samples"):
         return Verdict("doubt", "unchecked", "Not checked", _UNCHECKED, misfit, warnings)
     if status.get("rough"):
@@ -36,7 +45,8 @@ def judge(status: Json) -> Verdict:
         rest = [warning for warning in warnings if warning != reason]
         if status["state"] == "running":
             return Verdict("doubt", "not reliable yet", "Not reliable yet", reason, misfit, rest)
-        return Verdict("bad", "not reliable", "Not reliable: do not quote these numbers", reason, misfit, rest)
+        advice = "do not quote these numbers" if status.get("samples") else "there is no answer yet"
+        return Verdict("bad", "not reliable", f"Not reliable: {advice}", reason, misfit, rest)
     if misfit:
         headline = "The computation is reliable, but the model does not fit the data"
         return Verdict("doubt", "misfit", headline, None, misfit, warnings)
@@ -58,16 +68,12 @@ def _rough(status: Json, warnings: list[str]) -> Verdict:
     if status["state"] == "running":
         return Verdict("doubt", "rough", "Not reliable yet: this is a rough answer", reason, [], warnings)
     headline = "Not reliable: this is a rough answer, so do not quote it"
-    if status["store"]:
-        # A finished run has spent its budget. The guess is rough, and a pilot that runs short again wastes a round.
-        rule = f" --solves {float(f'{2 * left:.1g}'):.0f}" if left and status["state"] == "finished" else ""
-        reason += f"; `ubdask resume STORE{rule}` goes on"
     return Verdict("bad", "rough", headline, reason, [], warnings)
 
 
 def _plain_reason(status: Json) -> str:
     if not status.get("samples"):
-        return "there are no samples"
+        return _WITHOUT_ANSWER.get(status["state"], "its budget ran out before it had one")
     if status.get("converged") is False:
         return "the fit has not converged"
     return "the run has not passed its checks" if is_unbiased(status) else f"method {status['method']} is biased"
