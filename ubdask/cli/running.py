@@ -43,6 +43,7 @@ if TYPE_CHECKING:
 @options.execution
 @click.option("--store", metavar="PATH", help="A new Zarr store or URL (default: under ubdask-runs/).")
 @click.option("--reuse", metavar="STORE", help="An earlier run of the same solver, whose solves need not be repeated.")
+@options.verbose
 @options.as_json
 def submit(
     problem: str,
@@ -81,6 +82,7 @@ def submit(
 @click.option("--problem", metavar="PROBLEM", help="The model, if it has moved or was made in Python.")
 @options.stopping
 @options.execution
+@options.verbose
 @options.as_json
 def resume(
     store: str, problem: str | None, samples_per_task: int | None, detach: bool, as_json: bool, **given: Any
