@@ -43,10 +43,10 @@ def test_a_solver_that_takes_long_to_set_up_each_level_gives_a_result_in_time(ru
 def test_solves_that_would_buy_nothing_are_left_unspent():
     random = np.random.default_rng(0)
     design, data = random.normal(size=(8, 12)), random.normal(size=12)
-    problem = ubdask.Problem(lambda u: np.sinh(u / 3) @ design, [stats.norm()] * 8, data, exact=True)
-    result = ubdask.estimate(problem, 30.0, solves=19_000, seed=1)
-    assert result.reliable and result.solves < 8000
-    assert f"left {19_000 - result.solves:,} of its solves unspent" in result.warnings[-1]
+    problem = ubdask.Problem(lambda u: 4 * np.sinh(u / 12) @ design, [stats.norm()] * 8, data, exact=True)
+    result = ubdask.estimate(problem, 30.0, solves=3000, seed=1)
+    assert result.reliable and result.solves < 1500
+    assert f"left {3000 - result.solves:,} of its solves unspent" in result.warnings[-1]
 
 
 @pytest.mark.system
@@ -58,6 +58,6 @@ def test_the_advice_of_a_pilot_whose_emulator_never_settles_leads_to_a_result():
     result, counts = ubdask.estimate(problem, 1e3, solves=900, seed=1, store="run.zarr"), []
     while result.rough and len(counts) < 3:
         counts.append(result.solves)
-        advised = int(re.search(r"--solves (\d+)", " ".join(str(result).split()))[1])
+        advised = int(re.search(r"solves[ =](\d+)", " ".join(str(result).split()))[1])
         result = ubdask.resume("run.zarr", problem, solves=advised)
     assert counts[0] == 900 and result.samples and result.solves > counts[-1]

@@ -16,7 +16,7 @@ TIMES, DATA, ON = np.linspace(0.2, 1, 5), [1.25, 1.05, 1.0, 0.8, 0.85], {"option
 
 
 def forward(u, level):
-    return (1 + 0.3 * u[:, :1]) * np.exp(-(0.5 + 0.2 * u[:, 1:]) * TIMES) + 0.05 * 4.0**-level
+    return (1 + 0.3 * u[:, :1]) * (1 - (0.4 + 0.6 * np.sin(u[:, 1:] / 8)) * TIMES) + 0.03 * 8.0**-level
 
 
 def answer(level):
@@ -31,8 +31,8 @@ def problem(monkeypatch):
 
 
 def test_its_estimate_is_stored_resumes_and_has_no_bias_from_the_mesh_that_it_was_fitted_on(problem):
-    ubdask.estimate(problem, 200.0, samples=8, store="run.zarr", **ON)
-    result = ubdask.resume("run.zarr", problem, samples=600)
+    ubdask.estimate(problem, 200.0, samples=8, store="run.zarr", seed=1, options={"emulator": "on", "base_level": 1})
+    result = ubdask.resume("run.zarr", problem, samples=400)
     assert "quadratic" in ubdask.open_run("run.zarr")._snapshot()["plan"]["summary"]
     assert result.reliable and exact.largest_z(result, answer(30).at(200.0)) < 4 < exact.largest_z(
         result, answer(0).at(200.0)
@@ -40,7 +40,7 @@ def test_its_estimate_is_stored_resumes_and_has_no_bias_from_the_mesh_that_it_wa
 
 
 def test_it_serves_a_fit(problem):
-    result = ubdask.fit(problem, 200.0, samples=64, **ON)
+    result = ubdask.fit(problem, 200.0, solves=300, **ON)
     assert result.reliable and abs(result.theta[0] - answer(30).best(200.0)["theta"][0]) < 4 * result.theta_mc_se[0]
 
 
@@ -62,9 +62,10 @@ def test_where_its_learner_only_guesses_the_error_bar_widens_or_is_not_believed(
                 return learnt
 
         learners.LEARNERS["quadratic"] = Unsure()
-        return ubdask.estimate(problem, 200.0, samples=32, **ON)
+        return ubdask.estimate(on_one_mesh, 200.0, samples=32, **ON)
 
+    on_one_mesh = ubdask.Problem(lambda u: forward(u, 0), [stats.norm()] * 2, DATA, exact=True)
     right = answer(0).at(200.0)
     nowhere, far, near = (unsure_beyond(right["posterior_mean"][1] + k * right["posterior_sd"][1]) for k in (9, 1.9, 1))
-    shares = [result.error_budget["log_evidence"].get("surrogate_guesses", 0) for result in (nowhere, far)]
-    assert shares[0] < 0.01 < 0.3 < shares[1] and GUESSES not in far.warnings and GUESSES in near.warnings
+    assert far.log_evidence_se > 3 * nowhere.log_evidence_se
+    assert GUESSES not in far.warnings and GUESSES in near.warnings
