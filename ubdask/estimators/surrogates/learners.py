@@ -51,8 +51,8 @@ def choose(
     option = options.get("emulator", "auto")
     refusals = {name: learner.refusal(original_of(problem)) for name, learner in LEARNERS.items()}
     name = next((name for name, refusal in refusals.items() if refusal is None), None)
-    if name is None and (option == "on" or reuses):
-        raise InputError(f"{list(refusals.values())[-1]}: run it without reuse or emulator=on")
+    if name is None and option == "on":
+        raise InputError(f"{list(refusals.values())[-1]}: run it without emulator=on")
     if name is None or option == "off":
         return Choice()
     if option == "on" or reuses or (solves or math.inf) < SCARCE_SOLVES:
