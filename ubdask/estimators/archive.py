@@ -4,7 +4,9 @@ A solve is keyed by its level and its *inputs*, which are `u` and then the compo
 Inputs and outputs are those of the user's solver also where θ is integrated out, so any run can use another's.
 """
 
-from collections.abc import Sequence
+import time
+from collections import Counter
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +14,14 @@ import numpy as np
 from ubdask.arrays import Flags, Floats, Integers
 from ubdask.estimators.joint.problem import JointProblem, original_of, with_theta_appended
 from ubdask.problem.checked import CheckedProblem
-from ubdask.problem.density.target import Target
+from ubdask.problem.density.target import Solve, Target
 from ubdask.problem.parameters import Theta
+
+Key = tuple[int, bytes]
+# A point's outputs each time it was solved, the seconds that this takes, and whether the budget has been charged.
+Kept = tuple[list[bytes], float, bool]
+# A solve that is quicker than this costs no more than to look for it.
+_WORTH_RECALLING_SECONDS = 1e-5
 
 
 class Solves(NamedTuple):
@@ -48,7 +56,7 @@ class Solves(NamedTuple):
     def select(self, rows: slice | Flags | Integers | list[int]) -> "Solves":
         return Solves(self.level[rows], self.inputs[rows], self.outputs[rows])
 
-    def keys(self) -> list[tuple[int, bytes]]:
+    def keys(self) -> list[Key]:
         return [(int(level), row.tobytes()) for level, row in zip(self.level, self.inputs, strict=True)]
 
     def in_order(self) -> "Solves":
@@ -85,7 +93,7 @@ class Archive:
 
     def __init__(self, problem: CheckedProblem, known: Solves):
         self._problem, self._parts = problem, [Solves.none(problem)]
-        self._outputs: dict[tuple[int, bytes], Floats] = {}
+        self._outputs: dict[Key, Floats] = {}
         self.add(known)
 
     def __len__(self) -> int:
@@ -116,3 +124,55 @@ class Archive:
         if (lacking := self.lacking(wanted)).size:
             self.add(solve(self._problem, lacking, theta))
         return with_theta_appended(self._problem, u, self.answers(wanted).outputs)
+
+
+class Replay:
+    """A solver for a task that may have been under way before. `recall` looks up solves that are kept elsewhere.
+
+    A task is a pure function of its seed, so it asks for the same points again, and goes on from where they end.
+    A solver's rounding may depend on the batch, so a point that was solved twice gives each of its outputs in turn.
+    """
+
+    def __init__(
+        self, problem: CheckedProblem, solver: Solve, recall: Callable[[list[Key]], list[Kept | None]], always: bool
+    ):
+        """Unless `always`, it stops looking on a level where solves turn out to be quick."""
+        self._problem, self._solver, self._recall, self._always = problem, solver, recall, always
+        self._quick_levels: set[int] = set()
+        self._spared_seconds = 0.0
+        self._turns: Counter[bytes] = Counter()
+
+    @property
+    def extra_seconds(self) -> float:
+        """Whatever times the solver must not take a recalled solve for a quick one."""
+        return self._spared_seconds + getattr(self._solver, "extra_seconds", 0.0)
+
+    def _kept(self, u: Floats, level: int, theta: Theta) -> dict[int, Kept]:
+        if level in self._quick_levels:
+            return {}
+        found = self._recall(Solves.wanted(level, inputs_of(self._problem, u, theta)).keys())
+        return {row: kept for row, kept in enumerate(found) if kept}
+
+    def unpaid(self, u: Floats, level: int, theta: Theta) -> Floats:
+        """Those of these that the budget has not been charged for already."""
+        return np.delete(u, [row for row, (*_, is_paid) in self._kept(u, level, theta).items() if is_paid], axis=0)
+
+    def _next_of(self, made: list[bytes]) -> Floats:
+        if len(made) > 1:
+            self._turns[made[0]] += 1
+        return np.frombuffer(made[min(self._turns[made[0]], len(made)) - 1])
+
+    def __call__(self, u: Floats, level: int, theta: Theta) -> Floats:
+        if not (kept := self._kept(u, level, theta)):
+            began = time.perf_counter()
+            predicted = self._solver(u, level, theta)
+            if not self._always and time.perf_counter() - began < _WORTH_RECALLING_SECONDS * len(u):
+                self._quick_levels.add(level)
+            return predicted
+        predicted, rows = np.empty((len(u), len(self._problem.data))), list(kept)
+        outputs = np.array([self._next_of(made) for made, *_ in kept.values()])
+        predicted[rows] = with_theta_appended(self._problem, u[rows], outputs)
+        self._spared_seconds += sum(seconds for _, seconds, _ in kept.values())
+        if len(lacking := np.setdiff1d(np.arange(len(u)), rows)):
+            predicted[lacking] = self._solver(u[lacking], level, theta)
+        return predicted
