@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ubdask.arrays import Floats
+from ubdask.estimators.archive import Replay
 from ubdask.problem.density.target import Solve, Target
 from ubdask.problem.parameters import Theta
 
@@ -50,19 +51,31 @@ def solving_by(target: Target, solve: Solve) -> Target:
 
 
 class CountedSolves(SolverWrapper):
-    """Adds up what it is asked for. A pullback counts as a solve. It refuses more than `most`."""
+    """Adds up what it is asked for. A pullback counts as a solve. It refuses more than `most`.
+
+    Some may have been `paid` for by a step that was cut short. Those add to `solves`, but not to `cost` or to `most`.
+    """
 
     def __init__(self, target: Target, most: float = np.inf, must_stop: Callable[[], bool] = lambda: False):
         super().__init__(target)
         self.cost, self.solves, self._most, self._must_stop = 0.0, 0.0, most, must_stop
+        self.paid = 0
 
-    def _charge(self, count: int, level: int) -> None:
-        if self.solves + count > self._most or self._must_stop():
+    def _charge(self, count: int, level: int, paid: int = 0) -> None:
+        if self.solves + count - self.paid - paid > self._most or self._must_stop():
             raise OutOfBudget
-        self.cost, self.solves = self.cost + count * self.inner.cost(level), self.solves + count
+        self.cost += (count - paid) * self.inner.cost(level)
+        self.solves, self.paid = self.solves + count, self.paid + paid
 
     def __call__(self, u: Floats, level: int, theta: Theta) -> Floats:
-        self._charge(len(u), level)
+        unpaid = u
+        if isinstance(replay := self.inner.solve, Replay):
+            unpaid, room = replay.unpaid(u, level, theta), self._most - self.solves + self.paid
+            if 1 <= room < len(unpaid):  # or else budgets that are smaller than this batch would never get past it
+                self._charge(int(room), level)
+                replay(unpaid[: int(room)], level, theta)
+                raise OutOfBudget
+        self._charge(len(u), level, len(u) - len(unpaid))
         return super().__call__(u, level, theta)
 
     def with_pullback(self, u: Floats, level: int, theta: Theta) -> tuple[Floats, Pullback]:

@@ -154,7 +154,7 @@ def run_stages(
             outcome = STAGES[found.stage].step(solving_by(target, counter), found, aim, streams.fork(found.steps))
         except OutOfBudget:
             outcome = None
-        cost, solves = found.cost + counter.cost, found.solves + counter.solves
+        cost, solves = found.cost + counter.cost, found.solves + counter.solves - counter.paid
         if outcome is None:
             return Planned(None, replace(found, cost=cost, solves=solves), stopped=True), None
         if not isinstance(outcome, Findings):
