@@ -42,7 +42,7 @@ def test_a_store_holds_the_whole_run(finished):
 
 def test_plain_zarr_reads_a_store(finished):
     root = zarr.open_group("run.zarr", mode="r")
-    assert root.attrs["format_version"] == 4
+    assert root.attrs["format_version"] == 5
     np.testing.assert_allclose(root["segments/0/samples/value"][:].mean(axis=0), finished.gradient)
 
 
@@ -146,8 +146,8 @@ def test_damage_is_named_and_resume_computes_what_was_lost(finished, harm):
 
 
 def test_a_newer_format_is_named(finished):
-    replace_text(Path("run.zarr/zarr.json"), '"format_version": 4', '"format_version": 5')
-    with pytest.raises(ubdask.StoreError, match="format version 5, which is newer"):
+    replace_text(Path("run.zarr/zarr.json"), '"format_version": 5', '"format_version": 6')
+    with pytest.raises(ubdask.StoreError, match="format version 6, which is newer"):
         ubdask.open_run("run.zarr")
 
 

@@ -1,5 +1,6 @@
 """A task on a Dask worker: handed to a host, ended if it is cancelled, and served when it shares out its solves."""
 
+import contextlib
 import pickle
 import random
 import time
@@ -9,7 +10,7 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 import dask
-from distributed import Client, Future, Reschedule, get_client, get_worker, secede
+from distributed import Client, Future, Queue, Reschedule, get_client, get_worker, secede
 from distributed.core import Status
 
 from ubdask.arrays import Floats, Json
@@ -21,7 +22,7 @@ from ubdask.cluster.solver_processes.messages import THREADS, Task
 from ubdask.cluster.solver_processes.parent import Abandoned, Overseer
 from ubdask.cluster.solver_processes.pool import Crash, pool
 from ubdask.cluster.spread import solve_piece
-from ubdask.cluster.work import Outcome
+from ubdask.cluster.work import KEEP, RECALL, Keeping, Outcome
 from ubdask.problem.calls.clock import Overdue
 
 URGENT = 10
@@ -40,21 +41,29 @@ class TaskOrder(NamedTuple):
     spreads: bool = False
     is_piece: bool = False
     resources: dict[str, float] | None = None
+    keeping: Keeping | None = None
 
 
-def unpack(raw: bytes) -> SerialisedProblem:
+def solves_queue(client: Client, run: str) -> Queue:
+    """From a run's tasks to its driver. The scheduler forgets it once all have closed it."""
+    return Queue(f"ubdask-solves-{run}", client)
+
+
+def unpack(raw: bytes) -> Any:
     return pickle.loads(raw)
 
 
-def ship(client: Client, serialised: SerialisedProblem) -> Future:
+def ship(client: Client, content: Any, name: str = "problem") -> Future:
     """As a task's result, which Dask can make again; scattered data would be lost with its workers."""
     with dask.annotate(resources={}):  # a task that waits for this may hold the last of them
-        return client.submit(unpack, pickle.dumps(serialised), key=f"problem-{uuid.uuid4().hex}", priority=URGENT)
+        return client.submit(unpack, pickle.dumps(content), key=f"{name}-{uuid.uuid4().hex}", priority=URGENT)
 
 
-def execute(serialised: SerialisedProblem, raw: bytes, *inputs: Outcome) -> Outcome:
+def execute(serialised: SerialisedProblem, earlier: dict | None, raw: bytes, *inputs: Outcome) -> Outcome:
+    """`earlier` has the solves to replay."""
     order: TaskOrder = pickle.loads(raw)
-    task, overseer = Task(serialised.name, order.label, order.work, inputs, order.spreads), _OnWorker(serialised, order)
+    task = Task(serialised.name, order.label, order.work, inputs, order.spreads, order.keeping)
+    overseer = _OnWorker(serialised, earlier or {}, order)
     try:
         # Whoever keeps workers in their own process has chosen threads. But only a process can be stopped.
         if not serialised.has_timeout and (serialised.is_at_home or not order.hosted):
@@ -72,8 +81,8 @@ def _threads(client: Client, resources: dict[str, float] | None) -> list[str]:
 
 
 class _OnWorker(Overseer):
-    def __init__(self, serialised: SerialisedProblem, order: TaskOrder):
-        self._serialised, self._order, self._worker = serialised, order, get_worker()
+    def __init__(self, serialised: SerialisedProblem, earlier: dict, order: TaskOrder):
+        self._serialised, self._earlier, self._order, self._worker = serialised, earlier, order, get_worker()
         self.environment = {"UBDASK_WORKER": str(self._worker.name)}
         self._key = self._worker.get_current_task()
         self._wanted = self._next_report = time.monotonic()
@@ -95,6 +104,11 @@ class _OnWorker(Overseer):
     def answer(self, question: str, *arguments: Any) -> Any:
         if self.has_abandoned():
             raise Abandoned
+        if question == RECALL:
+            return list(map(self._earlier.get, *arguments))
+        if question == KEEP:
+            with contextlib.closing(solves_queue(get_client(), self._order.run)) as queue:
+                return queue.put(pickle.dumps(arguments[0], PROTOCOL))
         if question == THREADS:
             self._threads = _threads(get_client(), self._order.resources)
             return len(self._threads)
@@ -111,7 +125,9 @@ class _OnWorker(Overseer):
             secede()  # gives this task's thread to the solves that it waits for
             self._shipped = ship(client, self._serialised)
         works = (pickle.dumps((solve_piece, (piece, level, theta)), PROTOCOL) for piece in pieces)
-        orders = enumerate(pickle.dumps(self._order._replace(work=w, spreads=False, is_piece=True)) for w in works)
+        keeping = self._order.keeping and self._order.keeping._replace(replay=False)  # this task has looked already
+        order = self._order._replace(spreads=False, is_piece=True, keeping=keeping)
+        orders = enumerate(pickle.dumps(order._replace(work=work)) for work in works)
         name, futures = f"pilot-solves-{uuid.uuid4().hex}", []
         # This task keeps its resources while it waits, so its pieces claim none, and must stay where they are sent.
         is_loose = not self._order.resources
@@ -123,7 +139,12 @@ class _OnWorker(Overseer):
                 numbers, mine = zip(*islice(orders, count), strict=True)
                 placement: Json = {"workers": [worker], "allow_other_workers": is_loose, "priority": URGENT}
                 futures += client.map(
-                    execute, [self._shipped] * count, mine, key=[(name, n) for n in numbers], **placement
+                    execute,
+                    [self._shipped] * count,
+                    [None] * count,
+                    mine,
+                    key=[(name, n) for n in numbers],
+                    **placement,
                 )
             for future, worker in zip(futures, places, strict=True):
                 self._await(future, None if is_loose else worker)

@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 
 import dask.config
 from dask.delayed import Delayed, delayed
-from distributed import Client, Future, KilledWorker
+from distributed import Client, Future, KilledWorker, Queue
 
 from ubdask.arrays import Json
 from ubdask.cluster import registry
 from ubdask.cluster.connect import ask_workers
-from ubdask.cluster.on_worker import SLOW_REPORT_SECONDS, SLOW_TOPIC, URGENT, TaskOrder, execute, ship
+from ubdask.cluster.on_worker import SLOW_REPORT_SECONDS, SLOW_TOPIC, URGENT, TaskOrder, execute, ship, solves_queue
 from ubdask.cluster.pickling import PROTOCOL
 from ubdask.cluster.placement import Workers, annotated_resources, freest
 from ubdask.cluster.serialised import SerialisedProblem, library_versions, mismatch
@@ -27,7 +27,7 @@ from ubdask.cluster.work import Backend, Call, Outcome
 from ubdask.errors import ClusterError, InputError, UbdaskError
 
 _MOST_ATTEMPTS = 4
-_RECOUNT_SECONDS = 1.0
+_RECOUNT_SECONDS, _FETCH_SECONDS = 1.0, 0.5
 _MOST_SLOW_TASKS = 3
 
 
@@ -72,6 +72,9 @@ class OnDask(Backend):
             self._shipped = ship(client, serialised)
         self._slow: dict[str, tuple[float, str]] = {}
         self._last_report, self._asked = 0.0, 0.0
+        self._shipped_solves: Future | None = None
+        self._sent: Queue | None = None
+        self._fetched = time.monotonic()
 
     @contextlib.contextmanager
     def _reporting(self) -> Any:
@@ -143,10 +146,14 @@ class OnDask(Backend):
         self._made += 1
         key = (f"{call.name}-{self._token}", self._made)
         work = pickle.dumps((call.function, call.arguments), PROTOCOL)
-        order = pickle.dumps(
-            TaskOrder(self._token, call.label, work, self._hosted, call.spreads, resources=self._resources)
-        )
-        return delayed(execute)(self._shipped, order, *map(self._delayed, call.inputs), dask_key_name=key)
+        keeping = self._keeping_of(call)
+        if keeping and self._sent is None:
+            self._sent = solves_queue(self._client, self._token)
+        if keeping and keeping.replay and (self._shipped_solves is None or self._shipped_solves.status == "error"):
+            self._shipped_solves = ship(self._client, self._earlier, "kept-solves")
+        order = TaskOrder(self._token, call.label, work, self._hosted, call.spreads, False, self._resources, keeping)
+        shipped = self._shipped, self._shipped_solves
+        return delayed(execute)(*shipped, pickle.dumps(order), *map(self._delayed, call.inputs), dask_key_name=key)
 
     async def _collect(self, future: Future) -> None:
         """Runs on the client's event loop, so that a frozen worker's result holds up nothing else."""
@@ -162,6 +169,9 @@ class OnDask(Backend):
             while True:
                 ended.append(self._ended.get_nowait())
         self.slots()
+        have_sent = any(isinstance(result, Outcome) and result.ledger and result.ledger.sent for _, result in ended)
+        if have_sent or time.monotonic() > self._fetched + _FETCH_SECONDS:
+            self._fetch_solves()
         outcomes = []
         for key, result in ended + self._stranded():
             if key not in self._submitted:
@@ -178,6 +188,12 @@ class OnDask(Backend):
             else:
                 outcomes.append((submitted.ticket, Outcome(error=self._explain(result, submitted.call))))
         return outcomes
+
+    def _fetch_solves(self) -> None:
+        with self._reporting():
+            messages, self._fetched = self._sent.get(batch=True) if self._sent else [], time.monotonic()
+        if messages:
+            self._keep([solved for message in messages for solved in pickle.loads(message)])
 
     def _opened(self, outcome: Outcome) -> Outcome:
         try:
@@ -221,3 +237,8 @@ class OnDask(Backend):
         for future in [self._shipped, *(submitted.future for submitted in self._submitted.values())]:
             future.release()
         self._submitted.clear()
+        if self._shipped_solves:
+            self._shipped_solves.release()
+        if self._sent:
+            self._sent.close()
+            self._sent = None

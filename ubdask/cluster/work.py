@@ -2,17 +2,30 @@
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ubdask.arrays import Json
 from ubdask.errors import UbdaskError
-from ubdask.problem.calls.ledger import Ledger, keeping
+from ubdask.problem.calls.ledger import Ledger, Outbox, Solved, keeping
 
 if TYPE_CHECKING:  # a worker imports this module, and only its hosts need SciPy
+    from ubdask.estimators.archive import Kept, Key
     from ubdask.problem.checked import CheckedProblem
     from ubdask.problem.density.target import Solve
+
+# What a task asks of whoever runs it: to keep some solves, and to look some up.
+KEEP, RECALL = "keep", "recall"
+
+
+class Keeping(NamedTuple):
+    """Tasks send on their solves as `Outbox` says, and if there are earlier ones to `replay` they look there first."""
+
+    dear_seconds: float
+    scarce: bool
+    replay: bool
 
 
 class Workplace(NamedTuple):
@@ -21,6 +34,8 @@ class Workplace(NamedTuple):
     problem: "CheckedProblem"
     solve: "Solve | None" = None
     note: Callable[[str], None] | None = None
+    keeping: Keeping | None = None
+    ask: Callable[..., Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -29,7 +44,8 @@ class Call:
 
     `name` is what Dask's task stream shows, and `label` what an error message calls it. A call that
     `spreads` solves batch after batch in sequence, and may share each slow batch among the workers. One that
-    `is_long` starts ahead of those that wait, so as not to end long after them.
+    `is_long` starts ahead of those that wait, so as not to end long after them. One that `returns_solves` leaves
+    it to its caller to keep them.
     """
 
     name: str
@@ -39,6 +55,7 @@ class Call:
     inputs: tuple["Call", ...] = ()
     spreads: bool = False
     is_long: bool = False
+    returns_solves: bool = False
 
 
 class Outcome(NamedTuple):
@@ -57,8 +74,16 @@ def perform(workplace: Workplace, function: Callable[..., Any], arguments: tuple
     for given in inputs:
         if given.error:
             return Outcome(error=given.error, ledger=ledger)
+    problem, rule, ask, outbox = workplace.problem, workplace.keeping, workplace.ask, None
+    if rule and ask:
+        outbox = Outbox(ledger, partial(ask, KEEP), rule.dear_seconds, rule.scarce)
+        if rule.replay:
+            from ubdask.estimators.archive import Replay
+
+            replay = Replay(problem, workplace.solve or problem.solver, partial(ask, RECALL), rule.scarce)
+            workplace = workplace._replace(solve=replay)
     try:
-        with keeping(ledger, workplace.problem.solver.witnesses):
+        with keeping(ledger, problem.solver.witnesses, outbox):
             value = function(workplace, *arguments, *(given.value for given in inputs))
     except UbdaskError as error:
         return Outcome(error=error, ledger=ledger)
@@ -67,6 +92,15 @@ def perform(workplace: Workplace, function: Callable[..., Any], arguments: tuple
 
 
 class Backend(ABC):
+    _keeping: Keeping | None = None
+
+    def keep_solves(self, rule: Keeping, earlier: "Mapping[Key, Kept]", keep: Callable[[list[Solved]], None]) -> None:
+        """For the calls that start from now on. `keep` is called within `finished`, before their task's end is told."""
+        self._keeping, self._earlier, self._keep = rule, earlier, keep
+
+    def _keeping_of(self, call: Call) -> Keeping | None:
+        return None if call.returns_solves else self._keeping
+
     @abstractmethod
     def slots(self) -> int:
         """How many tasks can run at once; 0 while a cluster has no workers."""
@@ -115,4 +149,8 @@ class InProcess(Backend):
         return [(ticket, self._perform(call))]
 
     def _perform(self, call: Call) -> Outcome:
-        return perform(self._workplace, call.function, call.arguments, *map(self._perform, call.inputs))
+        workplace = self._workplace._replace(keeping=self._keeping_of(call), ask=self.answer)
+        return perform(workplace, call.function, call.arguments, *map(self._perform, call.inputs))
+
+    def answer(self, question: str, *arguments: Any) -> Any:
+        return self._keep(*arguments) if question == KEEP else list(map(self._earlier.get, *arguments))

@@ -9,7 +9,7 @@ import xarray
 
 from ubdask.arrays import Json
 from ubdask.estimators.draws.series import on_grid
-from ubdask.runs.result import Result, stored_draws
+from ubdask.runs.result import Result, stored_draws, weighted_draws
 from ubdask.runs.summary.arviz_tree import data_grid
 from ubdask.store.reader import StoreReader
 
@@ -40,6 +40,8 @@ _TABLES = {
     "steps": ("step", "step_"),
     "observations": ("observation", ""),
 }
+WEIGHTED_DRAW = "weighted_draw"
+_ACROSS_DRAWS = {"u": "unknown", "theta": "parameter", "quantities": "quantity", "outputs": "observation"}
 PREDICTED = (
     "data",
     "predicted_mean",
@@ -69,6 +71,10 @@ def to_dataset(reader: StoreReader, result: Result) -> xarray.Dataset:
     for table, (dimension, prefix) in _TABLES.items():
         for name, values in reader.table(table).items():
             variables[prefix + name] = (dimension, "parameter")[: values.ndim], values
+    if draws := weighted_draws(reader):
+        fields |= {"draw_level": draws.level, "draw_outputs_from": draws.source}
+        for name, values in draws.columns.items():
+            variables[f"draw_{name}"] = (WEIGHTED_DRAW, _ACROSS_DRAWS.get(name))[: values.ndim], values
     no_values = np.zeros((len(variables["cost"][1]), len(problem["parameters"])))
     variables.setdefault("value", (("sample", "parameter"), no_values))
     labels = {

@@ -38,13 +38,15 @@ def resumed_progress(reader: StoreReader, problem: CheckedProblem, stop: Stop | 
     progress = reader.record["progress"] or first_progress(reader.description)
     check_same_problem(then | {"on_failure": progress.get("on_failure", then["on_failure"])}, now)
     progress = {**progress, "on_failure": now["on_failure"]}
+    kept = sum(piece["rows"] for piece in reader.record["tables"].get("solves", []))
     if progress["state"] == "failed":  # the solver may have been mended
-        kept = sum(piece["rows"] for piece in reader.record["tables"].get("solves", []))
         progress = {**progress, "solves_before_failure": kept}
     progress = {**progress, "state": "running", "error": None, "error_kind": None, "driver": None, "slow": []}
     if not progress["outputs"].get("samples"):  # its only warning says how it ended
         progress["outputs"] = {**progress["outputs"], "warnings": []}
     if stop is not None:
+        if stop.solves or (progress["loop"] or {}).get("pilot_stopped"):  # so a pilot replays its step for nothing
+            progress["solves_before_budget"] = kept
         charged = (progress["loop"] or {}).get("charged", progress["outputs"].get("solves") or 0)
         solves = stop.solves and stop.solves + charged
         progress["stop"] = asdict(
@@ -95,6 +97,9 @@ def _take_up_solves(loop: Loop) -> None:
     offer = reuse.offer_of(url, loop.problem)
     if offer.solves is not None:
         loop.adopt_solves(offer.solves, reuse.check_offer(url, offer, loop.problem, loop.backend, loop.request.theta))
+        loop.journal.time_solves(offer.seconds or {})
+        if not loop.pilots.choice.learner:
+            loop.journal.note(reuse.NO_LEARNER.format(url=url))
     for note in offer.notes:
         loop.journal.note(note)
 
@@ -119,6 +124,7 @@ def drive(
         with loop.interrupts.held():
             try:
                 _take_up_solves(loop)
+                loop.keep_solves()
                 loop.run()
             except Cancelled:
                 _end(loop, "cancelled")
@@ -145,6 +151,7 @@ def drive(
 def _end(loop: Loop, state: str, error: Exception | None = None) -> None:
     journal = loop.journal
     loop.has_ended = True
+    journal.save_draws()
     loop.record(state=state, error=error and str(error), error_kind=error and type(error).__name__)
     try:
         journal.commit()

@@ -109,7 +109,7 @@ class StoredRun:
         return self.status()
 
     def to_xarray(self) -> "xarray.Dataset":
-        """The result, the per-sample records and the trace or the fit's path, as of the last commit."""
+        """The result, its samples and weighted draws, and the trace or the fit's path, as of the last commit."""
         from ubdask.runs.dataset import to_dataset  # xarray is slow to import
 
         reader = self._read()

@@ -10,16 +10,19 @@ from numpy.typing import ArrayLike, NDArray
 
 from ubdask.arrays import Json
 from ubdask.errors import StoreError
+from ubdask.estimators.draws import WeightedDraws
 from ubdask.estimators.draws.outline import outline_draws
 from ubdask.problem.calls.ledger import Ledger
 from ubdask.runs.snapshot import make_snapshot
-from ubdask.store.reader import StoreReader, rows_kept
+from ubdask.store.reader import StoreReader, draws_of, rows_kept
 from ubdask.store.writer import StoreWriter
 
 _COMMIT_SECONDS, _LONGEST_PAUSE_SECONDS = 1.0, 15.0
 _MOST_WAITING_ROWS = 2**18
 _SOLVING_PER_COMMIT = 4
 _GROWTH_PER_EXAMPLE = 8
+# About what it takes to write a chunk.
+_QUICK_SECONDS = 0.002
 
 
 class Journal:
@@ -36,8 +39,10 @@ class Journal:
         self._reader = reader
         self._rows: dict[str, list[dict[str, NDArray]]] = defaultdict(list)
         self._documents: dict[str, Json] = {}
+        self._unsaved_draws: WeightedDraws | None = None
         self._waiting_rows, self._last_commit_seconds, self._unsaved_seconds = 0, 0.0, 0.0
         self._has_fingerprint = bool(writer and reader and "fingerprint" in reader.record["documents"])
+        self._solve_rows = sum(piece["rows"] for piece in reader.record["tables"].get("solves", [])) if reader else 0
         self._solves_at_example: dict[int, int] = {}
         self._outline = outline_draws(self.earlier_document(progress.get("picture") or ""))
         self._began = time.monotonic() - progress["seconds"]
@@ -53,11 +58,18 @@ class Journal:
     def earlier_table(self, name: str) -> dict[str, NDArray]:
         return self._reader.table(name) if self._reader and name in self._reader.record["tables"] else {}
 
-    @property
-    def solves_before_failure(self) -> int:
-        """How many of the earlier table's were made before the run last failed."""
+    def solves_before(self, event: str) -> int:
+        """How many of the earlier table's were made before the run's last "failure", "budget" or pilot's "step"."""
         pieces = self._reader.record["tables"].get("solves", []) if self._reader else []
-        return rows_kept(pieces, self.progress.get("solves_before_failure", 0))
+        return rows_kept(pieces, self.progress.get(f"solves_before_{event}", 0))
+
+    def mark_step(self) -> None:
+        self.progress["solves_before_step"] = self._solve_rows
+
+    def time_solves(self, seconds_by_level: Json) -> None:
+        seconds = self.progress["solve_seconds"] = self.progress.get("solve_seconds", {}) | seconds_by_level
+        if self.writer and seconds:
+            self.writer.quick_solves = max(seconds.values()) < _QUICK_SECONDS
 
     def note(self, warning: str) -> None:
         if warning not in self.progress["notes"]:
@@ -67,6 +79,7 @@ class Journal:
         """They are committed at once, unless a commit would take a good part of the time that they did."""
         self.add_rows("solves", **columns)
         self._unsaved_seconds += seconds
+        self._solve_rows += len(columns["level"])
 
     def add_examples(self, ledger: Ledger) -> None:
         """A solve of each level, for a resume to repeat. Later ones lie nearer the posterior, and so tell more.
@@ -89,7 +102,16 @@ class Journal:
             # A committed document is never rewritten, so each posterior sample has a new name.
             number = int(self.progress.get("picture", "picture--1").removeprefix("picture-")) + 1
             self.progress["picture"], self._outline = f"picture-{number}", outline_draws(posterior)
-            self.add_document(self.progress["picture"], posterior)
+            document = dict(posterior)
+            self._unsaved_draws = draws = document.pop("weighted")
+            self.add_document(self.progress["picture"], document | {"outputs_from": draws.source})
+            if not posterior.get("is_rough"):  # each round replaces those, so they are saved only if a run ends on them
+                self.save_draws()
+
+    def save_draws(self) -> None:
+        if self._unsaved_draws:
+            self.add_rows(draws_of(self.progress["picture"]), **self._unsaved_draws.columns)
+            self._unsaved_draws = None
 
     def add_rows(self, table: str, **columns: ArrayLike) -> None:
         if self.writer:

@@ -23,11 +23,11 @@ from ubdask.runs.loops.packing import Packer
 from ubdask.runs.request import Request
 from ubdask.runs.snapshot import first_progress
 from ubdask.store.files import Lost
-from ubdask.store.reader import TABLES_OF_SOLVES, StoreReader, rows_kept
+from ubdask.store.reader import DRAWS, TABLES_OF_SOLVES, StoreReader, rows_kept
 from ubdask.store.writer import StoreWriter
 
 _LOG = logging.getLogger("ubdask")
-_NEVER_SET_BACK = ("stop", "notes", "solves_before_failure")
+_NEVER_SET_BACK = ("stop", "notes", "solves_before_failure", "solve_seconds")
 _SOLVES_LOST = (
     "{lost:,} of the store's {kept:,} kept solves were damaged, and are lost. That changes no result, and any that is "
     "needed is solved again"
@@ -65,6 +65,16 @@ def _without_damaged_solves(reader: StoreReader) -> None:
             progress["loop"]["pilot_document"] = None
 
 
+def _without_damaged_draws(reader: StoreReader) -> None:
+    """Nothing rests on them, so the run takes them again."""
+    for table in [name for name in reader.record["tables"] if name.startswith(DRAWS)]:
+        try:
+            reader.table(table)
+        except Lost:
+            del reader.record["tables"][table]
+            reader.record["progress"].pop("picture")
+
+
 def triage(reader: StoreReader) -> bool:
     """True if `recompute` is needed, and can mend the store in place.
 
@@ -73,6 +83,7 @@ def triage(reader: StoreReader) -> bool:
     It keeps all the solves that can be read.
     """
     _without_damaged_solves(reader)
+    _without_damaged_draws(reader)
     if _is_whole(reader, TABLES_OF_SOLVES):
         return False
     if _is_whole(reader, ("samples", *TABLES_OF_SOLVES)) and _plan_starts(reader):

@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ubdask.arrays import Floats, Json, plain
+from ubdask.estimators.draws import WeightedDraws
 from ubdask.estimators.outputs import Layout
 from ubdask.runs.html_view import run_card
 from ubdask.runs.summary.quotes import unknown_names
 from ubdask.runs.summary.text import as_text
-from ubdask.store.reader import StoreReader
+from ubdask.store.reader import StoreReader, draws_of
 
 if TYPE_CHECKING:
     import xarray
@@ -171,6 +172,17 @@ class Result:
 def stored_draws(reader: StoreReader) -> Json:
     name = (reader.record["progress"] or {}).get("picture")
     return (reader.document(name) if name else None) or {}
+
+
+def weighted_draws(run: Result | StoreReader) -> WeightedDraws | None:
+    """None for a run that has taken none, or took them before format 5."""
+    if isinstance(run, Result):
+        in_memory = (vars(run).get("_drawn") or {}).get("weighted")
+        return in_memory or (weighted_draws(StoreReader(run.store)) if run.store else None)
+    if not (columns := run.table(draws_of((run.record["progress"] or {}).get("picture", "")))):
+        return None
+    document = stored_draws(run)
+    return WeightedDraws.of(columns, document["level"], document["outputs_from"])
 
 
 def name_outputs(layout: Layout, quantities: list[str], mean: Floats, error: Floats) -> Json:

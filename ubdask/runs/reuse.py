@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ubdask.arrays import Json
 from ubdask.cluster.work import Backend
 from ubdask.errors import InputError
 from ubdask.estimators.archive import Solves
@@ -19,7 +20,11 @@ _FEWEST_OF_LEVEL = 3
 
 _NONE_KEPT = (
     "the store to reuse, {url}, has kept no solves, so this run made all its own. A run keeps them if its solver is "
-    "slow, or with the option emulator=on"
+    "slow, if it has a small budget of solves, or with the option emulator=on"
+)
+NO_LEARNER = (
+    "this run has no emulator, so of the solves in {url} it can use only those at the very points that it asks for, as "
+    "when it repeats that run with its seed"
 )
 _SOME_LOST = "the store to reuse, {url}, is damaged: {lost:,} of its solves cannot be read, and were left out"
 
@@ -30,6 +35,7 @@ class Offer(NamedTuple):
     solves: Solves | None
     edited: str | None
     notes: list[str]
+    seconds: Json | None = None
 
 
 def fitting_store(url: str, problem: CheckedProblem) -> StoreReader:
@@ -58,7 +64,7 @@ def offer_of(url: str, problem: CheckedProblem) -> Offer:
         return Offer(None, None, notes or [_NONE_KEPT.format(url=url)])
     if edited := edited_files(reader.description, problem):
         notes.append(recheck.EDITED.format(what=f"the program's files ({edited}) have changed since {url} was made"))
-    return Offer(kept, edited, notes)
+    return Offer(kept, edited, notes, reader.record["progress"].get("solve_seconds"))
 
 
 def check_offer(url: str, offer: Offer, problem: CheckedProblem, backend: Backend, theta: Sequence[float]) -> Solves:

@@ -19,6 +19,7 @@ CHUNK_ROWS = 2**14
 _MOST_SOLVES_IN_CHUNK = 32
 # Only these are ever decoded: a store cannot name a codec that unpickles.
 _CODECS, _TYPES = ["bytes", "zstd"], ("float64", "int64")
+_ACROSS = {"inputs": "input", "outputs": "output", "u": "unknown", "quantities": "quantity"}
 
 
 class _LocalStore(zarr.storage.LocalStore):
@@ -38,9 +39,12 @@ def checksum(rows: NDArray, before: int) -> int:
     return zlib.crc32(np.ascontiguousarray(rows, dtype=rows.dtype.newbyteorder("<")).tobytes(), before)
 
 
-def rows_of_solves(columns: Mapping[str, NDArray]) -> int:
-    """In a chunk. Solves are wide and committed one by one, and each commit writes its whole chunk again."""
-    return min(max(1, CHUNK_ROWS // sum(rows[0].size for rows in columns.values())), _MOST_SOLVES_IN_CHUNK)
+def rows_in_chunk(row_name: str, columns: Mapping[str, NDArray], quick_solves: bool) -> int:
+    """Solves are wide and committed one by one, and each commit writes its whole chunk again. Draws come at once."""
+    if row_name == "solve":
+        fitting = max(1, CHUNK_ROWS // sum(rows[0].size for rows in columns.values()))
+        return fitting if quick_solves else min(fitting, _MOST_SOLVES_IN_CHUNK)
+    return len(columns["weight"]) if row_name == "draw" else CHUNK_ROWS
 
 
 def checksum_of_rows(columns: Mapping[str, NDArray], before: int = 0) -> int:
@@ -57,7 +61,7 @@ def extend_chunk_checksums(piece: Json, columns: Mapping[str, NDArray]) -> None:
 
 
 def create_column(place: Place, path: str, like: NDArray, row_name: str, chunk_rows: int) -> zarr.Array:
-    across = path.rpartition("/")[2].removesuffix("s") if row_name == "solve" else "parameter"
+    across = _ACROSS.get(path.rpartition("/")[2], "parameter")
     create = partial(
         zarr.create_array,
         _zarr_store(place, read_only=False),

@@ -17,7 +17,7 @@ from fsspec.implementations.local import make_path_posix
 from ubdask.arrays import Json
 from ubdask.errors import InputError, StoreError
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 # Windows refuses to replace a file while a reader or a virus scanner has it open, which is seldom for long.
 _REFUSAL_PAUSES = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
 

@@ -17,6 +17,12 @@ from ubdask.store.lease import is_live
 
 # No result is made from these alone, so a run can do without their damaged chunks.
 TABLES_OF_SOLVES = ("solves", "examples")
+DRAWS = "draws"
+
+
+def draws_of(picture: str) -> str:
+    """The table of the weighted draws from which this document was made."""
+    return picture.replace("picture", DRAWS)
 
 
 def segment_name(number: int) -> str:
@@ -42,7 +48,7 @@ class StoreReader:
 
     def __init__(self, store: str | os.PathLike[str] | Place):
         self.place = place = store if isinstance(store, Place) else Place(store)
-        self.description = self._read_description()
+        self.version, self.description = self._read_description()
         numbers = sorted(int(name) for name in place.children("segments") if name.isdecimal())
         self.last_segment = numbers[-1] if numbers else -1
         # The lease comes first: a writer commits its end before it lets go. One that a power cut has left
@@ -50,7 +56,7 @@ class StoreReader:
         self.lease = place.read_if_whole(f"{segment_name(self.last_segment)}/lease") if numbers else None
         self.record = self._read_record(numbers)
 
-    def _read_description(self) -> Json:
+    def _read_description(self) -> tuple[int, Json]:
         place = self.place
         metadata = place.read_metadata("")
         if metadata is None and place.exists("segments"):
@@ -68,7 +74,7 @@ class StoreReader:
                 f"the store {place.url} has format version {version}, which is newer than this ubdask "
                 f"reads ({FORMAT_VERSION}): upgrade ubdask"
             )
-        return place.content("", metadata)
+        return version, place.content("", metadata)
 
     def _read_record(self, numbers: list[int]) -> Json:
         for number in reversed(numbers):

@@ -17,16 +17,17 @@ from numpy.typing import NDArray
 
 from ubdask.arrays import Json
 from ubdask.errors import InputError, StoreError
-from ubdask.store.files import Place
+from ubdask.store.files import FORMAT_VERSION, Place
 from ubdask.store.lease import EXPIRY_SECONDS, RENEW_SECONDS, new_lease
 from ubdask.store.lease_keeper import LeaseKeeper
-from ubdask.store.reader import TABLES_OF_SOLVES, StoreReader, segment_name
+from ubdask.store.reader import DRAWS, TABLES_OF_SOLVES, StoreReader, segment_name
 
 ROW_NAMES = {
     "samples": "sample",
     "trace": "checkpoint",
     "steps": "step",
     "observations": "observation",
+    DRAWS: "draw",
     **dict.fromkeys(TABLES_OF_SOLVES, "solve"),
 }
 
@@ -91,6 +92,7 @@ class StoreWriter:
         self._segment = segment_name(self._number)
         self._record = {**copy.deepcopy(reader.record), "progress": progress}
         self._columns: dict[str, Any] = {}
+        self.quick_solves = False  # and so not worth a file for every few
         self._closed = threading.Event()
         self._lease = new_lease(queued)
         self._keeper: LeaseKeeper | None = None
@@ -100,6 +102,8 @@ class StoreWriter:
             raise InputError(f"another writer has just claimed the store {self.place.url}") from None
         self._renewer = threading.Thread(target=self._renew, name="ubdask-lease", daemon=True)
         try:
+            if reader.version < FORMAT_VERSION:  # first, so that the release which wrote it refuses what follows
+                self.place.write("", reader.description)
             self.place.write("segments")
             self.place.write(self._segment, self._record)
         except StoreError:
@@ -143,6 +147,8 @@ class StoreWriter:
             record["documents"][name] = self._number
         with self.place.reporting("write to"):
             for table, values in (rows or {}).items():
+                if table.startswith(DRAWS):  # they take the place of all earlier ones
+                    record["tables"] = {name: old for name, old in record["tables"].items() if DRAWS not in name}
                 if afresh:
                     record["tables"][table] = []
                 self._append(record["tables"].setdefault(table, []), table, values)
@@ -157,16 +163,15 @@ class StoreWriter:
     def _append(self, pieces: list[Json], table: str, values: Mapping[str, NDArray]) -> None:
         from ubdask.store import columns  # zarr is slow to import, and a run without a store needs none of it
 
+        row_name = ROW_NAMES[table.partition("-")[0]]
         if not pieces or pieces[-1]["segment"] != self._number:
-            chunk_rows = columns.rows_of_solves(values) if table in TABLES_OF_SOLVES else columns.CHUNK_ROWS
+            chunk_rows = columns.rows_in_chunk(row_name, values, self.quick_solves)
             pieces.append({"segment": self._number, "rows": 0, "chunk_rows": chunk_rows, "checksums": {}})
         piece = pieces[-1]
         for name, rows in values.items():
             path = f"{self._segment}/{table}/{name}"
             if path not in self._columns:
-                self._columns[path] = columns.create_column(
-                    self.place, path, rows, ROW_NAMES[table], piece["chunk_rows"]
-                )
+                self._columns[path] = columns.create_column(self.place, path, rows, row_name, piece["chunk_rows"])
             columns.write_rows(self._columns[path], piece["rows"], rows)
             piece["checksums"][name] = columns.checksum(rows, piece["checksums"].get(name, 0))
         if table in TABLES_OF_SOLVES:

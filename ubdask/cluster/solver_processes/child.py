@@ -36,7 +36,8 @@ def carry_out(
         return outcomes
 
     solve = SpreadSolves(problem.solver, lambda: ask(THREADS), share) if task.spreads else None
-    outcome = perform(Workplace(problem, solve, note), *pickle.loads(task.work), *map(opened, task.inputs))
+    workplace = Workplace(problem, solve, note, task.keeping, ask)
+    outcome = perform(workplace, *pickle.loads(task.work), *map(opened, task.inputs))
     return outcome._replace(value=pickle.dumps(outcome.value, PROTOCOL))
 
 

@@ -6,9 +6,9 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ubdask.cluster.work import Outcome
+from ubdask.cluster.work import Keeping, Outcome
 
-# To the host: a task, or the answer to a question. From it: an outcome, or one of the questions.
+# To the host: a task, or the answer to a question. From it: an outcome, or a question: one of these, or of `work`.
 RUN, ANSWER, DONE = "run", "answer", "done"
 PROBLEM, THREADS, SHARE = "problem", "threads", "share"
 # The first that a solver process says. Whatever comes before it was printed as Python started.
@@ -25,6 +25,7 @@ class Task(NamedTuple):
     work: bytes
     inputs: tuple[Outcome, ...] = ()
     spreads: bool = False
+    keeping: Keeping | None = None
     careful: bool = False
     suspects: NDArray[np.float32] | None = None
     singly: bool = False

@@ -6,5 +6,6 @@ sample on one level, corrected towards the limit. So all of it is consistent, an
 
 from ubdask.estimators.draws.summary import is_current, posterior_fields
 from ubdask.estimators.draws.take import DrawBudget, DrawRequest, order_draws, take_draws
+from ubdask.estimators.draws.weighted import WeightedDraws
 
-__all__ = ["DrawBudget", "DrawRequest", "is_current", "order_draws", "posterior_fields", "take_draws"]
+__all__ = ["DrawBudget", "DrawRequest", "WeightedDraws", "is_current", "order_draws", "posterior_fields", "take_draws"]

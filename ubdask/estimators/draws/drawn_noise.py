@@ -16,17 +16,17 @@ class DrawnNoise:
 
     def __init__(self, problem: CheckedProblem, predicted: Floats, thetas: Floats):
         self._problem, self._noise, self._data = problem, problem.noise, problem.data
-        self.predicted, self._thetas = predicted, thetas
+        self.predicted, self.thetas = predicted, thetas
         self._varies = any(np.ptp(thetas[problem.names.index(name)]) > 0 for name in problem.noise.reads)
 
     def _each(self, function: Callable[..., Floats | None], rows: Integers, *arrays: Floats) -> Floats | None:
-        first = self._problem.named(self._thetas[:, rows[0]])
+        first = self._problem.named(self.thetas[:, rows[0]])
         with users_code("the likelihood"):
             if not self._varies:
                 return function(first, self.predicted[rows], *arrays)
             if function(first, self.predicted[rows[:1]], *(array[:1] for array in arrays)) is None:
                 return None
-            thetas = dict(zip(self._problem.names, self._thetas[:, rows], strict=True))
+            thetas = dict(zip(self._problem.names, self.thetas[:, rows], strict=True))
             arrays, few = (self.predicted[rows], *arrays), {name: row[:PROBES] for name, row in thetas.items()}
             return ByRow(function, few, *(array[:PROBES] for array in arrays))(thetas, *arrays)
 
@@ -57,6 +57,6 @@ class DrawnNoise:
 
     def sds(self, rows: Integers) -> dict[str, list[float]]:
         """The mean and the sd of each size of the noise that every draw has."""
-        each = [self._noise.sds(self._problem.named(theta)) for theta in self._thetas.T[rows]]
+        each = [self._noise.sds(self._problem.named(theta)) for theta in self.thetas.T[rows]]
         sizes = {label: [one[label] for one in each] for label in each[0] if all(label in one for one in each)}
         return {label: [float(np.mean(values)), float(np.std(values))] for label, values in sizes.items()}

@@ -15,6 +15,7 @@ from ubdask.estimators.draws.misfit import Fit, find_misfit
 from ubdask.estimators.draws.predictions import describe_fields, describe_predictions, describe_replicas
 from ubdask.estimators.draws.sensitivity import against_theta
 from ubdask.estimators.draws.series import describe_layout, find_series
+from ubdask.estimators.draws.weighted import MOST_KEPT_NUMBERS, WeightedDraws
 from ubdask.estimators.interface import Plan
 from ubdask.estimators.joint.problem import JointProblem, at_typical_theta, original_of
 from ubdask.estimators.outputs import normalise
@@ -125,7 +126,10 @@ def _gather(target: Target, plan: Plan, seed: int, order: DrawRequest) -> _Point
 
 
 def take_draws(target: Target, plan: Plan, seed: int, order: DrawRequest | int, for_fit: bool = False) -> Json | None:
-    """`for_fit` adds how the posterior and the evidence move with θ. `solves` and `cost` say what the draws took."""
+    """`for_fit` adds how the posterior and the evidence move with θ. `solves` and `cost` say what the draws took.
+
+    All is JSON but `weighted`, which has the draws as arrays.
+    """
     order = order if isinstance(order, DrawRequest) else DrawRequest(order)
     problem, counted = target.problem, CountedSolves(target)
     target = solving_by(target, Memory(solving_by(target, counted)))
@@ -173,6 +177,17 @@ def take_draws(target: Target, plan: Plan, seed: int, order: DrawRequest | int, 
             f"the draws are worth {points.effective:,.0f}, short of the {order.asked:,} asked for: more would overrun "
             "the run's solves or memory, or their weights are too uneven"
         )
+    is_corrected = model is not target and level != problem.max_level  # the finest level is the limit
+    source = "surrogate" if not counted.solves else "corrected solver" if is_corrected else "solver"
+    of_user = u.T[:, : len(u) - integrated], noise.thetas.T, values[len(u) :].T, noise.predicted
+    weighted = WeightedDraws(weights, *of_user, int(level), source)
+    if len(weights) > weighted.room:
+        weighted = weighted.resampled(_resample(weights, weighted.room, streams.fork("kept")))
+        posterior["hints"].append(
+            f"a run keeps {MOST_KEPT_NUMBERS // 2**17} MiB of weighted draws with their outputs, so {len(weights):,} "
+            f"were resampled to {len(weighted.weight):,}. This result rests on all of them"
+        )
+    posterior["weighted"] = weighted
     if integrated:
         posterior |= {"integrated": integrated, "noise_sd": noise.sds(drawn[:DEFAULT_DRAWS])}
     with np.errstate(all="ignore"):

@@ -1,6 +1,7 @@
 """Calls the user's solver, and turns whatever goes wrong into a message that names the point."""
 
 import copy
+import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -14,7 +15,7 @@ from ubdask.problem.calls.blame import users_code, users_traceback
 from ubdask.problem.calls.caller import Caller, Timeout, checked_seconds
 from ubdask.problem.calls.crash_record import name_point
 from ubdask.problem.calls.fixed import Fixed
-from ubdask.problem.calls.ledger import Ledger, ledger_of
+from ubdask.problem.calls.ledger import Ledger, Solved, books_of
 from ubdask.problem.calls.outages import Doubtful, NotFinite, NothingSolves, Witnesses, name_worker
 from ubdask.problem.parameters import Theta
 
@@ -85,19 +86,28 @@ class Solver:
     def __call__(self, u: Floats, level: int, theta: Theta) -> Floats:
         """Predictions for each row of `u`."""
         whole = self.fixed.fill(u)
-        batches = self._solves.cut(whole, level)
-        parts = [self._attempt(rows, level, theta, whole) for rows in self._asked(batches, whole, level)]
+        batches, parts = self._solves.cut(whole, level), []
+        ledger, outbox = books_of(self.witnesses)
+        for batch, rows in zip(batches, self._asked(batches, whole, level), strict=True):
+            began, count = time.perf_counter(), batch.end - batch.first
+            parts.append(self._attempt(rows, level, theta, whole))
+            if outbox and count and (seconds := time.perf_counter() - began) >= count * outbox.least_seconds:
+                inputs = self._inputs(u[batch.first : batch.end], theta)
+                outbox.add(Solved(int(level), count, inputs, parts[-1][:count].tobytes(), seconds))
         predicted = _joined(parts, batches, self.observations)
-        if (ledger := self.ledger) and level not in ledger.examples:
+        if ledger and level not in ledger.examples:
             for row in np.flatnonzero(np.isfinite(predicted).all(axis=1))[:1]:
-                inputs = np.append(u[row], [theta[name] for name in self.forward.reads])
-                ledger.examples[int(level)] = inputs.astype(float).tobytes(), predicted[row].tobytes()
+                ledger.examples[int(level)] = self._inputs(u[[row]], theta), predicted[row].tobytes()
         return predicted
+
+    def _inputs(self, u: Floats, theta: Theta) -> bytes:
+        read = np.tile([theta[name] for name in self.forward.reads], (len(u), 1))
+        return np.hstack([u, read], dtype=float).tobytes()
 
     @property
     def ledger(self) -> Ledger | None:
         """That of the task under way. It goes by the witnesses, which a solver shares with all its twins."""
-        return ledger_of(self.witnesses)
+        return books_of(self.witnesses)[0]
 
     def _asked(self, batches: list[Batch], rows: Floats, level: int) -> Iterator[Floats]:
         """Each batch's rows. Those that only fill it up are not counted as solves."""

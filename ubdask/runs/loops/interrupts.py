@@ -32,6 +32,17 @@ class Interrupts:
                 signal.signal(number, handler)
 
     @contextlib.contextmanager
+    def put_off(self) -> Iterator[None]:
+        """For a while within `allowed()`."""
+        was_allowed, self._allowed = self._allowed, False
+        try:
+            yield
+        finally:
+            self._allowed = was_allowed
+        if was_allowed and self._pending:
+            self._on_signal()
+
+    @contextlib.contextmanager
     def allowed(self) -> Iterator[None]:
         if self._pending:
             raise KeyboardInterrupt

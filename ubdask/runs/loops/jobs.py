@@ -122,7 +122,8 @@ def _solve(workplace: Workplace, wanted: Solves, theta: Vector) -> Solves:
 
 def solve_call(wanted: Solves, theta: Vector) -> Call:
     """All on one level."""
-    return Call(f"solve-level{wanted.level[0]}", f"a solve at level {wanted.level[0]}", _solve, (wanted, theta))
+    level = wanted.level[0]
+    return Call(f"solve-level{level}", f"a solve at level {level}", _solve, (wanted, theta), returns_solves=True)
 
 
 def _rough(workplace: Workplace, state: Learning, seed: int) -> tuple[Json, Json | None]:
@@ -135,7 +136,7 @@ def _rough(workplace: Workplace, state: Learning, seed: int) -> tuple[Json, Json
     fields = {name: fields[name] for name in ("posterior_mean", "posterior_sd", "quantities")}
     fields |= {"theta": answer.theta.tolist(), "solves_left": int(state.solves_left)}
     draws = take_draws(target, posterior, seed, answer.z.shape[1])  # type: ignore[arg-type]
-    return fields, draws and draws | {"is_rough": True}
+    return fields, draws and draws | {"is_rough": True, "weighted": draws["weighted"]._replace(source="surrogate")}
 
 
 def rough_call(state: Learning, seed: int) -> Call:

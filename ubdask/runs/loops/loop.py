@@ -1,5 +1,6 @@
 """What the estimate loop and the fit loop share: tasks in flight, plans, and a regular look around."""
 
+import contextlib
 import time
 from abc import ABC, abstractmethod
 from collections import Counter
@@ -11,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from ubdask.arrays import Json
-from ubdask.cluster.work import Backend, InProcess, Outcome
-from ubdask.errors import UbdaskError
+from ubdask.cluster.work import Backend, InProcess, Keeping, Outcome
+from ubdask.errors import StoreError, UbdaskError
 from ubdask.estimators.archive import Solves
 from ubdask.estimators.codec import decode, encode
 from ubdask.estimators.draws import DrawBudget, is_current, order_draws, posterior_fields
@@ -20,14 +21,15 @@ from ubdask.estimators.interface import Goal, Plan, Samples
 from ubdask.estimators.methods import plan_from
 from ubdask.estimators.outputs import Layout
 from ubdask.estimators.reliability import left_unspent
+from ubdask.estimators.surrogates.learners import SCARCE_SOLVES
 from ubdask.estimators.tally import Tally
-from ubdask.problem.calls.ledger import Ledger
+from ubdask.problem.calls.ledger import Ledger, Solved
 from ubdask.problem.checked import CheckedProblem
 from ubdask.runs.journal import Journal
 from ubdask.runs.loops.interrupts import Interrupts
 from ubdask.runs.loops.jobs import Sampler
 from ubdask.runs.loops.packing import Pack, Packer
-from ubdask.runs.loops.pilots import NO_SAMPLES, PILOT_STOPPED, Ends, Pilots
+from ubdask.runs.loops.pilots import NO_SAMPLES, PILOT_STOPPED, Ends, Pilots, dear_seconds
 from ubdask.runs.loops.solving import AwaitedSolves, Solving
 from ubdask.runs.loops.tasks import Tasks
 from ubdask.runs.request import Request, Stop
@@ -157,10 +159,26 @@ class Loop(ABC):
 
     def adopt_solves(self, reused: Solves, repeated: Solves) -> None:
         """Only those that were `repeated`, to check the solver, count as new."""
-        self.solving.keep(reused, 0.0)
+        self.solving.adopt(reused)
         self.tasks.ledger.add(Ledger(Counter(repeated.level.tolist()), asked=repeated.size))
         self.pilots.count_solves(repeated)
         self.pilots.rounds += 1
+
+    def keep_solves(self) -> None:
+        """From here on, tasks replay the solves so far, and send the store their new ones if those are dear."""
+        earlier = {} if self.pilots.choice.learner else self.solving.for_replay()
+        if self.journal.writer or earlier:
+            is_scarce = (self.stop.solves or np.inf) < SCARCE_SOLVES
+            self.backend.keep_solves(Keeping(dear_seconds(), is_scarce, bool(earlier)), earlier, self._keep_sent)
+
+    def _keep_sent(self, calls: list[Solved]) -> None:
+        """With no workers this is called in the middle of a task, which must not be blamed for the store's trouble."""
+        with self.interrupts.put_off():
+            self.solving.keep_sent(calls)
+            if self.journal.commit_is_due:
+                self.record()
+                with contextlib.suppress(StoreError):  # `wait` tries again, and raises it
+                    self.journal.commit()
 
     def start_plan(self, theta: Sequence[float], goal: Goal) -> None:
         """One of `adopt_plan`, `pilot_failed` and `pilot_stopped` follows."""

@@ -73,7 +73,14 @@ class Pilots:
         self._document, self._documents = saved.get("pilot_document"), saved.get("pilot_documents", 0)
         self._state = state_from(journal.earlier_document(self._document or ""))
         self._finished = None if self._state is None or self._state.is_under_way else self._state
-        self._has_fingerprint = not journal.writer or journal.earlier_document("fingerprint") is not None
+        probe = journal.earlier_document("fingerprint")
+        self._has_fingerprint = not journal.writer or probe is not None
+        # A first pilot that is resumed has the budget that it had, so that it asks for the same solves.
+        is_as_before = not saved.get("plan_count") and self._stop.solves == journal.description["first_stop"].get(
+            "solves"
+        )
+        probed = (probe or {}).get("solves")
+        self._held_back = max(_FINGERPRINT_SOLVES - probed, 0) if probed and is_as_before else 0
         self.choice = Choice.restored(saved) if saved else self._chosen()
         self._task: PilotTask | None = None
         self._seconds, self._hurry_at, self._stored_at, self._solves_at_first = 0.0, math.inf, time.monotonic(), 0.0
@@ -84,12 +91,14 @@ class Pilots:
         request = self._request
         if METHODS[request.method].pilot_in_steps is None or (request.fit and request.fit.step_size):
             return Choice()
-        return choose(self._problem, request.options, self._stop.solves, bool(request.reuse), _slow_seconds())
+        return choose(self._problem, request.options, self._stop.solves, bool(request.reuse), dear_seconds())
 
     def save(self) -> Json:
         counts = {"pilot_cost": self.cost, "pilot_solves": self.solves, "rounds": self.rounds}
         documents = {"pilot_document": self._document, "pilot_documents": self._documents}
-        return counts | documents | {"learner": list(self.choice), "rough": self.rough}
+        return (
+            counts | documents | {"learner": list(self.choice), "rough": self.rough, "pilot_stopped": self.was_stopped}
+        )
 
     def display(self) -> Json:
         state = self._task.earlier if self._task else None
@@ -101,6 +110,8 @@ class Pilots:
         resumes = self._state is not None and self._state.is_under_way and np.array_equal(self._state.theta, theta)
         earlier = self._state if resumes else self._finished
         self._seconds, self.was_stopped = 0.0, False
+        if not self._has_fingerprint:
+            self._held_back = _FINGERPRINT_SOLVES
         self._solves_at_first = self.solves - (self._state.solves if self._state and resumes else 0.0)
         goal = replace(goal, solves=goal.solves and goal.solves + self.solves - self._solves_at_first)
         self._hurry_at = (self._journal.seconds + (self._stop.budget or math.inf)) / 2
@@ -153,7 +164,7 @@ class Pilots:
     def _count_solve(self, solved: Solves, seconds: float) -> None:
         """A first call may be slow for once, so any quick solve of the first round shows a cheap solver."""
         self.count_solves(solved)
-        if self.choice.is_on_trial and seconds < _slow_seconds() and solved.succeeded.all():
+        if self.choice.is_on_trial and seconds < dear_seconds() and solved.succeeded.all():
             self.choice = Choice()
 
     def _solve_failed(self, error: UbdaskError, level: int) -> None:
@@ -175,8 +186,9 @@ class Pilots:
                 goal = replace(goal, solves=goal.solves and max(self._solves_left(goal) or 0, 1))
                 self._solves_at_first = self.solves
                 task = self._task = task._replace(earlier=None, goal=replace(task.goal, solves=goal.solves))
-            if goal.solves and not self._has_fingerprint:
-                goal = replace(goal, solves=max(goal.solves - _FINGERPRINT_SOLVES, 1))
+            held_back, self._held_back = self._held_back, 0
+            if goal.solves and held_back:
+                goal = replace(goal, solves=max(goal.solves - held_back, 1))
                 task = self._task = task._replace(goal=replace(task.goal, solves=goal.solves))
             if goal.rough and goal.solves and goal.is_sparing:
                 goal = replace(goal, solves=max(goal.solves / 3, 1))
@@ -227,7 +239,7 @@ class Pilots:
         finest = finest if highest is None else min(finest, highest)
 
         def probed(probe: Outcome) -> None:
-            self._has_fingerprint = True
+            self._has_fingerprint, self._held_back = True, 0
             self.solves += probe.value["solves"]
             self._journal.add_document("fingerprint", probe.value)
             self._journal.add_rows("observations", observed=original_of(self._problem).data)
@@ -242,6 +254,8 @@ class Pilots:
             self._document, self._documents = f"pilot-{self._documents}", self._documents + 1
             self._journal.add_document(self._document, encode(planned.state))
             self._stored_at = time.monotonic()
+            if not planned.stopped:
+                self._journal.mark_step()
         if planned.plan:
             self._task, self._finished = None, planned.state
             may_stop_early = self._stop != Stop(tolerance=self._stop.tolerance)
@@ -273,5 +287,5 @@ class Pilots:
         return True
 
 
-def _slow_seconds() -> float:
+def dear_seconds() -> float:
     return slow_seconds(os.environ.get(THRESHOLD_VARIABLE))

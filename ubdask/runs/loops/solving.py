@@ -1,6 +1,10 @@
-"""Gets dear solves done: each in a task of its own, none twice, and each stored as it ends."""
+"""Gets dear solves done: none twice, and each stored as it ends.
 
-from collections import deque
+Those that a learner or a plan names beforehand each get a task. Any other task sends its own as it goes, and if it is
+cut short, a later run replays it on them.
+"""
+
+from collections import Counter, deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -8,7 +12,8 @@ import numpy as np
 
 from ubdask.cluster.work import Outcome
 from ubdask.errors import UbdaskError
-from ubdask.estimators.archive import Archive, Solves
+from ubdask.estimators.archive import Archive, Kept, Key, Solves
+from ubdask.problem.calls.ledger import Ledger, Solved
 from ubdask.problem.checked import CheckedProblem
 from ubdask.runs.journal import Journal
 from ubdask.runs.loops.jobs import solve_call
@@ -19,7 +24,6 @@ MOST_KEPT_NUMBERS = 2**25
 FULL = "the store has kept as many solves as it may (256 MiB), and later ones are not kept for resuming or reuse"
 # Samples' solves that are quicker than this share a task, which costs some milliseconds itself.
 _SHORTEST_TASK_SECONDS = 0.02
-Key = tuple[int, bytes]
 
 
 @dataclass
@@ -44,8 +48,9 @@ class Solving:
         stored = journal.earlier_table("solves")
         kept = Solves(**stored) if stored else Solves.none(problem)
         # Those that failed before the run did are tried again.
-        is_recent = np.arange(kept.size) >= journal.solves_before_failure
+        is_recent = np.arange(kept.size) >= journal.solves_before("failure")
         self.archive = Archive(problem, kept.select(kept.succeeded | is_recent))
+        self._earlier, self._stored = kept, kept.size
         self._room = MOST_KEPT_NUMBERS // (sum(part.shape[1] for part in Solves.none(problem)[1:]) + 1)
         self._queue: deque[tuple[Solves, AwaitedSolves]] = deque()
         self._waiting: dict[Key, list[AwaitedSolves]] = {}
@@ -54,12 +59,42 @@ class Solving:
         self._running = 0
 
     def keep(self, solved: Solves, seconds: float) -> None:
-        solved = self.archive.lacking(solved)
-        if (kept := solved.select(slice(max(self._room - len(self.archive), 0)))).size:
+        self._store(solved, seconds)
+        self.archive.add(solved)
+
+    def adopt(self, reused: Solves) -> None:
+        self.keep(reused, 0.0)
+        self._earlier = reused
+
+    def _store(self, solved: Solves, seconds: float) -> None:
+        if (kept := solved.select(slice(max(self._room - self._stored, 0)))).size:
             self._journal.add_solves(kept._asdict(), seconds)
+            self._stored += kept.size
         if kept.size < solved.size and self._journal.writer:
             self._journal.note(FULL)
-        self.archive.add(solved)
+
+    def keep_sent(self, calls: list[Solved]) -> None:
+        """The tasks that made these leave it to this to count them."""
+        parts = []
+        for call in calls:
+            self._tasks.ledger.add(Ledger(Counter({call.level: call.rows}), asked=call.rows))
+            inputs, outputs = (np.frombuffer(raw).reshape(call.rows, -1) for raw in (call.inputs, call.outputs))
+            parts.append(Solves(np.full(call.rows, call.level), inputs, outputs))
+        self._journal.time_solves({str(call.level): call.seconds / call.rows for call in calls})
+        self._store(Solves.join(parts), sum(call.seconds for call in calls) / max(self._tasks.backend.slots(), 1))
+
+    def for_replay(self) -> dict[Key, Kept]:
+        """A point that was solved since the pilot last stored its state has only those outputs."""
+        solves, seconds = self._earlier, self._journal.progress.get("solve_seconds", {})
+        failure, budget, step = map(self._journal.solves_before, ("failure", "budget", "step"))
+        is_usable = solves.succeeded | ((np.arange(solves.size) >= failure) & self._problem.solver.reject)
+        older: dict[Key, Kept] = {}
+        newer: dict[Key, Kept] = {}
+        for row, key in enumerate(solves.keys()):
+            if is_usable[row]:
+                first: Kept = [], seconds.get(str(key[0]), 0.0), row < budget
+                (older if row < step else newer).setdefault(key, first)[0].append(solves.outputs[row].tobytes())
+        return older | newer
 
     def ask(self, batch: AwaitedSolves) -> None:
         """The dearest start first, since a round lasts as long as they do."""
