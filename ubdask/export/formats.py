@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from ubdask.arrays import Json, plain
 from ubdask.errors import InputError
-from ubdask.runs.dataset import PREDICTED, predictions, to_dataset
+from ubdask.runs.dataset import PREDICTED, WEIGHTED_DRAW, predictions, to_dataset
 from ubdask.runs.result import Result, stored_draws
 from ubdask.runs.summary.arviz_tree import ABOUT_DRAWS, DRAWS_LABEL, arviz_groups, free_name
 from ubdask.store.reader import StoreReader
@@ -193,7 +193,7 @@ def _without_indexes(dataset: xarray.Dataset) -> xarray.Dataset:
 def write_netcdf(contents: Contents, parts: list[str], path: Path) -> None:
     """`Run.to_xarray()` at the root, and the draws in the groups where ArviZ looks for them."""
     whole = to_dataset(contents.reader, contents.result)
-    homes = {"sample": "samples", "checkpoint": "trace", "step": "trace"}
+    homes = {"sample": "samples", "checkpoint": "trace", "step": "trace", WEIGHTED_DRAW: "draws"}
     unwanted = [
         name
         for name, variable in whole.data_vars.items()
