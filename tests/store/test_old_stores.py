@@ -13,6 +13,7 @@ import ubdask
 from tests.estimators.test_kinks import offset_derivatives, with_offset
 from tests.estimators.test_uneven_levels import late_jump
 from tests.support import exact
+from ubdask.store.reader import StoreReader
 
 ARCHIVES = sorted((Path(__file__).parents[1] / "data").glob("stores-format-*.zip"))
 
@@ -34,6 +35,8 @@ def test_an_old_estimate_opens_and_resumes(archive, name):
     assert before.reliable is (None if archive.stem.endswith("-1") else False)
 
     after = ubdask.resume(f"{name}.zarr", samples=300)
+    # The release that wrote it would misread what has been added, and so must refuse it.
+    assert f'"format_version": {len(ARCHIVES)}' in Path(f"{name}.zarr/zarr.json").read_text()
     np.testing.assert_array_equal(run.to_xarray().value[:64], data.value)
     assert after.gradient == pytest.approx(exact.toy().at(2.0)["gradient"], abs=0.02)
 
@@ -55,8 +58,9 @@ def test_plans_of_format_3_keep_their_jumps_and_their_steps_across_kinks():
     assert abs(kinked.hessian[0][0] - offset_derivatives(0.2)[1]) < 4 * kinked.hessian_se[0][0] < 2000
 
 
-def test_format_4_keeps_an_emulated_plan_and_a_pilot_that_was_exploring():
-    zipfile.ZipFile(ARCHIVES[3]).extractall()
+@pytest.mark.parametrize("archive", ARCHIVES[3:], ids=lambda path: path.stem)
+def test_an_emulated_plan_and_a_pilot_that_was_exploring_go_on(archive):
+    zipfile.ZipFile(archive).extractall()
     before = ubdask.open_run("emulated.zarr").status()
     after = ubdask.resume("emulated.zarr", samples=48)
     assert after.reliable and after.pilot_cost == before.pilot_cost
@@ -65,3 +69,15 @@ def test_format_4_keeps_an_emulated_plan_and_a_pilot_that_was_exploring():
     assert ubdask.open_run("exploring.zarr").status().rough
     best = ubdask.resume("exploring.zarr", tolerance=0.01)
     assert best.reliable and abs(best.theta[0] - exact.pumping().best(400.0)["theta"][0]) < 4 * best.theta_mc_se[0]
+
+
+def test_format_5_keeps_weighted_draws_and_the_solves_of_a_run_with_no_learner():
+    zipfile.ZipFile(ARCHIVES[4]).extractall()
+    data = ubdask.open_run("emulated.zarr").to_xarray()
+    assert data.draw_weight.sum() == pytest.approx(1) and data.draw_outputs_from == "surrogate"
+    assert (abs(data.draw_weight @ data.draw_u - data.posterior_mean) < data.posterior_sd / 2).all()
+
+    before = ubdask.open_run("kept.zarr").status()
+    assert not before.samples and len(StoreReader("kept.zarr").table("solves")["level"]) == before.solves > 0
+    after = ubdask.resume("kept.zarr", samples=300)
+    assert after.rounds is None and after.gradient == pytest.approx(exact.toy().at(2.0)["gradient"], abs=0.02)
