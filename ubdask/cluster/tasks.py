@@ -190,6 +190,8 @@ class OnDask(Backend):
         return outcomes
 
     def _fetch_solves(self) -> None:
+        if self._client.status != "running":  # or else this would wait for the scheduler to come back
+            raise self._lost()
         with self._reporting():
             messages, self._fetched = self._sent.get(batch=True) if self._sent else [], time.monotonic()
         if messages:
