@@ -27,7 +27,7 @@ from scipy import stats
 
 def forward(u, level):
     if level == 6 and os.path.exists(FOLDER + "/crash"):
-        if not any(frame.name == "run_pilot" for frame in traceback.extract_stack()):
+        if not any(frame.name == "run_stages" for frame in traceback.extract_stack()):
             ctypes.string_at(0)
     while os.path.exists(FOLDER + "/slow") and glob.glob(STORE + "/segments/*/documents/plan-0"):
         try:
