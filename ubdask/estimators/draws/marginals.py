@@ -4,13 +4,15 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from ubdask.arrays import Floats, Json
+from ubdask.estimators.joint.hyperprior import CURVE_POINTS
 from ubdask.problem.density.target import Target
 
 TAILS = np.array([0.025, 0.975])
 MOST_MARGINALS = 16
 # With fewer draws than this the tails hold too few to tell their own error, and a normal's is the least allowed.
 _ENOUGH_FOR_TAILS, _NORMAL_TAIL_ERROR = 100, 2.67
-_CURVE_POINTS, _BATCHES = 48, 32
+# Of draws that depend on their neighbours. So many batch means give an error to about an eighth.
+_BATCHES = 32
 # A quantile's slope is measured between these normal scores on either side of its own.
 _SLOPE_SPAN = 0.3
 
@@ -84,8 +86,8 @@ def prior_curves(target: Target, z: Floats) -> list[Json]:
     directions = probed / np.maximum(np.linalg.norm(probed, axis=1, keepdims=True), 1e-300)
     along = directions @ z[:shown]
     margin = 0.15 * np.ptp(along, axis=1) + 1e-9
-    steps = np.linspace(along.min(axis=1) - margin, along.max(axis=1) + margin, _CURVE_POINTS, axis=1)
-    points = np.zeros((size, shown, _CURVE_POINTS))
+    steps = np.linspace(along.min(axis=1) - margin, along.max(axis=1) + margin, CURVE_POINTS, axis=1)
+    points = np.zeros((size, shown, CURVE_POINTS))
     points[:shown] = directions.T[:, :, None] * steps
     traced = target.unknowns(points.reshape(size, -1)).reshape(points.shape)
     curves = []

@@ -31,7 +31,8 @@ _LEAST_FALL = 9.0
 # The mass is the mean of several randomly shifted Sobol sets, whose spread gives its error.
 _SHIFTS, _LOG2_POINTS, _LOG2_POINTS_ONE_BY_ONE, _REFITS = 8, 12, 9, 2
 _WORST_MASS_ERROR, _CLEAR_ERRORS, _ROUNDING = 0.02, 5.0, 1e-6
-_CURVE_POINTS = 48
+# Of a prior's plotted density: enough to look smooth, and few enough to travel with every snapshot.
+CURVE_POINTS = 48
 _ONE_SD = np.array([0.158655, 0.5, 0.841345])
 
 
@@ -76,7 +77,7 @@ class Distributions(Hyperprior):
 
     def curves(self, theta: Floats) -> list[Json | None]:
         low, high = np.quantile(theta, [0.001, 0.99], axis=1)
-        grids = np.linspace(low, high, _CURVE_POINTS, axis=1)
+        grids = np.linspace(low, high, CURVE_POINTS, axis=1)
         logs = self.log_densities(grids).values()
         return [{"x": x.tolist(), "density": plain(np.exp(log))} for x, log in zip(grids, logs, strict=True)]
 

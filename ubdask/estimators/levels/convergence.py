@@ -36,6 +36,10 @@ _UNTESTED_SHARE = 0.1
 _FAST_FALL = 25.0
 # Uneven steps are taken to shrink no faster than this, which is between first and second order.
 FASTEST_UNEVEN = 0.35
+# Above the first. Even if cost only doubles at each level, the last of them costs 4,096 times as much.
+MOST_LEVELS_MEASURED = 12
+# Where a problem states no cost, a fine mesh may be far dearer than it seems, so only these few are checked unasked.
+MOST_UNPRICED_LEVELS = 3
 
 _NO_LIMIT = (
     ", so neither the result nor its error bar holds. Refine every error with the level, interpolate outputs between "

@@ -13,7 +13,10 @@ from ubdask.estimators.modes.local import Local
 from ubdask.estimators.solves import log_likelihood, slopes_along
 from ubdask.problem.density.target import Target
 
-_PASSES, _MOST_HALVINGS = 5, 12
+# Each pass measures across the widths that the last one found, and the first across the prior's.
+_PASSES = 5
+# Of a step that ends where the likelihood is zero. Prior draws cannot find walls that are closer than 2^-12.
+MOST_HALVINGS = 12
 # Far from a mode, differences span this share of Newton's step, so that they feel the kinks in its way.
 _SHARE_OF_STEP = 0.25
 
@@ -25,7 +28,7 @@ def _steps(target: Target, local: Local, predicted: Floats) -> tuple[Floats, Flo
     """
     lengths = np.minimum(np.maximum(local.blur, 1)[:, None] / np.sqrt(1 + local.stiffness), 1.0)
     changes, here = local.axes @ local.jacobian, log_likelihood(target, predicted)[:, None]
-    for _ in range(_MOST_HALVINGS):
+    for _ in range(MOST_HALVINGS):
         moves = lengths[:, :, None] * changes
         ends = (predicted[:, None] + np.stack([moves, -moves])).reshape(-1, predicted.shape[1])
         bends = 2 * here - log_likelihood(target, ends).reshape(2, *lengths.shape).sum(axis=0)

@@ -14,10 +14,11 @@ from ubdask.estimators.smc.islands import ISLANDS, run_islands
 from ubdask.estimators.streams import Streams
 from ubdask.estimators.surrogates.accuracy import FEWEST_SAMPLES, WISHED_ERROR, Accuracy
 from ubdask.estimators.surrogates.interface import Surrogate, emulated
+from ubdask.estimators.survey.island_sizes import LARGEST_ISLAND
 from ubdask.problem.density.target import Target
 
 # An island on the surrogate: enough that its outskirts have particles to pick, and what a task holds with ease.
-_FEWEST_PARTICLES, _MOST_PARTICLES, MOST_NUMBERS = 256, 2**14, 2**22
+_FEWEST_PARTICLES, MOST_NUMBERS = 256, 2**22
 # Where no tolerance says otherwise, all the samples together weigh this many particles: about a second's work.
 # A large budget has the second number for each solve, which takes a tenth of the time of the quickest slow one.
 _USUAL_PARTICLES, _PARTICLES_PER_SOLVE = 2**17, 128
@@ -96,7 +97,7 @@ def with_picks(
     fewest = int(max(FEWEST_SAMPLES, 8 * (wished // 8)))
     samples = max(fewest, picked / picks) if goal.tolerance or goal.solves else LEAST_SAMPLES
     least, most = max(_FEWEST_PARTICLES, free.recipe.particles), MOST_NUMBERS // len(model.problem.data)
-    size = 2 ** int(np.ceil(np.log2(np.clip(particles / samples, least, min(most, _MOST_PARTICLES)))))
+    size = 2 ** int(np.ceil(np.log2(np.clip(particles / samples, least, min(most, LARGEST_ISLAND)))))
 
     growth = 2.0 if base == finest else max(target.cost(base + 1) / target.cost(base), 2.0)
     rare_levels = RareLevels(np.vstack([np.outer(guessed, free.scales), convergence.next_error]), convergence.decay)

@@ -9,7 +9,7 @@ from ubdask.arrays import Floats
 from ubdask.errors import InputError
 from ubdask.estimators.interface import LEAST_SAMPLES, LONGEST_RUN, Goal, Unsolvable
 from ubdask.estimators.laws import depth_law
-from ubdask.estimators.levels.convergence import Convergence, Tail
+from ubdask.estimators.levels.convergence import MOST_LEVELS_MEASURED, Convergence, Tail
 from ubdask.estimators.levels.discrepancy import corrected
 from ubdask.estimators.levels.fixed_meshes import measure_meshes
 from ubdask.estimators.levels.mesh_errors import MeshErrors
@@ -42,7 +42,6 @@ from ubdask.problem.density.tuning import tune_scoring
 _LEAST_EFFECTIVE, _MOST_PARTICLES, _MOST_IF_ALARMED, _LATTICE = 6, 256, 64, 32
 # Draws for the outputs' scales: the fewest, for a rough plan, and usually; and the most of a budget that they take.
 _FEW_DRAWS, _ROUGH_DRAWS, _DRAWS, _SHARE_FOR_DRAWS = 16, 24, 64, 0.02
-_MOST_LEVELS_MEASURED = 12
 # The proposal cannot be trusted if the corrections leave less of it.
 _DISJOINT_BELOW = 0.2
 # An extrapolation error is worth measuring away once it adds this share to the squared error: for a part of the run's
@@ -118,9 +117,7 @@ def _may_measure(survey: Survey, level: int) -> bool:
     design, finest = survey.rates.design, survey.rates.design.target.problem.max_level
     exists = (finest is None or level <= finest) and level < (survey.unsolvable or (np.inf,))[0]
     return (
-        exists
-        and level <= design.level + _MOST_LEVELS_MEASURED
-        and survey.convergence.sound >= len(survey.rates.levels)
+        exists and level <= design.level + MOST_LEVELS_MEASURED and survey.convergence.sound >= len(survey.rates.levels)
     )
 
 

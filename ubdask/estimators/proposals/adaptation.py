@@ -33,7 +33,14 @@ from ubdask.estimators.proposals.overdispersed import (
     draw_widely,
     out_of_reach,
 )
-from ubdask.estimators.proposals.refitting import assemble, reach_of, refit
+from ubdask.estimators.proposals.refitting import (
+    FIRST_COMPONENTS,
+    REFIT_PROGRESS,
+    REFIT_SHARE,
+    assemble,
+    reach_of,
+    refit,
+)
 from ubdask.estimators.smc.mixture import Mixture
 from ubdask.estimators.smc.shapes import Shapes
 from ubdask.estimators.smc.weight_diagnostics import WeightDiagnostics
@@ -48,22 +55,20 @@ _MOST_TILED_AXES = 48
 _TWISTED_AXES = 280
 # Of the evidence: a lighter stretch of ridge gets no component.
 _LOG_LEAST_BIRTH = -16.0
-# A proposal begins with so many modes, or half as many where it has many axes.
-_FIRST_COMPONENTS = 8
 # Axes over all components, and over a round's new ones, each of which costs a Jacobian and perhaps a bend.
 _MOST_AXES, _MOST_AXES_BORN, _FEWEST_BORN = 1000, 200, 4
 # A draw is heavy from this many times the mean weight, and gets a component if it adds this to the second moment.
 _HEAVY, _LEAST_GAIN, _LOG_HEAVIEST = 3, 2e-3, 11.5
 # A round's draws for each axis: if there are few axes, for one Gaussian, or otherwise; and more for each component.
 _DRAWS_IF_FEW, _DRAWS_IF_PLAIN, _DRAWS_OTHERWISE, _DRAWS_PER_COMPONENT = 192, 8, 64, 24
-# The stage's solves grow with a bend's, as the square of the axes. Of a budget, it and one round take these shares.
-_SOLVES_PER_SQUARE, _MOST_SOLVES, _STAGE_SHARE, _ROUND_SHARE = 6000, 120_000, 0.2, 0.04
+# The stage's solves grow with a bend's, as the square of the axes. A budget's share holds five rounds.
+_SOLVES_PER_SQUARE, _MOST_SOLVES, _ROUND_SHARE = 6000, 120_000, 0.04
 # Second moments of the weights: of a Gaussian that will do, of a bend that will do, and beyond a refit's help.
 _PLAIN_MOMENT, _GOOD_MOMENT, _BAD_MOMENT = 1.6, 2, 3
 # Diagnostics are trusted if one draw in so many is effective. They say nothing under the second count of them.
 _WELL_SEEN, _FEWEST_EFFECTIVE = 20, 10
-# Refits go on for so many rounds, while each leaves under this share of the second moment.
-_REFITTING_ROUNDS, _PROGRESS = 3, 0.7
+# A proposal that so many refits have not mended has the wrong shape, and needs more components or annealing.
+_REFITTING_ROUNDS = 3
 
 
 class _Round(NamedTuple):
@@ -77,9 +82,7 @@ class _Round(NamedTuple):
 
 def _afresh(log_posterior: LogPosterior, found: Findings, modes: Modes, bent: bool, tiles: bool = False) -> Findings:
     """With a new proposal, of one component at each of the best modes."""
-    most = min(
-        _FIRST_COMPONENTS // 2 if modes.z.shape[1] > FEW_AXES else _FIRST_COMPONENTS, log_posterior.points_at_once
-    )
+    most = min(FIRST_COMPONENTS // 2 if modes.z.shape[1] > FEW_AXES else FIRST_COMPONENTS, log_posterior.points_at_once)
     local = log_posterior.model_at(modes.within(LOG_NEGLIGIBLE).z[:most])
     rotation, informed = informed_directions(local)
     tiles = tiles or informed <= FEW_AXES
@@ -118,7 +121,7 @@ def _most_components(found: Findings, goal: Goal) -> int:
     """A component's density takes the cube of its axes in operations."""
     assert found.proposal
     if not found.tiles:
-        return _FIRST_COMPONENTS
+        return FIRST_COMPONENTS
     most = min(_MOST_COMPONENTS, _MOST_AXES // found.proposal.informed)
     return most + most // 2 if goal.thorough else most
 
@@ -203,7 +206,7 @@ def shape(target: Target, found: Findings, goal: Goal, streams: Streams) -> Find
         return _finished(found, goal)
     if found.is_sloppy and diagnostics.excess > _ALARMING_EXCESS and not (crippled or goal.hurried):
         return replace(found, diagnostics=None, pool=None).ended(Ending.SLOPPY)
-    allowed = solves_allowed(goal, min(_SOLVES_PER_SQUARE * size**2, _MOST_SOLVES), _STAGE_SHARE)
+    allowed = solves_allowed(goal, min(_SOLVES_PER_SQUARE * size**2, _MOST_SOLVES), REFIT_SHARE)
     is_hopeless = len(proposal.shapes) >= _most_components(found, goal) and diagnostics.excess > 10 * _ALARMING_EXCESS
     is_over = (found.tiles and is_hopeless) or found.stage_solves + 2 * count > allowed
     is_over |= found.rounds > (_MOST_THOROUGH_ROUNDS if goal.thorough else _MOST_ROUNDS)
@@ -227,7 +230,7 @@ def _mended(log_posterior: LogPosterior, found: Findings, seen: _Round, goal: Go
         if before or diagnostics.moment > _BAD_MOMENT or not is_well_seen:
             return _afresh(log_posterior, found, found.modes, bent=True)
         return replace(found, proposal=assemble(proposal.rotation, *_refit(proposal, draws)))
-    has_stalled = before and not len(missed) and diagnostics.moment > _PROGRESS * before.moment
+    has_stalled = before and not len(missed) and diagnostics.moment > REFIT_PROGRESS * before.moment
     if not found.tiles and before and (found.rounds > _REFITTING_ROUNDS or has_stalled):
         may_tile = proposal.shapes.is_bent and proposal.informed <= _MOST_TILED_AXES
         if may_tile and diagnostics.excess > _ALARMING_EXCESS / 3:

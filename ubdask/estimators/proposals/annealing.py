@@ -7,7 +7,7 @@ import numpy as np
 from ubdask.estimators.failures.verdict import zero_everywhere
 from ubdask.estimators.interface import Goal
 from ubdask.estimators.proposals.findings import Findings, solves_allowed
-from ubdask.estimators.proposals.refitting import assemble, reach_of, refit
+from ubdask.estimators.proposals.refitting import REFIT_PROGRESS, REFIT_SHARE, assemble, reach_of, refit
 from ubdask.estimators.smc.mixture import Mixture
 from ubdask.estimators.smc.shapes import Shapes
 from ubdask.estimators.smc.tempering import anneal, rejuvenate
@@ -17,10 +17,10 @@ from ubdask.problem.density.target import Target
 
 _PARTICLES, _KEPT_SHARE = 256, 0.6
 _MOST_ROUNDS, _SETTLED_EVIDENCE = 10, 0.5
-# The stage's solves, with a vjp and without, and its share of a budget.
-_MOST_GUIDED_SOLVES, _MOST_SOLVES, _STAGE_SHARE = 4e6, 5e5, 0.2
-# Refits go on while each leaves under this share of the temperatures. Each is to the states of so many sweeps.
-_PROGRESS, _SWEEPS = 0.7, 6
+# The stage's solves, with a vjp and without. A Hamiltonian move takes many, where a pCN move takes one.
+_MOST_GUIDED_SOLVES, _MOST_SOLVES = 4e6, 5e5
+# A refit is to the states of so many sweeps, since one population is too few for a covariance of many axes.
+_SWEEPS = 6
 
 UNSETTLED = (
     "annealing did not settle: each better proposal still changed the log evidence, so islands do not reach the "
@@ -50,9 +50,9 @@ def anneal_once(target: Target, found: Findings, goal: Goal, streams: Streams) -
     if not proposal.informed:  # the prior, which is not refitted
         return (found if agrees or before is None else found.alarmed(UNSETTLED)).ended()
     agrees = agrees and population.mixes
-    if agrees and found.rounds > 1 and len(population.stages) > _PROGRESS * stages:
+    if agrees and found.rounds > 1 and len(population.stages) > REFIT_PROGRESS * stages:
         return found.ended()
-    allowed = solves_allowed(goal, _MOST_GUIDED_SOLVES if guided else _MOST_SOLVES, _STAGE_SHARE)
+    allowed = solves_allowed(goal, _MOST_GUIDED_SOLVES if guided else _MOST_SOLVES, REFIT_SHARE)
     if found.rounds >= _MOST_ROUNDS or found.stage_solves >= allowed:
         return (found if agrees else found.alarmed(UNSETTLED)).ended()
     z, log_ratio, last, states = population.z, population.log_ratio, population.stages[-1], []

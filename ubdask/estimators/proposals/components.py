@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ubdask.arrays import Floats
+from ubdask.estimators.modes.kinks import MOST_HALVINGS
 from ubdask.estimators.modes.local import Local
 from ubdask.estimators.modes.log_posterior import LogPosterior
 from ubdask.estimators.modes.occam import occam_slope
@@ -21,8 +22,8 @@ _BEND_STEP, _FARTHEST_CENTRING = 0.03, 1.5
 _FELT, _STIFF = 0.01, 1e-3
 # With this share of the axes informed, all are. A direction outside them counts from this strength.
 _NEARLY_ALL, _LEAST_STRENGTH = 0.8, 0.03
-# An axis is flat if it keeps this much of the prior's width. Prior draws cannot find walls that are closer than 2^-12.
-_FLAT, _MOST_HALVINGS = 0.7, 12
+# An axis is flat if it keeps this much of the prior's width: the data's curvature is then no more than the prior's.
+_FLAT = 0.7
 
 
 def informed_directions(local: Local) -> tuple[Rotation, int]:
@@ -63,7 +64,7 @@ class _Chart:
     def _keep_within_walls(self) -> None:
         """A likelihood that is flat between two walls has no curvature to tell its width, so halving finds it."""
         rows = np.flatnonzero((self.widths > _FLAT).any(axis=1))
-        for _ in range(_MOST_HALVINGS):
+        for _ in range(MOST_HALVINGS):
             if not len(rows):
                 break
             ends = self.means[rows, :, None] + np.concatenate([self.scales[rows], -self.scales[rows]], axis=2)

@@ -13,14 +13,12 @@ from ubdask.estimators.outputs import normalise
 from ubdask.estimators.proposals.components import FEW_AXES
 from ubdask.estimators.smc.mixture import Mixture
 from ubdask.estimators.smc.shapes import Shapes, curve_terms
-from ubdask.estimators.smc.weight_diagnostics import WeightDiagnostics
+from ubdask.estimators.smc.weight_diagnostics import HEAVY_WEIGHT, WeightDiagnostics
 from ubdask.estimators.streams import Streams
 
 _RIDGE_STEP, _NEWEST_CONTINUED = 3.0, 24
 # So many times the proposal's tail weight. With many axes, much more would leave no draw in the bulk.
 _TAILS_IF_FEW, _TAILS_IF_MANY = 1.6, 1.1
-# A mode is out of reach from this many times the mean weight.
-_OUT_OF_REACH = 8
 # The corrector's steps, which go on while each gains this much log density, and their damping at a length of 1.
 _CORRECTIONS, _LEAST_GAIN, _DAMPING = 3, 5, 100
 
@@ -76,7 +74,7 @@ def _log_excess_at_mode(proposal: Mixture) -> float:
 def out_of_reach(proposal: Mixture, modes: Modes, log_evidence: float) -> Modes:
     """Those with much more posterior than proposal."""
     modes = modes[modes.log_mass > log_evidence + LOG_NEGLIGIBLE]
-    heavy = log_evidence + np.log(_OUT_OF_REACH) + _log_excess_at_mode(proposal)
+    heavy = log_evidence + np.log(HEAVY_WEIGHT) + _log_excess_at_mode(proposal)
     return modes[_log_ratios(proposal, modes.z, modes.log_density) > heavy]
 
 

@@ -21,6 +21,12 @@ LEAST_REACH, REACH_MARGIN = 5.0, 1.5
 _TAIL_WEIGHT = 0.7
 # Steps of expectation-maximisation for the masses, and what makes up for fitting neighbours without their tails.
 _MASS_STEPS, _WIDENING = 3, 1.08
+# A proposal begins at so many of the best modes, which with the prior's component can still have a lattice each.
+FIRST_COMPONENTS = 8
+# Refits go on while each leaves under this share of what they are to reduce. A smaller gain may be chance.
+REFIT_PROGRESS = 0.7
+# Of a budget of solves, for a stage of refits. Most must be left for the samples, which alone reduce the error.
+REFIT_SHARE = 0.2
 
 
 def reach_of(z: Floats) -> float:

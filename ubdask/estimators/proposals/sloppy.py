@@ -24,7 +24,7 @@ from ubdask.estimators.outputs import normalise
 from ubdask.estimators.proposals.findings import UNCOVERED, Ending, Findings, solves_allowed
 from ubdask.estimators.proposals.overdispersed import cloud_of, overdispersed
 from ubdask.estimators.proposals.pool import Pool
-from ubdask.estimators.proposals.refitting import assemble, refit
+from ubdask.estimators.proposals.refitting import FIRST_COMPONENTS, assemble, refit
 from ubdask.estimators.smc.chart import BoxChart
 from ubdask.estimators.smc.lattice import resample
 from ubdask.estimators.smc.mixture import Mixture
@@ -44,7 +44,7 @@ _SOLVES, _SHARE_OF_BUDGET, _SHARE_COOLING, _LEAST_ROUNDS = 12_000, 0.45, 0.5, 20
 # Of those solves, what one of a fit's pilots takes; and the power from which it goes on with the last one's proposal.
 _SHARE_IN_FIT, _HANDED_ON_AT = 0.5, 0.6
 # Beyond these, the proposal's density would cost more than a fast solver.
-_MOST_MODES, _MOST_FITTED, _MOST_PATCHES, _FITTED_DRAWS = 8, 20, 128, 3000
+_MOST_FITTED, _MOST_PATCHES, _FITTED_DRAWS = 20, 128, 3000
 # Draws for each climb, whose solves then about match theirs; the chance of redrawing an unknown; a climb's steps.
 _DRAWS_PER_CLIMB, _REDRAWN, _STEPS = 60, 0.3, 7
 # A climb has arrived this close to a typical draw's tempered log-likelihood.
@@ -142,7 +142,7 @@ def sample_population(target: Target, found: Findings, goal: Goal, streams: Stre
     usual = _SOLVES * size * (_SHARE_IN_FIT if goal.rough or goal.metric is not None else 1)
     allowed = solves_allowed(replace(goal, rough=False), usual, _SHARE_OF_BUDGET)
     count = int(max(size, min(_DRAWS * size, allowed / _LEAST_ROUNDS)))
-    modes = likelihood.model_at(found.modes.within(LOG_NEGLIGIBLE).z[:_MOST_MODES])
+    modes = likelihood.model_at(found.modes.within(LOG_NEGLIGIBLE).z[:FIRST_COMPONENTS])
     pool = found.pool or _first_pool(BoxChart.of(target), modes)
     if pool.z.size:
         count *= 2 if pool.temperature == 1 else 1  # these rounds judge the proposal too

@@ -10,8 +10,10 @@ import numpy as np
 
 from ubdask.arrays import Floats
 
-# Weights: one that is heavy, the most that one counts for in a moment, and one that no run draws.
-_HEAVY, _CAP, _NEVER = 8.0, 1e5, 1e12
+# Times the mean weight. One such particle outweighs all the rest of the smallest island.
+HEAVY_WEIGHT = 8.0
+# The most that a weight counts for in a moment, which one draw would otherwise decide; and one that no run draws.
+_CAP, _NEVER = 1e5, 1e12
 _MOST_KEPT = 64
 
 
@@ -33,7 +35,7 @@ class WeightDiagnostics:
     def of(cls, log_evidence: float, log_ratio: Floats, masses: Floats, effective: float) -> "WeightDiagnostics":
         weights = np.exp(np.minimum(log_ratio - log_evidence, 200))
         parts = masses * np.minimum(weights, _CAP)
-        heavy = np.flatnonzero((weights > _HEAVY) & (masses > 0))
+        heavy = np.flatnonzero((weights > HEAVY_WEIGHT) & (masses > 0))
         kept = heavy[np.argsort(-parts[heavy])[:_MOST_KEPT]]
         return cls(log_evidence, float(parts.sum()), float(parts[heavy].sum()), effective, weights[kept], masses[kept])
 

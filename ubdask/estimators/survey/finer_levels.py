@@ -13,7 +13,7 @@ import numpy as np
 from ubdask.arrays import Floats
 from ubdask.errors import ClusterError, UbdaskError
 from ubdask.estimators.interface import Goal, Unsolvable
-from ubdask.estimators.levels.convergence import SMALL
+from ubdask.estimators.levels.convergence import MOST_UNPRICED_LEVELS, SMALL
 from ubdask.estimators.levels.richardson import FIRST_ORDER
 from ubdask.estimators.survey.rates import Rates
 from ubdask.problem.density.target import Target
@@ -21,8 +21,8 @@ from ubdask.problem.density.target import Target
 # No other worker can share these solves. So one may cost as many on the first level as the shortest run makes, or if
 # the levels look uneven, so many on the last. Of a budget it takes little.
 _MOST_COST_RATIO, _MOST_UNEVEN_RATIO, _SHARE_OF_BUDGET, _SHARE_OF_SOLVES = 4096, 64, 0.05, 0.25
-# Fewer where the problem states no cost, since a fine mesh may then be far dearer than it seems.
-_MOST_LEVELS, _MOST_UNPRICED_LEVELS = 6, 3
+# Where cost grows fourfold, this many reach the first of those ratios.
+_MOST_LEVELS = 6
 # From one level's step to the next. A mesh of fourth order gives 16.
 _LEAST_FALL, _USUAL_FALL = 8, 18
 _SHARED_WITHIN = 0.25  # of their sum, for two points' misses to be one
@@ -47,7 +47,7 @@ def affordable_levels(rates: Rates, priced: Target, goal: Goal, run_cost: float,
     if_uneven = _MOST_UNEVEN_RATIO * target.cost(rates.top) / target.cost(first) if is_uneven else 0.0
     ratio = min(max(if_uneven, _MOST_COST_RATIO), _SHARE_OF_SOLVES * (goal.solves or np.inf))
     dearest, budget = ratio * target.cost(first), min(run_cost, _SHARE_OF_BUDGET * (goal.cost or np.inf))
-    last = rates.top + (_MOST_LEVELS if target.problem.cost else _MOST_UNPRICED_LEVELS)
+    last = rates.top + (_MOST_LEVELS if target.problem.cost else MOST_UNPRICED_LEVELS)
     levels = range(rates.top + 1, (last if finest is None else min(last, finest)) + 1)
     dear = (at for at in levels if target.cost(at) > dearest or priced.cost(at) > budget)
     return range(levels.start, next(dear, levels.stop))

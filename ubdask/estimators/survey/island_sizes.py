@@ -17,7 +17,7 @@ from ubdask.estimators.survey.prices import Prices
 from ubdask.estimators.survey.rates import Rates
 
 # In particles, and in their coordinates: what a task holds with ease.
-_LARGEST_ISLAND, LARGEST_ISLAND_NUMBERS = 2**14, 2**20
+LARGEST_ISLAND, LARGEST_ISLAND_NUMBERS = 2**14, 2**20
 # A free level that leaves more of the variance does not repay its islands. Unless measured, those are so much larger.
 _WORTHWHILE_FREE_SHARE, _FREE_TIMES, _MOST_FREE_TIMES = 0.25, 8, 64
 # A wider proposal pays only on a lattice that is large for its axes. One widening about doubles its volume.
@@ -99,7 +99,7 @@ def measure_sizes(rates: Rates, free_share: float, prices: Prices, goal: Goal, s
     design, least = rates.design, rates.design.recipe.particles
     has_free = free_share < _WORTHWHILE_FREE_SHARE and "island_size" not in goal.options
     level = FREE if has_free else design.level
-    largest = max(least, min(_LARGEST_ISLAND, LARGEST_ISLAND_NUMBERS // design.target.problem.unknowns))
+    largest = max(least, min(LARGEST_ISLAND, LARGEST_ISLAND_NUMBERS // design.target.problem.unknowns))
     first, free = _measure_size(rates, level, least, 0, streams), min(_FREE_TIMES * least, largest) if has_free else 0
     sizes = IslandSizes((first,), free_share, [free], [least], [design.level_size])
     if "island_size" in goal.options or goal.rough or not goal.has_limit:

@@ -10,6 +10,7 @@ from scipy.stats import qmc
 from ubdask.arrays import Floats
 from ubdask.estimators.archive import Solves, inputs_at
 from ubdask.estimators.interface import Goal
+from ubdask.estimators.levels.convergence import MOST_LEVELS_MEASURED, MOST_UNPRICED_LEVELS
 from ubdask.estimators.outputs import Layout
 from ubdask.estimators.surrogates.accuracy import FEWEST_SAMPLES, WISHED_ERROR, Accuracy
 from ubdask.estimators.surrogates.process.training import TrainedProcess, batch_size
@@ -21,7 +22,8 @@ _WIDENING = 0.7
 # Levels are checked while one solve costs under the first share of the run. One may cost the second if it makes the
 # log evidence better than it is wished, and the third if the tolerance needs it or the levels converge unevenly.
 _CHECKING_SHARE, _WISHED_SHARE, _NEEDED_SHARE = 0.25, 1.0, 8.0
-_MOST_LEVELS, _MOST_NEW_LEVELS, _MOST_UNPRICED_LEVELS = 12, 3, 3
+# In one round, so that a costly level waits for what the cheaper ones show.
+_MOST_NEW_LEVELS = 3
 # A sample's solves cost at least this much more than the first level's, since some are on finer ones.
 _SOLVES_WEIGH = 1.25
 # Of the wished error: uneven steps that matter less are taken for a solver's own tolerance.
@@ -89,7 +91,7 @@ def _price(target: Target, level: int) -> float:
 
 def finest_allowed(target: Target, first: int, goal: Goal) -> int:
     limits = [
-        first + (_MOST_LEVELS if goal.explores else 2),
+        first + (MOST_LEVELS_MEASURED if goal.explores else 2),
         target.problem.max_level,
         goal.unsolvable and goal.unsolvable.level - 1,
     ]
@@ -114,7 +116,7 @@ def next_top(target: Target, trained: TrainedProcess, accuracy: Accuracy, solved
     if top < first + 2:
         # A run that will spend all its solves ends with an error far below the wish, which a finer level may belie.
         share = _WISHED_SHARE if goal.solves and not goal.tolerance else _CHECKING_SHARE
-        return deepest(share, last if target.problem.cost else min(last, first + _MOST_UNPRICED_LEVELS))
+        return deepest(share, last if target.problem.cost else min(last, first + MOST_UNPRICED_LEVELS))
     evidence = beyond.error[Layout.of(target.problem).log_evidence]
     for_tolerance = 2 * accuracy.aim_error(beyond.error) / (goal.tolerance or np.inf)
     if (excess := max(for_tolerance, evidence / WISHED_ERROR)) <= 1 and not beyond.stands_still:

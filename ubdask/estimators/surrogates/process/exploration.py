@@ -9,12 +9,12 @@ from ubdask.estimators.interface import Goal, PilotState
 from ubdask.estimators.streams import Streams
 from ubdask.estimators.surrogates.learning import EXPLORING, Learning, RoughAnswer
 from ubdask.estimators.surrogates.process.emulator import Emulator
-from ubdask.estimators.surrogates.process.population import TemperedPopulation
+from ubdask.estimators.surrogates.process.population import SETTLED_THETA, TemperedPopulation
 from ubdask.estimators.surrogates.process.training import TrainedProcess
 from ubdask.problem.density.target import Target
 
-# Of the components of θ that the solver reads, in unconstrained coordinates: while a fit looks for them, and at least.
-_FIRST_SPREAD, _LEAST_SPREAD = 0.7, 0.03
+# While a fit looks for the components of θ that the solver reads, the design varies them by about a factor of two.
+_FIRST_SPREAD = 0.7
 # A round makes headway if it brings a figure below this share of its best before.
 HEADWAY = 0.8
 
@@ -51,7 +51,7 @@ class Exploration(Learning):
             return earlier
         theta, random = np.array(list(target.theta.values())), np.random.default_rng(streams.bits(1, 1).item())
         population = TemperedPopulation.of_prior(target.problem.unknowns, theta, random)
-        spread = np.full(len(theta), _FIRST_SPREAD if goal.fits else _LEAST_SPREAD)
+        spread = np.full(len(theta), _FIRST_SPREAD if goal.fits else SETTLED_THETA)
         if not isinstance(earlier, cls):
             first = int(np.bincount(goal.solved.level, minlength=1).argmax())  # where a reused run solved most
             top = int(goal.solved.level.max(initial=0))
@@ -75,7 +75,7 @@ class Exploration(Learning):
             emulator=trained.surrogate,
             errors=(*self.errors, error),
             misfits=(*self.misfits, trained.misfit),
-            spread=np.clip(np.maximum(moved, self.spread / 2), _LEAST_SPREAD, _FIRST_SPREAD),
+            spread=np.clip(np.maximum(moved, self.spread / 2), SETTLED_THETA, _FIRST_SPREAD),
         )
 
     def without_first_level(self) -> "Exploration":

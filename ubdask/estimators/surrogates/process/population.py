@@ -24,7 +24,7 @@ _KEPT_SHARE, _MOST_TEMPERATURES = 0.35, 14
 # Each about 1.3 times the last, down to what a precision of 1e30 too much would need.
 _TEMPERATURES = np.geomspace(1e-30, 1, 257)
 # A change of θ's unconstrained coordinates that no longer matters to the design.
-_SETTLED_THETA = 0.03
+SETTLED_THETA = 0.03
 # Draws, and sweeps at each temperature: so many, and more for each unknown, within the time of a round.
 _FEWEST_DRAWS, _DRAWS_EACH, _MOST_DRAWS, _FEWEST_SWEEPS, _MOST_SWEEPS = 128, 48, 512, 4, 14
 # With the number of unknowns: about one draw of a normal in a thousand is this far below the median log density.
@@ -105,7 +105,7 @@ def advance(
         )
         population = TemperedPopulation(z, target.weigh(z, 0).log_weight, temperature, theta)
         moved = np.abs(unconstrain(parameters, theta) - unconstrain(parameters, before.theta)).max(initial=0.0)
-        if step and temperature >= aim and moved < _SETTLED_THETA * (1 if temperature == 1 else 10):
+        if step and temperature >= aim and moved < SETTLED_THETA * (1 if temperature == 1 else 10):
             break
     return population
 
