@@ -9,6 +9,7 @@ import numpy as np
 from ubdask.arrays import Floats, Integers
 from ubdask.estimators.streams import RESOLUTION
 
+# A law that falls by a quarter of a bit at each step is below `RESOLUTION` before this.
 _LONGEST_TABLE = 256
 
 

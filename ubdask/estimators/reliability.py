@@ -14,15 +14,19 @@ from ubdask.estimators.outputs import Layout
 from ubdask.estimators.tally import Tally
 from ubdask.problem.checked import CheckedProblem
 
+# Of an island's particles. With so few effective, an island of 25 rests on a single point.
 _DEGENERATE_SHARE = 0.04
 # Of the samples' variance. It matters only if their spread makes the second share of an error bar, beside allowances.
 _DOMINANT_SHARE, _NOTABLE_SPREAD = 0.6, 1 / 3
+# Samples on a level. Fewer do not give the size of its difference to within a quarter.
 _WELL_SEEN = 10
+# Below this, at about 7 times the usual evidence, a sample is within the scatter of small islands.
 _LOG_HEAVY = 2.0
 # Vehtari et al.'s limit for importance sampling ("Pareto smoothed importance sampling", JMLR 25, 2024).
 _HEAVY_TAIL = 0.7
-# In the score's standard deviations.
+# Relative to the score's sd, or to a mean. Single precision leaves about this, so less is no sign of a fault.
 _ROUNDING = 1e-5
+# An sd with this relative error has only one sure digit. The warning names few, to stay one readable sentence.
 _VAGUE_SD, _MOST_NAMED = 0.1, 4
 # Of the error bar: a bias this large lowers a 95% interval's coverage by under one point.
 _NOTABLE_BIAS = 0.25

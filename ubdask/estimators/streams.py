@@ -16,6 +16,7 @@ from ubdask.arrays import Floats
 
 Bits = NDArray[np.uint64]
 
+# 2^64 over the golden ratio, which is SplitMix64's increment.
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 # No uniform is smaller, so no event rarer than this can be drawn.
 RESOLUTION = 2.0**-53

@@ -7,6 +7,8 @@ import numpy as np
 from ubdask.arrays import Floats, Integers
 from ubdask.estimators.interface import Samples
 
+# Hill's estimator has a relative error of one over the root of its weights: an eighth at best, and under a half at
+# worst.
 _TAIL, _SHORTEST_TAIL = 64, 5
 
 

@@ -1,7 +1,8 @@
-"""Posterior draws, and what they say beyond the unbiased means.
+"""Posterior draws, and what they say beyond the unbiased means. Read `take_draws` in `take.py` first.
 
-That is intervals, correlations, predictions, maps of fields, and whether the model fits. The draws are a weighted
-sample on one level, corrected towards the limit. So all of it is consistent, and none of it is unbiased.
+That is intervals, correlations, predictions, maps of fields, and whether the model fits. The draws are an importance
+sample from the plan's proposal, on one level that is corrected towards the limit. So all of it is consistent, and none
+of it is unbiased. `summary.py` puts it together with the run's own estimates.
 """
 
 from ubdask.estimators.draws.summary import is_current, posterior_fields

@@ -15,10 +15,14 @@ from ubdask.errors import UbdaskError
 from ubdask.problem.density import differences
 from ubdask.problem.parameters import Parameter, Theta
 
+# Half the 95% point of χ² with one degree of freedom, by Wilks's theorem.
 LIKELIHOOD_RATIO_DROP = 1.9207
+# Second differences take the square of the components. The step is in unconstrained coordinates, well above rounding.
 _MOST_COMPONENTS, _STEP = 8, 1e-3
-# A curve goes out in strides of so many standard errors, until it has fallen this far or its error is this large.
+# A curve goes out in strides of so many standard errors, until it is twice as deep as an interval needs. It stops
+# sooner where reweighting leaves it this large an error, or so few effective draws.
 _STRIDE, _MOST_STRIDES, _DEEPEST, _LARGEST_ERROR, _FEWEST_EFFECTIVE = 0.4, 14, 4.0, 0.25, 16
+# In unconstrained coordinates, for a θ that the data hardly determine; and a point more than one cubic needs.
 _LONGEST_STRIDE, _FEWEST_POINTS = 1.0, 5
 # A curve is shown only if at its top it is as wide as the fit's own standard error says, within this factor.
 _AGREEMENT = 1.3

@@ -7,7 +7,9 @@ from ubdask.arrays import Floats, Json
 from ubdask.estimators.joint.hyperprior import CURVE_POINTS
 from ubdask.problem.density.target import Target
 
+# The ends of a 95% interval.
 TAILS = np.array([0.025, 0.975])
+# As many as one page of plots can show.
 MOST_MARGINALS = 16
 # With fewer draws than this the tails hold too few to tell their own error, and a normal's is the least allowed.
 _ENOUGH_FOR_TAILS, _NORMAL_TAIL_ERROR = 100, 2.67

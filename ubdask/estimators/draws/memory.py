@@ -9,6 +9,7 @@ from ubdask.estimators.solves import Pullback, SolverWrapper
 from ubdask.problem.density.target import Target
 from ubdask.problem.parameters import Theta
 
+# That is 128 MiB, which a worker can spare.
 _MOST_NUMBERS = 2**24
 
 

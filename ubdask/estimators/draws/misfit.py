@@ -18,7 +18,9 @@ from ubdask.estimators.draws.series import Series
 from ubdask.problem.calls.solver import users_code
 from ubdask.problem.density.target import Target
 
+# Five checks, each wrong with a chance of at most twice this, make the 4% above.
 _ALARM = 0.004
+# A finding must stay one readable sentence.
 _MOST_NAMED = 3
 
 

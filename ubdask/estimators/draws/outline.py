@@ -7,9 +7,12 @@ from ubdask.estimators.draws.marginals import MOST_MARGINALS
 from ubdask.estimators.draws.series import find_series
 from ubdask.problem.observations import Observations
 
+# A histogram has the root of its draws in bins: enough to show a shape, and few enough for a small panel.
 _FEWEST_BINS, _MOST_BINS = 8, 30
+# These bound a snapshot's size, at about what one page of plots can show.
 _MOST_POINTS, _MOST_SERIES = 2000, 48
 _MOST_QUANTITIES, _MOST_PAIRS, _PAIR_DRAWS = 8, 6, 400
+# Weaker correlations look alike in a plot, so such pairs keep their own order and do not change with the noise.
 _WEAK = 0.2
 _CURVES = ("data", "predicted_lower", "predicted_median", "predicted_upper", "noisy_lower", "noisy_upper", "residual")
 

@@ -14,7 +14,9 @@ from ubdask.estimators.streams import Streams
 from ubdask.problem.calls.solver import users_code
 from ubdask.problem.unknowns import FieldMap
 
+# Noisy copies of the predictions: enough to put 50 in each tail of a band, unless they would fill 32 MiB.
 _NOISY_ROWS, _NUMBERS_AT_ONCE, _MOST_NOISY_NUMBERS = 2048, 2**20, 2**22
+# Replicated data and maps are stored as JSON, so their sizes are bounded.
 _MOST_REPLICAS, _MOST_REPLICA_NUMBERS = 200, 40_000
 _POINTS_ON_A_LINE, _POINTS_ON_A_SIDE = 128, 32
 _MOST_MAPS, _MAP_DRAWS = 4, 512

@@ -16,6 +16,7 @@ from ubdask.problem.density.target import Target, log_hyperprior
 from ubdask.problem.hyperprior import joint_density
 from ubdask.problem.parameters import Theta
 
+# Of a component's own scale: far above rounding, and far below any change that its posterior would notice.
 _STEP = 1e-3
 # A squared slope with more Monte Carlo noise in it than this says too little.
 _TOO_NOISY = 0.1

@@ -64,7 +64,7 @@ class Failing(NamedTuple):
 
 
 def find_failing(solved: Solves, coordinates: Coordinates, model: Target, z: Floats) -> Failing | None:
-    """None if none of these solves has failed. They come by rising level, and the columns of `z` are draws of `model`."""
+    """None if none of these solves has failed. They come by rising level. The columns of `z` are draws of `model`."""
     fails = ~(log_likelihood_if_solved(at_typical_theta(model, z), solved.outputs) < np.inf)
     if not fails.any():
         return None

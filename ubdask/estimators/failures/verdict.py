@@ -14,6 +14,7 @@ from ubdask.problem.density.target import Target
 _MOST_MISSING = 0.01
 # Missing mass lies out in a tail, where it moves an output by about this many posterior sds for each unit of mass.
 _LEVER = 3.0
+# A smaller share is told as "next to none", since extrapolation cannot give it even one digit.
 _NO_MASS = 1e-9
 
 _ADVICE = (
@@ -38,9 +39,10 @@ def verdict(share: float | None, cause: Callable[[], str], example: Callable[[],
         extent = extent if share is None else f"perhaps {min(share, 1):.0%} of the posterior lies where solves fail"
         raise SolverError(f"{cause()}\nThis failure may matter: {extent}. {_ADVICE}. {_RESUMABLE}")
     place, *traceback = example().splitlines()
+    shortened = textwrap.shorten(" ".join([place, *traceback[-1:]]), 300, placeholder=" …")
     return (
         "the pilot met failed solves, and gave them zero likelihood. A separate mode that lies wholly where solves "
-        f"fail would go unseen. For example, {textwrap.shorten(' '.join([place, *traceback[-1:]]), 300, placeholder=' …')}"
+        f"fail would go unseen. For example, {shortened}"
     )
 
 

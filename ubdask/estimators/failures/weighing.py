@@ -16,7 +16,8 @@ from ubdask.problem.density.target import Target
 _HALVINGS = 4
 # A mode this far below the best in log density has too little mass to matter, unless it is far wider.
 _LOG_LOW = 9.0
-# The search for a hidden mode starts from so many edges, and takes a solve for each unknown at each.
+# The search for a hidden mode takes a solve for each unknown at each edge, so both are few. Its differences are in
+# prior sds: above a solver's rounding, and short enough to stay on the side that solves.
 _EDGES, _MOST_UNKNOWNS, _STEP = 4, 32, 1e-4
 
 

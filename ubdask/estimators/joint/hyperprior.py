@@ -25,14 +25,18 @@ from ubdask.wording import command_line
 _TAIL_WEIGHT = 0.4
 # A component with no bounds keeps its own scale within this many of its spreads, so that a normal stays normal.
 _LINEAR_SPREADS = 4.0
+# Each zoom narrows a grid to where the density is within this log factor of its top, so a few find a very narrow peak.
 _GRID_POINTS, _ZOOMS, _LOG_NEGLIGIBLE = 129, 4, 25.0
 # A density that has not fallen by this log factor at the ends of double precision is taken to be improper.
 _LEAST_FALL = 9.0
 # The mass is the mean of several randomly shifted Sobol sets, whose spread gives its error.
 _SHIFTS, _LOG2_POINTS, _LOG2_POINTS_ONE_BY_ONE, _REFITS = 8, 12, 9, 2
+# The mass's error enters the log evidence, so a larger one is refused. A mass counts as other than 1 only beyond so
+# many errors and rounding, so that a normalised density is left as it is.
 _WORST_MASS_ERROR, _CLEAR_ERRORS, _ROUNDING = 0.02, 5.0, 1e-6
 # Of a prior's plotted density: enough to look smooth, and few enough to travel with every snapshot.
 CURVE_POINTS = 48
+# The normal's probabilities at −1, 0 and 1.
 _ONE_SD = np.array([0.158655, 0.5, 0.841345])
 
 

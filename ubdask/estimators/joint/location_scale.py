@@ -18,6 +18,7 @@ from ubdask.problem.priors import Prior
 
 # Probes lie on each axis at this many sds of the hyperprior, and at random with half that sd.
 _REACH, _RANDOM_PROBES, _DRAWS_EACH = 5.0, 24, 3
+# A prior that is truly shifted and stretched misses by no more, so any larger miss is a change of shape.
 _ROUNDING = 1e-9
 
 

@@ -17,7 +17,9 @@ from ubdask.problem.noise import Noise
 from ubdask.problem.noise.base import IndependentNoise
 from ubdask.problem.parameters import Theta
 
+# In unconstrained coordinates: well above rounding, and with a truncation error of about its square.
 _STEP = 1e-4
+# Probes miss the data by this share, since with no residual a wrong treatment of the noise would not show.
 _PROBE_MISFIT = 0.05
 
 

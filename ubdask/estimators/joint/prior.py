@@ -9,6 +9,7 @@ from ubdask.estimators.joint.location_scale import find_location_scale
 from ubdask.problem.checked import CheckedProblem
 from ubdask.problem.priors import Prior
 
+# About the cube root of double precision, at which a central difference's rounding and truncation balance.
 _STEP = 1e-5
 # Beyond this a normal tail is below the smallest double.
 _REACH = 36.5

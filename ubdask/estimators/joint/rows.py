@@ -9,6 +9,7 @@ from ubdask.arrays import Floats
 
 # Each component's value in each row.
 Thetas = Mapping[str, Floats]
+# Arrays and single values may be summed in another order, and differ by no more.
 _ROUNDING = 1e-10
 # Rows enough to show whether a function takes arrays of θ.
 PROBES = 11

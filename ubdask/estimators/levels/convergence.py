@@ -28,7 +28,8 @@ _LEAST_EXCESS, _MOST_EXCESS = 0.4, 1.5
 _RECENT, _LAST_RATED = 4, slice(-6, None)
 # Steps whose sum is under this share of their lengths wander, and lead to no other limit.
 _WANDERING = 0.8
-# Levels converge steadily if extrapolation misses less than this share of each recent step.
+# Levels converge steadily if extrapolation misses less than this share of each recent step. It then removes most of
+# their error.
 _STEADY_MISS = 0.25
 # Two steps alone cannot test their own ratio, so this share of the second is in doubt.
 _UNTESTED_SHARE = 0.1

@@ -14,7 +14,8 @@ from ubdask.estimators.modes.multistart import climb
 from ubdask.estimators.outputs import Layout, effective_share, normalise, summarise
 from ubdask.estimators.smc.islands import ISLANDS, Particles
 
-# Of the limit's effective draws. Below the first they move with the mode, and below the second a level is left out.
+# Of the limit's effective draws. Below the first they move with the mode. Below the second a level is left out, since a
+# few draws would decide both its shift and that shift's error.
 _GOOD_OVERLAP, _LEAST_OVERLAP = 0.3, 0.1
 
 

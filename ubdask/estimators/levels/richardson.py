@@ -8,7 +8,8 @@ from ubdask.arrays import Floats
 FIRST_ORDER, SLOW_FALL = 0.5, 0.4
 # Steps that each keep more of the one before are not taken to converge: their sum would be four times the first.
 SLOWEST_FALL = 0.75
-# Two steps are alike but for their size if their cosine is above the first; their ratio must be below the second.
+# Two steps are alike if their cosine is above the first, so that one explains half of the other's square. Their ratio
+# must be below the second, which is first order with a margin.
 _ALIKE, _CONVERGING = 0.7, 0.6
 # An order of accuracy this near to a whole number is taken to be that number, which extrapolates better than a fit.
 _WHOLE_ORDER = 0.2

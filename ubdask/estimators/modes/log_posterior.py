@@ -11,9 +11,14 @@ from ubdask.estimators.solves import PriorSlopes, SolverWrapper, slopes_along
 from ubdask.estimators.streams import Streams
 from ubdask.problem.density.target import Target
 
+# Differences for a Jacobian, in prior sds, from what double precision allows to what a solver with few digits needs.
+# The shortest that agrees this well with the next is taken, since it has the least truncation error.
 _STEPS, _GOOD_ENOUGH = 10.0 ** np.arange(-6, 0), 1e-5
+# The Jacobians of simultaneous climbs then take 128 MiB.
 _NUMBERS_AT_ONCE = 2**24
+# In prior sds: where a discrete unknown's next value may begin, to about a tenth.
 _STAIR_WIDTHS = np.geomspace(1e-4, 4, 96)
+# In one call of the solver. They take 8 MiB, so long outputs do not fill the memory.
 _FEWEST_OBSERVATIONS_SOLVED = 2**20
 
 

@@ -12,12 +12,15 @@ from ubdask.estimators.modes.occam import occam_slope
 from ubdask.estimators.smc.lattice import shifted_lattice
 from ubdask.estimators.streams import Streams
 
+# Several times the usual number, for a curved valley. A climb that gains too little ends sooner.
 _MOST_ITERATIONS = 60
-# As a rule.
+# Gauss-Newton steps converge in about this many, by which a budget is turned into a number of climbs.
 JACOBIANS_IN_A_CLIMB = 8
 # A mode with less of the mass than this cannot matter at any tolerance.
 LOG_NEGLIGIBLE = -21.0
+# In prior sds. The prior has next to no mass further out, where solvers often overflow.
 _FARTHEST_START, _FARTHEST_LEAP = 4.0, 5.0
+# They are stored with the pilot's state, and are several times what a proposal has room for.
 _MOST_MODES = 1024
 # In posterior standard deviations from the top. The Occam factor's curvature is not modelled, so its climbs circle.
 _CLOSE, _CLOSE_IF_TILTED = 0.2, 0.7

@@ -30,6 +30,7 @@ from ubdask.problem.density.target import Evaluation, Target
 
 # A further column of counts: the part of COST that went into the start.
 START_COST = 1 + max(COST, SOLVES, FAILURES, EFFECTIVE_SHARE)
+# Arrays of 4 MiB hide NumPy's overhead, and bound a task's memory.
 NUMBERS_AT_ONCE = 2**19
 # Room for a peak that the pilot's search came close to, and did not reach.
 _LOG_HEADROOM = 0.05

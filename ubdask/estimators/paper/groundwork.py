@@ -18,8 +18,10 @@ from ubdask.estimators.solves import CountedSolves
 from ubdask.estimators.streams import Streams
 from ubdask.problem.density.target import Target
 
+# Rejection from the prior is given up below this acceptance rate, which is four of the draws that measure it.
 _PRIOR_DRAWS = 1024
 _LEAST_ACCEPTANCE = 1 / 256
+# They only choose temperatures and steps, for which effective shares to a few percent will do.
 _TEMPERED_PARTICLES = 256
 
 TEMPERED = (

@@ -22,14 +22,19 @@ from ubdask.estimators.smc.islands import COST, EFFECTIVE_SHARE, FAILURES, SOLVE
 from ubdask.estimators.streams import Streams
 from ubdask.problem.density.target import Target
 
+# Even if cost only doubles at each level, a solve there costs a billion on level 0.
 _LAST_LEVEL = 30
 OPTIONS = {"level": range(_LAST_LEVEL + 1), "particles": range(2, 2**22 + 1), **groundwork.OPTIONS}
 
+# With no tolerance nothing says how fine a mesh is needed, so it is one that the pilot measures.
 _DEFAULT_LEVEL = 4
+# Particles: enough to resample on any level and at the start, and no more coordinates than a task holds with ease.
 _FEWEST, _FEWEST_AT_START, _MOST_NUMBERS = 8, 64, 2**18
+# By level. They fall, as in the sampler itself, since finer levels cost more and vary less.
 _PILOT_SIZES = (512, 256, 128, 128, 64)
 # Relative to level 0, the dearest solve that the pilot makes beyond level 2, and that a tolerance may choose.
 _DEAREST_MEASURED, _DEAREST_CHOSEN = 256, 2**20
+# Of one level's step to the one before. Noisy steps may seem not to shrink, and their sum must still be finite.
 _SLOWEST_DECAY = 0.75
 
 

@@ -1,4 +1,4 @@
-"""The method of Jasra, Law and Lu as printed: their Algorithms 2 and 3, over Algorithm 1 in `ladder`.
+"""The method of Jasra, Law and Lu as printed: their Algorithms 2 and 3, over `Ladder` in `algorithm_1.py`.
 
 A sample draws a level L and a depth P. It pools P + 1 independent runs, of N_0, N_1 − N_0, … particles, and
 estimates the increment ξ^(L,p) from level L − 1 to L with the first N_p of them, for each p. The sample is
@@ -35,6 +35,7 @@ OPTIONS = {
     "depth_law": ("piecewise", "theory"),
     **groundwork.OPTIONS,
 }
+# The first depth of the tail in `piecewise_law`. With 8 particles at depth 0, it leaves the bias of 128.
 DEFAULT_P_MAX = 4
 
 

@@ -42,7 +42,7 @@ from ubdask.problem.density.tuning import tune_scoring
 _LEAST_EFFECTIVE, _MOST_PARTICLES, _MOST_IF_ALARMED, _LATTICE = 6, 256, 64, 32
 # Draws for the outputs' scales: the fewest, for a rough plan, and usually; and the most of a budget that they take.
 _FEW_DRAWS, _ROUGH_DRAWS, _DRAWS, _SHARE_FOR_DRAWS = 16, 24, 64, 0.02
-# The proposal cannot be trusted if the corrections leave less of it.
+# The proposal cannot be trusted if the corrections leave less of it, since islands were sized for all of it.
 _DISJOINT_BELOW = 0.2
 # An extrapolation error is worth measuring away once it adds this share to the squared error: for a part of the run's
 # cost, or for a few times that where it would be most of the error.
@@ -51,13 +51,14 @@ _NOTABLE_ERROR, _ERROR_WORTH, _JUMP_WORTH = 0.02, 0.3, 4
 _DAMPED_FROM = 1.0
 # The rest is for the pilot, for tasks' overhead, and against a wrong timing.
 _SHARE_OF_TIME = 0.6
-# In posterior standard deviations.
+# In posterior standard deviations: the root of double precision, which no finite difference betters by much.
 _ROUNDING = 1e-8
-# A budget has room for more levels if it holds so many times the solves that measure one.
+# A budget has room for more levels if it holds so many times the solves that measure one. They then take a twentieth
+# each.
 _ROOMY = 20
 # Meshes coarser than the proposal's. Two are enough to extrapolate from, even if that level is the finest.
 _LEVELS_BELOW = 2
-# In the log evidence: islands that anneal have not settled if they scatter by more.
+# In the log evidence. If islands that anneal scatter by more, one of the eight has most of the weight.
 _WIDEST_SCATTER = 1.5
 
 RANDOM = (

@@ -47,19 +47,23 @@ from ubdask.estimators.smc.weight_diagnostics import WeightDiagnostics
 from ubdask.estimators.streams import Streams
 from ubdask.problem.density.target import Target
 
+# Every particle pays for every component's density, and every birth for a Jacobian. The rounds are enough to fill a
+# proposal a few times over, since a ridge is followed only a step at a time.
 _MOST_COMPONENTS, _MOST_BIRTHS, _MOST_ROUNDS, _MOST_THOROUGH_ROUNDS = 160, 24, 20, 26
 # Heavy weights may make this much of the second moment in a proposal that is done, and in one that is trusted.
 _CLEAN_EXCESS, _ALARMING_EXCESS = 0.15, 3.0
+# With more, `_MOST_AXES` leaves room for too few components to follow a ridge.
 _MOST_TILED_AXES = 48
 # Over all components. A proposal that has this many, and still lacks mass, is dearer than integrating.
 _TWISTED_AXES = 280
-# Of the evidence: a lighter stretch of ridge gets no component.
+# Of the evidence: a lighter stretch of ridge gets no component, since a ten-millionth is below any usual error bar.
 _LOG_LEAST_BIRTH = -16.0
 # Axes over all components, and over a round's new ones, each of which costs a Jacobian and perhaps a bend.
 _MOST_AXES, _MOST_AXES_BORN, _FEWEST_BORN = 1000, 200, 4
 # A draw is heavy from this many times the mean weight, and gets a component if it adds this to the second moment.
 _HEAVY, _LEAST_GAIN, _LOG_HEAVIEST = 3, 2e-3, 11.5
-# A round's draws for each axis: if there are few axes, for one Gaussian, or otherwise; and more for each component.
+# A round's draws for each axis: if there are few axes, for one Gaussian, or otherwise; and more for each component. One
+# Gaussian needs only a check, and a refit needs many more.
 _DRAWS_IF_FEW, _DRAWS_IF_PLAIN, _DRAWS_OTHERWISE, _DRAWS_PER_COMPONENT = 192, 8, 64, 24
 # The stage's solves grow with a bend's, as the square of the axes. A budget's share holds five rounds.
 _SOLVES_PER_SQUARE, _MOST_SOLVES, _ROUND_SHARE = 6000, 120_000, 0.04

@@ -15,7 +15,9 @@ from ubdask.estimators.smc.weight_diagnostics import WeightDiagnostics
 from ubdask.estimators.streams import Streams
 from ubdask.problem.density.target import Target
 
+# Enough to tell an effective share to a few percent. Each temperature keeps over half, since islands are far smaller.
 _PARTICLES, _KEPT_SHARE = 256, 0.6
+# Two rounds agree if their log evidences are this close, which leaves room for a population's own noise.
 _MOST_ROUNDS, _SETTLED_EVIDENCE = 10, 0.5
 # The stage's solves, with a vjp and without. A Hamiltonian move takes many, where a pCN move takes one.
 _MOST_GUIDED_SOLVES, _MOST_SOLVES = 4e6, 5e5

@@ -12,11 +12,14 @@ from ubdask.estimators.modes.occam import occam_slope
 from ubdask.estimators.smc.rotation import Rotation
 from ubdask.estimators.smc.shapes import Shapes, curve_terms
 
+# With so few unknowns, leaving a direction to the prior would save next to nothing.
 _ALWAYS_INFORMED = 3
 # A bend of this many axes takes 4,700 solves to measure.
 MOST_BENT_AXES = 96
 # With more axes than this, one component for each mode is tried before many that tile a ridge.
 FEW_AXES = 12
+# Second differences span this much of the prior's sd, to see past rounding, but at most the posterior's. A centre moves
+# at most so many of its own sds, since the quadratic model holds no further.
 _BEND_STEP, _FARTHEST_CENTRING = 0.03, 1.5
 # Over the prior's curvature: the data inform an axis from the first, and a further direction from the second.
 _FELT, _STIFF = 0.01, 1e-3

@@ -16,9 +16,12 @@ from ubdask.estimators.proposals.components import informed_directions
 from ubdask.estimators.streams import Streams
 from ubdask.problem.density.target import Target
 
-# Gaps between two levels' posteriors, in their standard deviations.
+# Gaps between two levels' posteriors, in their sds. A shift of the first leaves nine tenths of the draws effective, and
+# one of the third three quarters. Beyond the second, an affine fit would be carried far from its points.
 CLOSE, _CORRECTABLE, _CLOSE_WHEN_CORRECTED = 0.3, 30.0, 0.5
+# Against level 0. Beyond these no run could afford its base, even if cost only doubles at each level.
 _MOST_COST_RATIO, _MOST_LEVELS_CLIMBED = 2**20, 20
+# The weightiest. Each takes a Jacobian, and a solve on every level.
 _MOST_MODES_COMPARED = 12
 # Gaps are extrapolated from so many. One that would still be this wide on the finest level is out of reach.
 _GAPS_FOR_A_TREND, _HOPELESS_GAP = 4, 10

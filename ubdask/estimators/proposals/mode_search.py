@@ -23,15 +23,17 @@ from ubdask.estimators.smc.chart import BoxChart
 from ubdask.estimators.streams import Streams
 from ubdask.problem.density.target import Target
 
+# If none has any likelihood, the region that has is likely to be under a thousandth of the prior.
 _MOST_PRIOR_DRAWS = 2048
+# Climbs that reach the best mode. One as easy to find is then missed with a chance of about e^−3, or e^−6.
 _CONFIRMING_HITS, _ENOUGH_HITS = 3, 6
-# In log mass below the best mode. A climb that ends within this counts as having found it.
+# In log mass: a mode with a thousandth of the best one's competes with it, and a climb that ends there counts as a hit.
 _RIVAL = -7
 # Climbs that end at no more modes than this give no cause to look for a rough unknown.
 _FEW_MODES = 3
 # With fewer unknowns, components that tile a ridge do better. With more, a covariance takes too many draws to fit.
 _SLOPPY_SIZES = range(6, 25)
-# Curvatures of the log-likelihood, over the prior's.
+# Curvatures of the log-likelihood, over the prior's. They leave about a third of its width, and a thirtieth.
 _SOFT, _STIFF = 10.0, 1000.0
 # Enough for three ascents over two periods that each have a few thousand modes.
 _SCANNING_SOLVES, _MOST_ASCENTS = 1e6, 8
@@ -44,7 +46,8 @@ _JACOBIAN_SOLVES, _JACOBIAN_SOLVES_IF_MANY, _MANY_UNKNOWNS = 400, 256, 24
 _SCREENED, _SCREENED_IF_SLOPPY = 8, 24
 # The search is saturated if under one climb in the first number is alone at its mode, with the second for each mode.
 _CLIMBS_PER_LONE, _CLIMBS_PER_MODE = 64, 16
-# Modes that go on to a finer level, and the finest level that is tried for a solver that fails everywhere.
+# Each mode that goes on to a finer level is climbed again there, so they are few. A solver that still fails everywhere
+# on this level is taken to be at fault, and not its mesh.
 _MODES_CARRIED, _LAST_LEVEL_TRIED = 8, 3
 
 FEW_HITS = (

@@ -16,6 +16,8 @@ from ubdask.estimators.smc.shapes import Shapes, curve_terms
 from ubdask.estimators.smc.weight_diagnostics import HEAVY_WEIGHT, WeightDiagnostics
 from ubdask.estimators.streams import Streams
 
+# Continuation looks so many sds beyond a component, where its draws give out. It goes on from a round's births, and
+# from as many older components, so that its solves do not grow with the proposal.
 _RIDGE_STEP, _NEWEST_CONTINUED = 3.0, 24
 # So many times the proposal's tail weight. With many axes, much more would leave no draw in the bulk.
 _TAILS_IF_FEW, _TAILS_IF_MANY = 1.6, 1.1

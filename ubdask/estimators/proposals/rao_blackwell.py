@@ -26,9 +26,11 @@ from ubdask.problem.noise import GaussianNoise
 from ubdask.problem.parameters import Theta
 from ubdask.problem.priors import Normal
 
+# Testing takes solves for each unknown, and a correlated noise a matrix with the square of the observations.
 _MOST_UNKNOWNS, _MOST_OBSERVATIONS = 256, 2000
-# In the noise's standard deviations, over a step of the prior's.
+# In the noise's standard deviations, over a step of the prior's. A smaller bend hardly changes a weight.
 _STRAIGHT = 0.01
+# They test the whole proposal, which passes if about a hundred are effective.
 _DRAWS = 4096
 
 

@@ -12,8 +12,11 @@ from ubdask.estimators.smc.mixture import Mixture
 from ubdask.estimators.smc.rotation import Rotation
 from ubdask.estimators.smc.shapes import Shapes, to_normal
 
+# The prior's share bounds the weights, for one particle in a usual lattice. The second is evened out among components.
 _PRIOR_SHARE, _EVEN_SHARE = 1 / 32, 0.2
+# A component with less is dropped: it is well below the lightest mode that could matter.
 _NEGLIGIBLE_MASS = 1e-10
+# Moments are summed in pieces of 4 MiB, so that memory does not grow with draws times components.
 _NUMBERS_AT_ONCE = 2**19
 # In the prior's standard deviations: a proposal's draws play no roulette within the first, nor this near the posterior.
 LEAST_REACH, REACH_MARGIN = 5.0, 1.5

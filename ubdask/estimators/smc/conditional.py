@@ -15,7 +15,9 @@ from ubdask.arrays import Floats
 from ubdask.estimators.solves import as_given
 from ubdask.problem.density.target import Target
 
+# In prior sds, as far out as a prior has mass, and close enough that the straight pieces hardly show in a weight.
 _KNOTS = np.linspace(-7, 7, 7 * 1024 + 1)
+# Beyond this a normal tail is below the smallest double.
 _WEIGHTLESS = 37.0
 
 

@@ -11,7 +11,9 @@ import numpy as np
 from ubdask.arrays import Floats, Integers
 from ubdask.estimators.streams import Bits, Streams, to_uniform
 
+# Multipliers tried for each coordinate. The search takes this times the points, and every process repeats it.
 _MOST_CANDIDATES = 48
+# Coordinates with a multiplier of their own. The informed ones come first, and a small lattice cannot even out more.
 _MOST_SEARCHED = 16
 
 

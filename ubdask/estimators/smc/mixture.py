@@ -24,8 +24,10 @@ from ubdask.estimators.smc.rotation import Rotation
 from ubdask.estimators.smc.shapes import Shapes, log_tail_density, to_normal, to_tails
 from ubdask.estimators.streams import Streams
 
-# Up to this many components, each with this many particles on average, have a lattice each.
+# Up to this many components, each with this many particles on average, have a lattice each. Smaller ones would gain
+# nothing.
 _MOST_LATTICES, _LEAST_IN_LATTICE = 9, 4
+# Densities are taken in pieces of 2 MiB, which stay in the processor's cache.
 _NUMBERS_AT_ONCE = 2**18
 # Points are drawn for each one that is wanted inside a chart's box. About half fall outside.
 _OVERSAMPLING = 4

@@ -16,16 +16,18 @@ from ubdask.estimators.smc.mixture import Mixture
 from ubdask.estimators.streams import Streams
 from ubdask.problem.density.target import Target
 
+# Every island passes through them all, so with more a run would not end.
 _MOST_TEMPERATURES = 400
 # Rises are found to this share, which wastes few stages, unless the weights span hundreds of decades.
 _RISE_ACCURACY, _MOST_TRIED = 0.03, 2048
+# They bound a temperature's solves where steps are tiny. Particles that have not mixed by then are reported.
 _MOST_MOVES, _MOST_LEAPS = 12, 32
 # For pCN moves and for Hamiltonian ones: the acceptance rate aimed at, and how fast a step's log follows its miss.
 _PCN_RATE, _PCN_GAIN = 0.3, 3
 _GUIDED_RATE, _GUIDED_GAIN, _FIRST_GUIDED_STEP, _LONGEST_GUIDED_STEP = 0.7, 1.2, 0.3, 0.8
 # Leaps add up to about a quarter turn, which takes a normal to an independent draw.
 _FIRST_LEAPS, _QUARTER_TURN = 4, 1.6
-# In variances travelled.
+# In variances travelled, where the moves aim at 1. With less, particles are still near copies of their parents.
 _MIXED = 0.4
 
 

@@ -14,6 +14,7 @@ from ubdask.arrays import Floats
 HEAVY_WEIGHT = 8.0
 # The most that a weight counts for in a moment, which one draw would otherwise decide; and one that no run draws.
 _CAP, _NEVER = 1e5, 1e12
+# Heavy weights go with the plan to every task, so only those that add most to the moment are kept.
 _MOST_KEPT = 64
 
 

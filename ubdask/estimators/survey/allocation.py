@@ -16,8 +16,10 @@ from ubdask.estimators.survey.prices import Prices
 
 # Rarer corrections would be cheaper, but a short run must see enough of them for its error bar to know.
 _LEVEL_CHANCES: tuple[float, ...] = (0.25, 0.5, 1.0)
+# The fewest samples then have 16 with a depth above 0, for the error bar. At the most, those make most of the cost.
 _LEAST_DEPTH_CHANCE, _MOST_DEPTH_CHANCE = 1 / 16, 0.4
 _EXTRA_ISLANDS = 3.4  # on average under `depth_law`, in a sample whose P is above 0
+# Above the base. Later levels are too seldom drawn to change the choice.
 _LEVELS_SUMMED = 8
 # Variances from a few islands are rough. So a budget must allow this many times the samples that are needed, and
 # choices within this factor of the best count as equal.

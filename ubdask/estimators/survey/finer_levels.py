@@ -21,7 +21,7 @@ from ubdask.problem.density.target import Target
 # No other worker can share these solves. So one may cost as many on the first level as the shortest run makes, or if
 # the levels look uneven, so many on the last. Of a budget it takes little.
 _MOST_COST_RATIO, _MOST_UNEVEN_RATIO, _SHARE_OF_BUDGET, _SHARE_OF_SOLVES = 4096, 64, 0.05, 0.25
-# Where cost grows fourfold, this many reach the first of those ratios.
+# Where cost grows fourfold, this many span the first of those ratios.
 _MOST_LEVELS = 6
 # From one level's step to the next. A mesh of fourth order gives 16.
 _LEAST_FALL, _USUAL_FALL = 8, 18

@@ -15,7 +15,8 @@ from ubdask.problem.density.target import Target
 
 # Of the posterior. With so much between two levels' failing regions, the proposal must be fitted on the finer one.
 LARGE_EDGE_MASS = 0.05
-# A level jumps if extrapolation misses it by this many times what the last measured level's miss suggests.
+# A level jumps if extrapolation misses it by this many times what the last measured level's miss suggests. That is two
+# levels of a first-order solver.
 _SURPRISING = 4
 
 _DRIFTING_EDGE = (

@@ -16,6 +16,7 @@ from ubdask.estimators.solves import FREE
 from ubdask.estimators.streams import Streams
 from ubdask.problem.density.target import Target
 
+# A timing this long is well above the clock's jitter. The islands are bounded, in case the clock stands still.
 _LONG_ENOUGH_SECONDS, _MOST_ISLANDS = 0.01, 1024
 # A particle of the free level counts for one base solve over this plus the unknowns, which suits the built-in models.
 _FREE_PARTICLES = 12

@@ -15,7 +15,8 @@ from ubdask.estimators.survey.rates import Rates
 
 # Two levels above the first give a rate, and others are used unasked up to this cost, against the first's.
 CHEAP_LEVEL = 100
-# The proposal is fitted again if the corrections leave less of it, from so many modes at most.
+# The proposal is fitted again if the corrections leave less of it, since a run would cost nearly double. Each mode then
+# takes a climb, so they are bounded.
 _REFITTED_BELOW, _MOST_MODES = 0.6, 64
 # In the log posterior: a change beyond the first outruns a component's tails, and matters down to the second.
 _LARGEST_CHANGE, _LIGHTEST = 1.5, 8.0

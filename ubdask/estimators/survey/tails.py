@@ -19,9 +19,9 @@ from ubdask.estimators.sampling.allowances import FarTails
 from ubdask.estimators.smc.islands import Recipe
 from ubdask.problem.density.target import Target
 
-# In the prior's standard deviations.
+# In the prior's standard deviations: far out, and yet where the prior has mass enough to matter.
 _FAR = 2.0
-# In the posterior's.
+# In the posterior's: islands reach nearer places by themselves, and a smaller shift changes no digit that is quoted.
 _WELL_SAMPLED, _NOTABLE_SHIFT = 4.0, 0.01
 # About one of the pilot's own draws. They meet what is heavier, and the plan is then made for it.
 _MOST_UNSEEN_MASS = 1 / 256

@@ -16,6 +16,7 @@ from ubdask.estimators.surrogates.accuracy import FEWEST_SAMPLES, WISHED_ERROR, 
 from ubdask.estimators.surrogates.process.training import TrainedProcess, batch_size
 from ubdask.problem.density.target import Target
 
+# Several times a batch, and few enough for their covariance matrix to be quick.
 _CANDIDATES = 256
 # Candidates lie up to this share farther out than the posterior's draws, since samples will go there too.
 _WIDENING = 0.7
@@ -32,7 +33,8 @@ _SUSPECT_FROM = 0.01
 _UNPRICED_GROWTH = 4.0
 # A candidate is worth its posterior density to this power, or a lower one with many unknowns, where that falls faster.
 _DENSITY_POWER = 0.7
-# A level is useless if the step from it varies over the prior by this share of what the solver itself does.
+# A level is useless if the step from it varies over the prior by this share of what the solver itself does. It then
+# tells less than it misleads.
 _USELESS = 0.5
 # In prior sds, and the half-width of a uniform distribution whose sd is 1.
 _FARTHEST, _UNIFORM_HALF_WIDTH = 6, 1.7

@@ -17,6 +17,7 @@ from ubdask.estimators.surrogates.process.regression import Process
 
 # Predictions are emulated in rows of this many, which stay in the processor's cache.
 _ROWS_AT_ONCE = 256
+# The square of its exponential is still finite.
 _LARGEST_LOG = 300.0
 
 

@@ -25,6 +25,7 @@ from ubdask.estimators.surrogates.process.regression import FittedProcess, first
 from ubdask.estimators.surrogates.process.training import TrainedProcess, batch_size
 from ubdask.problem.density.target import Target
 
+# This process only guides climbs, so it is kept small, and its lengths are tuned only roughly.
 _MOST_POINTS, _SEARCH_STEPS = 300, 15
 # The next round's climbs go on from these, so they need not converge.
 _CLIMBING_STEPS = 12
@@ -32,7 +33,8 @@ _CLIMBING_STEPS = 12
 _CLOSEST, _SAME_MODE = 0.02, 0.35
 # A solve that is this many times further from the data than the usual one has nothing to teach.
 _WILD = 30.0
-# Half the sum of squared residuals by which a rival may be worse than the best point, and still matter.
+# Half the sum of squared residuals by which a mode may be worse than the best point, and still matter: a factor of
+# about 1e-5 in density.
 SLACK = 12.0
 # The emulator knows a point if it is wrong by less than this share of the point's distance from the data.
 _KNOWN = 0.15
@@ -42,7 +44,7 @@ _LIKELY, _POSSIBLE = 1.0, 2.5
 _SHORTEST_RESOLVED = 0.3
 # Of a Jacobian, in the prior's standard deviations. A process rounds far more than most solvers do.
 DIFFERENCE_STEP = 1e-4
-# The first lengths tried for the rough process, in prior sds.
+# The first lengths tried for the rough process, in prior sds: for a model that winds, and for a smooth one.
 _FIRST_LENGTHS = (0.4, 2.0)
 
 

@@ -20,6 +20,7 @@ from ubdask.estimators.smc.tempering import temperatures_for
 from ubdask.problem.density.target import Target
 
 LogDensity = Callable[[Floats], Floats]
+# These draws enter no estimate, so they bear larger rises than islands do. A round has time for so many rises.
 _KEPT_SHARE, _MOST_TEMPERATURES = 0.35, 14
 # Each about 1.3 times the last, down to what a precision of 1e30 too much would need.
 _TEMPERATURES = np.geomspace(1e-30, 1, 257)

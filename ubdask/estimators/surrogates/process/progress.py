@@ -10,10 +10,11 @@ from ubdask.estimators.surrogates.process.exploration import HEADWAY, Exploratio
 from ubdask.estimators.surrogates.process.search import Found, Round
 from ubdask.estimators.surrogates.process.training import MOST_POINTS
 
+# Rounds without headway, since one or two may be bad luck; and rounds in all, each of which waits for a slow solve.
 PATIENCE, _MOST_ROUNDS = 3, 30
 # Most runs end within so many more rounds.
 BATCHES_TO_COME = 4
-# Of a budget of solves, what the emulator may take once it is usable at all.
+# Of a budget of solves, what the emulator may take once it is usable at all. The samples that correct it need the rest.
 _TRAINING_SHARE = 0.65
 # A budget that will all be spent ends with a tiny error bar, so this share of it, and so many solves at most, go on
 # looking for what that would hide.

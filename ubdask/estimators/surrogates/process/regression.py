@@ -23,6 +23,7 @@ _LOG_INVERSE_LENGTHS, _LOG_NUGGETS, _POWERS = (-7.0, 4.0), (-30.0, 1.0), (0.0, 8
 _NUGGET_UNIT, _POWER_UNIT = 4.0, 2.0
 # Principal components with less of the outputs' spread than this are rounding.
 _LEAST_COMPONENT = 1e-9
+# The basis goes with the plan to every task, so it is held to 4 MiB.
 _MOST_BASIS_NUMBERS = 2**19
 
 

@@ -18,6 +18,7 @@ from ubdask.problem.noise import GaussianNoise, StudentNoise
 
 # A fit takes the cube of its points in operations: about a second for these.
 MOST_POINTS = 800
+# Each takes a factorisation, and the next round's search goes on from this one's lengths.
 _SEARCH_STEPS = 12
 # A prediction this many times farther from the best one than those nearby has nothing to teach.
 _WILD = 100.0
