@@ -22,20 +22,20 @@ _CLEARLY_BETTER = 0.9
 
 
 class Regression:
-    """Affine fits over some of the posterior points `cloud`, whose predictions are solved level by level.
+    """Affine fits over some of the posterior's `draws`, whose predictions are solved level by level.
 
     With many unknowns the fits read only the directions `basis`.
     """
 
-    def __init__(self, target: Target, first: int, cloud: Floats, basis: Floats, points_each: int):
+    def __init__(self, target: Target, first: int, draws: Floats, basis: Floats, points_each: int):
         self._target, self._first = target, first
         self._fits = len(target.problem.data) <= _MOST_FITTED_NUMBERS // 4  # every task carries the fits
-        u = target.unknowns(cloud).T
+        u = target.unknowns(draws).T
         centre = u.mean(axis=0)
         if basis.shape[1] * len(target.problem.data) > _MOST_FITTED_NUMBERS or len(u) < 2 * basis.shape[1] + 4:
             basis = basis[:, :0]
         if basis.shape[1] < len(basis):
-            slopes = PriorSlopes(target).pull_back(cloud.mean(axis=1, keepdims=True), np.eye(len(basis))[:, None])[:, 0]
+            slopes = PriorSlopes(target).pull_back(draws.mean(axis=1, keepdims=True), np.eye(len(basis))[:, None])[:, 0]
             basis = np.linalg.solve(slopes.T + 1e-300 * np.eye(len(basis)), basis).astype(float)
         projected = (u - centre) @ basis
         sizes = projected.std(axis=0) + 1e-300
@@ -44,7 +44,7 @@ class Regression:
         self._frame = Discrepancy(
             first, centre, whitener, np.zeros((0, len(whitener) + 1, len(target.problem.data))), 0
         )
-        self.z = cloud[:, : points_each * len(whitener) + 12]
+        self.z = draws[:, : points_each * len(whitener) + 12]
         self._features = self._frame.features(u[: self.z.shape[1]], np.inf)
         self._solved: dict[int, Floats] = {}
         self._few = _FEW_POINTS if len(self._features) > 3 * _FEW_POINTS else len(self._features)

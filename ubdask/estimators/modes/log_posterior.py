@@ -19,7 +19,7 @@ _NUMBERS_AT_ONCE = 2**24
 # In prior sds: where a discrete unknown's next value may begin, to about a tenth.
 _STAIR_WIDTHS = np.geomspace(1e-4, 4, 96)
 # In one call of the solver. They take 8 MiB, so long outputs do not fill the memory.
-_FEWEST_OBSERVATIONS_SOLVED = 2**20
+_PREDICTIONS_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class LogPosterior:
 
     def look(self, z: Floats) -> tuple[Floats, Floats]:
         """The log density, with the prior's factors of √2π left out, and the predictions; NaN where it is zero."""
-        rows = max(1, _FEWEST_OBSERVATIONS_SOLVED // len(self.target.problem.data))
+        rows = max(1, _PREDICTIONS_AT_ONCE // len(self.target.problem.data))
         if len(z) > rows:
             parts = [self.look(z[first : first + rows]) for first in range(0, len(z), rows)]
             return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])

@@ -19,7 +19,7 @@ JACOBIANS_IN_A_CLIMB = 8
 # A mode with less of the mass than this cannot matter at any tolerance.
 LOG_NEGLIGIBLE = -21.0
 # In prior sds. The prior has next to no mass further out, where solvers often overflow.
-_FARTHEST_START, _FARTHEST_LEAP = 4.0, 5.0
+_FARTHEST_START, _FARTHEST_STEP = 4.0, 5.0
 # They are stored with the pilot's state, and are several times what a proposal has room for.
 _MOST_MODES = 1024
 # In posterior standard deviations from the top. The Occam factor's curvature is not modelled, so its climbs circle.
@@ -66,11 +66,11 @@ class Modes:
         distinct = np.arange(len(both)) < len(self)
         for end in np.argsort(-ends.log_density):
             is_level = np.abs([both.log_density - ends.log_density[end], both.log_mass - log_mass[end]]).min(axis=0) < 2
-            rivals = np.flatnonzero(distinct & is_level)
-            gaps = both.z[rivals] - ends.z[end]
+            candidates = np.flatnonzero(distinct & is_level)
+            gaps = both.z[candidates] - ends.z[end]
             squares = (gaps**2).sum(axis=1) + (gaps @ ends.axes[end].T) ** 2 @ ends.stiffness[end]
-            if len(rivals) and squares.min() < 4:
-                both.hits[rivals[squares.argmin()]] += from_afar
+            if len(candidates) and squares.min() < 4:
+                both.hits[candidates[squares.argmin()]] += from_afar
             else:
                 distinct[len(self) + end] = True
         both = both[distinct]
@@ -101,7 +101,7 @@ def _try_step(log_posterior: LogPosterior, local: Local, tilt: Floats, radius: F
         return log_density - local.log_density[rows] + np.einsum("nd,nd->n", tilt[rows], z - local.z[rows])
 
     local = replace(local, gradient=local.gradient + tilt)
-    damping, reach = _damping(local, radius), np.maximum(1.5 * np.abs(local.z), _FARTHEST_LEAP)
+    damping, reach = _damping(local, radius), np.maximum(1.5 * np.abs(local.z), _FARTHEST_STEP)
     step = local.solve(local.gradient, damping)
     promised = 0.5 * np.einsum("nd,nd->n", step, local.gradient + damping[:, None] * step) + 1e-300
     z = np.clip(local.z + step, -reach, reach)
@@ -130,7 +130,7 @@ def climb(
     enough: float = np.inf,
     steps: int = _MOST_ITERATIONS,
 ) -> Local:
-    """Levenberg-Marquardt from every point at once. One that is too slow ever to rival `best` stops early."""
+    """Levenberg-Marquardt from every point at once. One that is too slow ever to near `best` stops early."""
     radius = np.full(len(local.z), 0.5 * local.z.shape[1] ** 0.4)
     active, heights = np.arange(len(radius)), [local.log_density.copy()]
     tilt = occam_slope(log_posterior, local)

@@ -111,8 +111,8 @@ def _hottest(proposal: Mixture, draws: OverdispersedDraws, count: int) -> Intege
     """The draws that add most to the second moment."""
     weights = np.exp(np.minimum(draws.log_ratio - draws.log_evidence, _LOG_HEAVIEST))
     gains = np.where(weights > _HEAVY, draws.masses * weights, 0.0)
-    hot = np.argsort(-gains)[: min(8 * count, int((gains > _LEAST_GAIN).sum()))]
-    return hot[_one_each_side(proposal, draws.z[:, hot])][:count]
+    heaviest = np.argsort(-gains)[: min(8 * count, int((gains > _LEAST_GAIN).sum()))]
+    return heaviest[_one_each_side(proposal, draws.z[:, heaviest])][:count]
 
 
 def _refit(proposal: Mixture, draws: OverdispersedDraws) -> tuple[Shapes, Floats, float]:
@@ -139,8 +139,8 @@ def _grown(
     most_births = 2 * _MOST_BIRTHS if goal.thorough else _MOST_BIRTHS
     affordable = min(most_births, max(_FEWEST_BORN, _MOST_AXES_BORN // size), log_posterior.points_at_once)
     room = min(most - len(proposal.shapes), affordable)
-    hot = draws.z[:, _hottest(proposal, draws, max(_FEWEST_BORN, len(proposal.shapes)) if found.tiles else 0)].T
-    births = np.vstack([missed.z[: max(room - len(hot), 2 * room // 3)], hot])[: max(room, 0)]
+    heaviest = draws.z[:, _hottest(proposal, draws, max(_FEWEST_BORN, len(proposal.shapes)) if found.tiles else 0)].T
+    births = np.vstack([missed.z[: max(room - len(heaviest), 2 * room // 3)], heaviest])[: max(room, 0)]
     shapes, masses, reach = _refit(proposal, draws)
     if not len(births):
         return assemble(proposal.rotation, shapes, masses, reach)

@@ -22,7 +22,7 @@ FEW_AXES = 12
 # at most so many of its own sds, since the quadratic model holds no further.
 _BEND_STEP, _FARTHEST_CENTRING = 0.03, 1.5
 # Over the prior's curvature: the data inform an axis from the first, and a further direction from the second.
-_FELT, _STIFF = 0.01, 1e-3
+_INFORMED, _STIFF = 0.01, 1e-3
 # With this share of the axes informed, all are. A direction outside them counts from this strength.
 _NEARLY_ALL, _LEAST_STRENGTH = 0.8, 0.03
 # An axis is flat if it keeps this much of the prior's width: the data's curvature is then no more than the prior's.
@@ -30,13 +30,13 @@ _FLAT = 0.7
 
 
 def informed_directions(local: Local) -> tuple[Rotation, int]:
-    """The span of the unknowns that the data feel, of the stiff directions, and of the way to each point.
+    """The span of the unknowns that the data inform, of the stiff directions, and of the way to each point.
 
     Axes come first: a slightly tilted direction would mix every coordinate into the weight and waste the lattice.
     """
     size = local.z.shape[1]
-    felt = np.einsum("np,npd->nd", local.stiffness, local.axes**2).max(axis=0)
-    sensitive = np.argsort(-felt, kind="stable")[: int((felt > _FELT).sum())]
+    curvatures = np.einsum("np,npd->nd", local.stiffness, local.axes**2).max(axis=0)
+    sensitive = np.argsort(-curvatures, kind="stable")[: int((curvatures > _INFORMED).sum())]
     if len(sensitive) > MOST_BENT_AXES:  # as many as leave room for the stiff directions in a proposal that may bend
         sensitive = sensitive[: max(MOST_BENT_AXES - int((local.stiffness[0] > _STIFF).sum()) - len(local.z), 16)]
     if size <= _ALWAYS_INFORMED or len(sensitive) >= _NEARLY_ALL * size:
@@ -48,7 +48,7 @@ def informed_directions(local: Local) -> tuple[Rotation, int]:
     return (Rotation.onto(directions.T), len(directions)) if len(directions) else (Rotation.onto(np.eye(size, 1)), 1)
 
 
-class _Chart:
+class _Whitened:
     """Coordinates around each point in which the Gauss-Newton curvature is the identity, stiffest axis first."""
 
     def __init__(self, log_posterior: LogPosterior, rotation: Rotation, informed: int, local: Local):
@@ -111,10 +111,10 @@ class _Chart:
         return likelihoods + models + models.transpose(0, 2, 1, 3) + models.transpose(0, 2, 3, 1)
 
 
-def _short_of_walls(chart: _Chart, offsets: Floats) -> Floats:
+def _short_of_walls(frame: _Whitened, offsets: Floats) -> Floats:
     """A mode against a wall of zero likelihood still has a slope, which must not carry its component through."""
-    centres = chart.means[:, :, None] + chart.scales @ offsets[:, :, None]
-    return offsets * (chart.look(np.arange(len(offsets)), centres)[0] > -np.inf)
+    centres = frame.means[:, :, None] + frame.scales @ offsets[:, :, None]
+    return offsets * (frame.look(np.arange(len(offsets)), centres)[0] > -np.inf)
 
 
 def make_components(
@@ -125,13 +125,13 @@ def make_components(
     The log density of one that is `bent` matches the posterior's to third order. Each cubic term goes to the stiffest
     axis in it: as a curve if that is there once, and a stretch if twice.
     """
-    chart = _Chart(log_posterior, rotation, informed, local)
-    offsets = _short_of_walls(chart, np.clip(chart.newton + chart.occam, -_FARTHEST_CENTRING, _FARTHEST_CENTRING))
-    shapes = replace(Shapes.straight(chart.means, chart.scales), offsets=offsets)
+    frame = _Whitened(log_posterior, rotation, informed, local)
+    offsets = _short_of_walls(frame, np.clip(frame.newton + frame.occam, -_FARTHEST_CENTRING, _FARTHEST_CENTRING))
+    shapes = replace(Shapes.straight(frame.means, frame.scales), offsets=offsets)
     if bent:
-        third, (first, second, read) = chart.third_derivatives(), curve_terms(informed)
+        third, (first, second, read) = frame.third_derivatives(), curve_terms(informed)
         curves = third[:, :, first, second] * np.where(first == second, 0.5, 1.0)
         stretches = np.triu(np.einsum("naac->nac", third) / 2, 1)
-        centred = offsets - np.clip(stretches.sum(axis=1) + chart.occam, -1, 1)
+        centred = offsets - np.clip(stretches.sum(axis=1) + frame.occam, -1, 1)
         shapes = replace(shapes, offsets=centred, curves=curves[:, read], stretches=stretches)
-    return shapes, local.log_density + 0.5 * (offsets**2).sum(axis=1) + np.log(chart.widths).sum(axis=1)
+    return shapes, local.log_density + 0.5 * (offsets**2).sum(axis=1) + np.log(frame.widths).sum(axis=1)

@@ -95,15 +95,15 @@ def _out_of_reach(gaps: list[float], levels_left: int) -> bool:
     return bool(gaps[-1] * (gaps[-1] / gaps[-3]) ** (levels_left / 2) > _HOPELESS_GAP)
 
 
-def _laplace_cloud(local: Local, streams: Streams) -> tuple[Floats, Floats]:
+def _laplace_draws(local: Local, streams: Streams) -> tuple[Floats, Floats]:
     """Draws of the Gaussian around the first point, and a basis of its informed directions."""
     rotation, informed = informed_directions(local[:1])
     normal = streams.normal(local.z.shape[1], 4 * informed + 32)[:, 0]
     shrink = (1 + local.stiffness[0]) ** -0.5
     along = local.axes[0] @ normal
     rest = normal - local.axes[0].T @ along if len(along) < len(normal) else 0 * normal
-    cloud = local.z[0][:, None] + rest + local.axes[0].T @ (along * shrink[:, None])
-    return cloud, rotation.do(np.eye(len(cloud), informed))
+    draws = local.z[0][:, None] + rest + local.axes[0].T @ (along * shrink[:, None])
+    return draws, rotation.do(np.eye(len(draws), informed))
 
 
 def try_correcting(raw: LogPosterior, modes: Modes, gaps: Gaps, streams: Streams) -> tuple[Discrepancy, Modes] | None:
@@ -114,7 +114,7 @@ def try_correcting(raw: LogPosterior, modes: Modes, gaps: Gaps, streams: Streams
     top = level + 2 if finest is None else min(level + 2, finest)
     for attempt in range(_ATTEMPTS):
         local = gaps.local
-        regression = Regression(target, level, *_laplace_cloud(local, streams.fork(attempt)), points_each=2)
+        regression = Regression(target, level, *_laplace_draws(local, streams.fork(attempt)), points_each=2)
         linear = local.predicted[0] + (regression.z.T - local.z[0]) @ local.jacobian[0]
         if regression.agreement(linear) < AGREEING_SHARE:
             return None

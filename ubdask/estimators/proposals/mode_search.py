@@ -1,4 +1,4 @@
-"""The pilot's first stage: waves of climbs, until another would be unlikely to find a new basin."""
+"""The pilot's first stage: batches of climbs, until another would be unlikely to find a new basin."""
 
 from dataclasses import replace
 
@@ -28,7 +28,7 @@ _MOST_PRIOR_DRAWS = 2048
 # Climbs that reach the best mode. One as easy to find is then missed with a chance of about e^−3, or e^−6.
 _CONFIRMING_HITS, _ENOUGH_HITS = 3, 6
 # In log mass: a mode with a thousandth of the best one's competes with it, and a climb that ends there counts as a hit.
-_RIVAL = -7
+_LOG_COMPETING = -7
 # Climbs that end at no more modes than this give no cause to look for a rough unknown.
 _FEW_MODES = 3
 # With fewer unknowns, components that tile a ridge do better. With more, a covariance takes too many draws to fit.
@@ -68,7 +68,7 @@ def _search_allowance(target: Target, goal: Goal, in_doubt: bool = False) -> flo
 
 
 def _is_seldom_hit(modes: Modes) -> bool:
-    return bool(modes.within(_RIVAL).hits.sum() < _CONFIRMING_HITS)
+    return bool(modes.within(_LOG_COMPETING).hits.sum() < _CONFIRMING_HITS)
 
 
 def _is_in_doubt(found: Findings) -> bool:
@@ -85,7 +85,7 @@ def _least_climbs(target: Target, goal: Goal) -> int:
     return max(1 if goal.rough else _FEWEST_CLIMBS, int(min(usual * effort(goal), affordable)))
 
 
-def _send_wave(target: Target, found: Findings, count: int, streams: Streams) -> Findings:
+def _climb_batch(target: Target, found: Findings, count: int, streams: Streams) -> Findings:
     log_posterior, screened = (
         found.log_posterior(target),
         count * (_SCREENED_IF_SLOPPY if found.is_sloppy else _SCREENED),
@@ -153,8 +153,8 @@ def _is_saturated(found: Findings, least: int) -> bool:
     """By Good and Turing, the share of climbs that are alone at their mode is the chance of finding a new one."""
     modes, climbs = found.modes, found.modes.hits.sum()
     if found.is_sloppy:  # climbs stall all over its plateaus, and the population goes on with the search
-        return bool(modes.within(_RIVAL).hits.sum() >= 2)
-    often = modes.within(_RIVAL).hits.sum() >= min(_ENOUGH_HITS, least / 2)
+        return bool(modes.within(_LOG_COMPETING).hits.sum() >= 2)
+    often = modes.within(_LOG_COMPETING).hits.sum() >= min(_ENOUGH_HITS, least / 2)
     few_alone = (modes.hits == 1).sum() <= climbs / _CLIMBS_PER_LONE
     return bool(often and few_alone and climbs >= min(_CLIMBS_PER_MODE * (len(modes) - 1), 4 * least))
 
@@ -168,7 +168,7 @@ def search_modes(target: Target, found: Findings, goal: Goal, streams: Streams) 
         count = int(np.clip((allowed - found.stage_solves) / (each + 1), 1, max(found.climbs, least - found.climbs)))
     if goal.leads is not None and not found.steps:
         found = replace(found, modes=multistart(found.log_posterior(target), found.modes, goal.leads))
-    found = _send_wave(target, found, count, streams)
+    found = _climb_batch(target, found, count, streams)
     if not len(found.modes):
         if found.settled or found.level >= min(finest_affordable(target), _LAST_LEVEL_TRIED):
             raise zero_everywhere(target, f"{_MOST_PRIOR_DRAWS} prior draws", found.level)

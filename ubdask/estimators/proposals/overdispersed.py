@@ -80,8 +80,8 @@ def out_of_reach(proposal: Mixture, modes: Modes, log_evidence: float) -> Modes:
     return modes[_log_ratios(proposal, modes.z, modes.log_density) > heavy]
 
 
-def _ways(shapes: Shapes, streams: Streams) -> Floats:
-    """Unit vectors (components, axes, ways): the axis along which each component bends most, and mixtures of such."""
+def _ridge_directions(shapes: Shapes, streams: Streams) -> Floats:
+    """Unit vectors (components, axes, directions): the axis of each component's largest bend, and mixtures of such."""
     count, size = shapes.means.shape
     softest_first = 1e-6 * 4.0 ** np.maximum(np.arange(1 - size, 1), -3)  # decides where nothing bends
     bending = softest_first + (shapes.stretches**2).sum(axis=1)
@@ -92,8 +92,8 @@ def _ways(shapes: Shapes, streams: Streams) -> Floats:
             row += sum(np.bincount(axes[terms], curves**2, size) for axes in (first, second))
     further = min(size - 2, 2)
     mixtures = streams.normal(count, size * further).reshape(count, size, further) * bending[:, :, None] ** 0.25
-    ways = np.concatenate([np.eye(size)[bending.argmax(axis=1)][:, :, None], mixtures], axis=2)
-    return ways / np.linalg.norm(ways, axis=1, keepdims=True)
+    directions = np.concatenate([np.eye(size)[bending.argmax(axis=1)][:, :, None], mixtures], axis=2)
+    return directions / np.linalg.norm(directions, axis=1, keepdims=True)
 
 
 def continue_ridges(
@@ -107,12 +107,12 @@ def continue_ridges(
     size, older = proposal.informed, max(len(proposal.shapes) - _NEWEST_CONTINUED, 0)
     shuffled = np.argsort(streams.fork("which").bits(1, older).ravel())
     shapes = proposal.shapes[np.append(shuffled[:_NEWEST_CONTINUED], np.arange(older, len(proposal.shapes)))]
-    ways = _RIDGE_STEP * _ways(shapes, streams)
-    y = shapes.place(np.concatenate([ways, -ways, 0 * ways[:, :, :1]], axis=2))
+    directions = _RIDGE_STEP * _ridge_directions(shapes, streams)
+    y = shapes.place(np.concatenate([directions, -directions, 0 * directions[:, :, :1]], axis=2))
     lengths = np.linalg.norm(y[:, :, :-1] - y[:, :, -1:], axis=1).ravel()
     z = y[:, :, :-1].transpose(0, 2, 1).reshape(-1, size) @ proposal.rotation.do(np.eye(proposal.size, size)).T
     tilt = occam_slope_at(log_posterior, best.z[0])
-    log_volume = np.repeat(np.linalg.slogdet(shapes.scales @ shapes.spreads)[1], 2 * ways.shape[2])
+    log_volume = np.repeat(np.linalg.slogdet(shapes.scales @ shapes.spreads)[1], 2 * directions.shape[2])
     rows = np.flatnonzero(np.abs(z).max(axis=1) < proposal.reach)[: log_posterior.points_at_once]
     if not len(rows):
         return Modes.none(proposal.size)

@@ -274,7 +274,7 @@ class UnbiasedPlan(Plan):
         origin = plural(len(proposal.shapes), f"{kind} component") if proposal.informed else "the prior"
         origin += f", with {len(self.recipe.conditional.linear)} linear unknowns" if self.recipe.conditional else ""
         if stages:
-            moves = "Hamiltonian" if stages[-1].leaps else "pCN"
+            moves = "Hamiltonian" if stages[-1].leapfrogs else "pCN"
             origin += f"; {plural(len(stages), 'temperature')} with {moves} moves"
         free = f", {self.free_recipe.particles} on a free level" if self.free_recipe else ""
         others = f"{self.level_recipe.final_particles} above the base{free}"

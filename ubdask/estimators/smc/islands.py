@@ -28,17 +28,19 @@ ISLANDS = 8
 
 @dataclass(frozen=True)
 class Stage:
-    """Moves are Hamiltonian if they have `leaps`, and otherwise pCN."""
+    """Moves are Hamiltonian if they have `leapfrogs`, which counts their leapfrog steps, and otherwise pCN."""
+
+    stored_as: ClassVar = {"leapfrogs": "leaps"}
 
     level: int
     temperature: float
     step: float
     moves: int
-    leaps: int = 0
+    leapfrogs: int = 0
 
     @property
     def solves_per_move(self) -> int:
-        return 1 + 2 * (self.leaps + 1) if self.leaps else 1
+        return 1 + 2 * (self.leapfrogs + 1) if self.leapfrogs else 1
 
 
 @dataclass(frozen=True)
@@ -156,9 +158,8 @@ def move_in_stage(
     meter: Meter, stage: Stage, proposal: Mixture, levels: Sequence[int]
 ) -> tuple[Callable[[Floats], Floats], Callable[[Floats, Floats, Streams], tuple[Floats, Floats, float]]]:
     """The stage's log(target / proposal), and one of its moves."""
-    guide = (
-        Guide(posterior_gradient(meter.target, stage.level), stage.temperature, stage.leaps) if stage.leaps else None
-    )
+    steps = stage.leapfrogs
+    guide = Guide(posterior_gradient(meter.target, stage.level), stage.temperature, steps) if steps else None
 
     def log_ratio_at(z: Floats) -> Floats:
         return stage.temperature * (meter.covering_weight(z, stage.level, levels) + proposal.log_prior_ratio(z))

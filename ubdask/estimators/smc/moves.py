@@ -30,7 +30,7 @@ class Guide(NamedTuple):
 
     gradient: Callable[[Floats], Floats]
     temperature: float
-    leaps: int
+    leapfrogs: int
 
 
 def move(
@@ -60,8 +60,8 @@ def move(
             np.nan_to_num(guide.temperature * np.arcsin(sine) * force), -_HARDEST_PUSH, _HARDEST_PUSH
         )
 
-    for leap in range(guide.leaps if guide else 1):
-        velocity = velocity + push(1.0 if leap else 0.5)
+    for leapfrog in range(guide.leapfrogs if guide else 1):
+        velocity = velocity + push(1.0 if leapfrog else 0.5)
         position, velocity = cosine * position + sine * velocity, cosine * velocity - sine * position
         ahead = proposal.from_normals(component, position)
     energy -= 0.5 * (position**2 + (velocity + push(0.5)) ** 2).sum(axis=0)

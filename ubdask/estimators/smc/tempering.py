@@ -21,12 +21,12 @@ _MOST_TEMPERATURES = 400
 # Rises are found to this share, which wastes few stages, unless the weights span hundreds of decades.
 _RISE_ACCURACY, _MOST_TRIED = 0.03, 2048
 # They bound a temperature's solves where steps are tiny. Particles that have not mixed by then are reported.
-_MOST_MOVES, _MOST_LEAPS = 12, 32
+_MOST_MOVES, _MOST_LEAPFROGS = 12, 32
 # For pCN moves and for Hamiltonian ones: the acceptance rate aimed at, and how fast a step's log follows its miss.
 _PCN_RATE, _PCN_GAIN = 0.3, 3
 _GUIDED_RATE, _GUIDED_GAIN, _FIRST_GUIDED_STEP, _LONGEST_GUIDED_STEP = 0.7, 1.2, 0.3, 0.8
-# Leaps add up to about a quarter turn, which takes a normal to an independent draw.
-_FIRST_LEAPS, _QUARTER_TURN = 4, 1.6
+# Leapfrog steps add up to about a quarter turn, which takes a normal to an independent draw.
+_FIRST_LEAPFROGS, _QUARTER_TURN = 4, 1.6
 # In variances travelled, where the moves aim at 1. With less, particles are still near copies of their parents.
 _MIXED = 0.4
 
@@ -77,11 +77,12 @@ def rejuvenate(
     while travelled < 1 and moves < _MOST_MOVES:
         move_once = move_in_stage(Meter(target, 1), stage, proposal, (stage.level,))[1]
         z, log_ratio, accepted = move_once(z, log_ratio, streams.fork(moves))
-        travelled += accepted * (0.7 * stage.leaps * stage.step if stage.leaps else stage.step) ** 2
-        gain = _GUIDED_GAIN * (accepted - _GUIDED_RATE) if stage.leaps else _PCN_GAIN * (accepted - _PCN_RATE)
-        step = float(np.clip(stage.step * np.exp(gain), 1e-8, _LONGEST_GUIDED_STEP if stage.leaps else 1.0))
+        travelled += accepted * (0.7 * stage.leapfrogs * stage.step if stage.leapfrogs else stage.step) ** 2
+        gain = _GUIDED_GAIN * (accepted - _GUIDED_RATE) if stage.leapfrogs else _PCN_GAIN * (accepted - _PCN_RATE)
+        step = float(np.clip(stage.step * np.exp(gain), 1e-8, _LONGEST_GUIDED_STEP if stage.leapfrogs else 1.0))
         moves += 1
-        stage = replace(stage, step=step, leaps=stage.leaps and int(min(np.ceil(_QUARTER_TURN / step), _MOST_LEAPS)))
+        leapfrogs = stage.leapfrogs and int(min(np.ceil(_QUARTER_TURN / step), _MOST_LEAPFROGS))
+        stage = replace(stage, step=step, leapfrogs=leapfrogs)
     return z, log_ratio, replace(stage, moves=moves), travelled
 
 
@@ -93,7 +94,7 @@ def anneal(
     log_ratio = target.weigh(z, level).log_weight + log_prior_ratio
     if (log_ratio + log_weight).max() == -np.inf:
         return None
-    stage = Stage(level, 0.0, _FIRST_GUIDED_STEP, 0, _FIRST_LEAPS) if guided else Stage(level, 0.0, 1.0, 0, 0)
+    stage = Stage(level, 0.0, _FIRST_GUIDED_STEP, 0, _FIRST_LEAPFROGS) if guided else Stage(level, 0.0, 1.0, 0, 0)
     log_evidence = 0.0
     stages: list[Stage] = []
     while stage.temperature < 1:

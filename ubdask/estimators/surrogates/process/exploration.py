@@ -1,6 +1,7 @@
 """What the process's learner carries from one round to the next."""
 
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -27,19 +28,21 @@ def has_stalled(figures: tuple[float, ...], patience: int) -> bool:
 @dataclass(frozen=True)
 class Exploration(Learning):
     """After each round, `errors` has the emulator's, and `misfits` the best solve's sum of squares. `spread` is how
-    widely the design varies θ. `rival_gaps` has one for each round that went to other modes, and `frontier_rounds`
-    counts those that followed a ridge. The columns of `modes` are where the last round's climbs ended.
+    widely the design varies θ. `competing_gaps` has one for each round that went to other modes, and `frontier_rounds`
+    counts those that followed a ridge. The columns of `modes` are where the last round's climbs ended, on a process
+    over the whole prior whose kernel has the `global_settings`.
     """
 
     kind = "exploration"
+    stored_as: ClassVar = {"competing_gaps": "rival_gaps", "global_settings": "rival_settings"}
 
     population: TemperedPopulation
     spread: Floats
     emulator: Emulator | None = None
     errors: tuple[float, ...] = ()
     misfits: tuple[float, ...] = ()
-    rival_gaps: tuple[float, ...] = ()
-    rival_settings: Floats | None = None
+    competing_gaps: tuple[float, ...] = ()
+    global_settings: Floats | None = None
     modes: Floats | None = None
     frontier_rounds: int = 0
 

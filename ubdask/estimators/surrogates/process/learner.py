@@ -25,11 +25,11 @@ _MOST_INPUTS, _MOST_OUTPUTS = 32, 20_000
 # While the search is young, so many points go on the next level too, to show whether the first is of any use.
 _TRIAL_POINTS = 3
 # Of a batch, what other modes take while the search is young, and once it has settled and they seem unlikely.
-_EARLY_RIVALS, _LATE_RIVALS = 0.75, 0.25
+_EARLY_SHARE, _LATE_SHARE = 0.75, 0.25
 # Spare solves scatter so many times as widely as the posterior, where a jump may hide a mode of its own.
 _OUTSKIRTS = 3.5
 # So many of the population's draws show the pilot's stages where to climb, beside the modes.
-_LEADING_DRAWS = 8
+_STARTING_DRAWS = 8
 # Each takes the pilot's stages again. What they leave is in the error bar.
 _MOST_FRONTIER_ROUNDS = 2
 
@@ -64,7 +64,7 @@ class ProcessLearner(Learner):
             return state.giving_up() if is_hopeless else _asking_afresh(now, state)
         now = now._replace(coordinates=found.trained.coordinates)
         state = state.after(found.population, found.trained, found.accuracy.error, found.moved)
-        state = replace(state, rival_settings=found.rivals.settings, modes=found.modes)
+        state = replace(state, global_settings=found.competing.settings, modes=found.modes)
         top = _next_top(now, state, found)
         match progress.next_move(now, state, found, top):
             case Move.TRAIN:
@@ -79,10 +79,10 @@ class ProcessLearner(Learner):
                 return Planned(None, state, stopped=True)
             case Move.PLAN:
                 draws = found.population.z
-                leads = np.hstack([draws[:, :: draws.shape[1] // _LEADING_DRAWS], found.modes]).T
+                starts = np.hstack([draws[:, :: draws.shape[1] // _STARTING_DRAWS], found.modes]).T
                 alarms = (OTHER_MODES,) if progress.doubts_mode(now, state, found) else ()
                 train_on = partial(_training_on, now, state, found)
-                return Learnt(state, found.trained, found.population.theta, leads, alarms, train_on)
+                return Learnt(state, found.trained, found.population.theta, starts, alarms, train_on)
 
 
 def _next_top(now: Round, state: Exploration, found: Found) -> int:
@@ -110,7 +110,7 @@ def _asking_afresh(now: Round, state: Exploration) -> Planned:
 
 def _asking_near(now: Round, state: Exploration, found: Found, top: int, trains: bool) -> Planned:
     """Where the emulator is least sure of the posterior, and where the rough process has its modes."""
-    trained, accuracy, rivals = found.trained, found.accuracy, found.rivals
+    trained, accuracy, competing = found.trained, found.accuracy, found.competing
 
     def inputs_of(z: Floats) -> Floats:
         return design.scattered_inputs(found.model, z, state.spread, now.random)
@@ -120,9 +120,9 @@ def _asking_near(now: Round, state: Exploration, found: Found, top: int, trains:
     # Batches grow with the design, so that rounds grow only as the logarithm of the solves.
     count = max(now.batch, len(trained.coarse.x) // 4) if trains else 0
     if progress.doubts_mode(now, state, found) and found.is_settled:
-        far, state = rivals.z, replace(state, rival_gaps=(*state.rival_gaps, rivals.gap))
+        far, state = competing.z, replace(state, competing_gaps=(*state.competing_gaps, competing.gap))
     else:
-        far = rivals.z[:, : int(now.batch * (_LATE_RIVALS if found.is_settled else _EARLY_RIVALS))]
+        far = competing.z[:, : int(now.batch * (_LATE_SHARE if found.is_settled else _EARLY_SHARE))]
     if is_tempered:  # the climbs' ends then train the emulator too
         count -= far.shape[1] // 2
     near = design.near_posterior(trained, found.z, found.log_density, inputs_of, max([count, *finer]), now.random)

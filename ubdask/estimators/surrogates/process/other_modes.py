@@ -32,13 +32,13 @@ _CLIMBING_STEPS = 12
 # In the prior's standard deviations: solves this close are one to the process, and ends this close are one mode.
 _CLOSEST, _SAME_MODE = 0.02, 0.35
 # A solve that is this many times further from the data than the usual one has nothing to teach.
-_WILD = 30.0
+_OUTLYING = 30.0
 # Half the sum of squared residuals by which a mode may be worse than the best point, and still matter: a factor of
 # about 1e-5 in density.
 SLACK = 12.0
 # The emulator knows a point if it is wrong by less than this share of the point's distance from the data.
 _KNOWN = 0.15
-# In the rough process's errors: a rival below the first is worth another round, and below the second a few solves.
+# In the rough process's errors: another mode below the first is worth another round, and below the second a few solves.
 _LIKELY, _POSSIBLE = 1.0, 2.5
 # In the prior's standard deviations. A model that changes over less may hide a mode between any two solves.
 _SHORTEST_RESOLVED = 0.3
@@ -48,7 +48,7 @@ DIFFERENCE_STEP = 1e-4
 _FIRST_LENGTHS = (0.4, 2.0)
 
 
-class Rivals(NamedTuple):
+class CompetingModes(NamedTuple):
     """The columns of `ends` are the climbs' that may fit the data, and those of `z` the points most worth a solve.
 
     Of the ends that the emulator does not know, `implausibility` is the least, and `gap` the least distance from the
@@ -112,13 +112,13 @@ def _fit_everywhere(x: Floats, residuals: Floats, settings: Floats | None) -> Fi
         closest *= 1.5
     rows = rows if len(rows) > size + 2 else order[:_MOST_POINTS]
     usual = np.median(distances[order[_apart(x[order], _SAME_MODE)]]) + 1e-300
-    rows = rows[distances[rows] <= _WILD * usual]
+    rows = rows[distances[rows] <= _OUTLYING * usual]
     guesses = first_guesses(size, _FIRST_LENGTHS) + ([] if settings is None else [settings])
     remoteness = distances[rows] / (usual / 2)
     return fit(x[rows], residuals[rows], remoteness, np.zeros(size), np.eye(size), guesses, _SEARCH_STEPS)
 
 
-def find_rivals(
+def find_competing_modes(
     model: Target,
     trained: TrainedProcess,
     solved: Solves,
@@ -127,7 +127,7 @@ def find_rivals(
     starts: Floats,
     settings: Floats | None,
     random: Generator,
-) -> Rivals:
+) -> CompetingModes:
     """`to_x` takes standard normals to the emulator's coordinates. Climbs start from the columns of `starts`."""
     emulator, local, size = trained.surrogate, trained.coarse, len(starts)
     solved = solved.select(solved.level == emulator.first)
@@ -158,7 +158,7 @@ def find_rivals(
     # Neighbours give the process its slopes there. They come closer as the solves do.
     spacings = np.clip(cdist(x[unknown], everywhere).min(axis=1) / 2, _CLOSEST * 1.5, _SAME_MODE) / np.sqrt(size)
     around = z[unknown] + spacings[:, None] * random.standard_normal((size, len(unknown), size))
-    return Rivals(
+    return CompetingModes(
         z[ends[: batch_size(size) // 2]].T,
         np.vstack([z[unknown], *around])[: batch_size(size)].T,
         float(implausibility[unknown].min(initial=np.inf)),

@@ -61,7 +61,8 @@ def _spends_all(now: Round) -> bool:
 
 
 def doubts_mode(now: Round, state: Exploration, found: Found) -> bool:
-    return found.rivals.is_open(state.rival_gaps, _AMPLE_SEARCH_PATIENCE if _spends_all(now) else _SEARCH_PATIENCE)
+    patience = _AMPLE_SEARCH_PATIENCE if _spends_all(now) else _SEARCH_PATIENCE
+    return found.competing.is_open(state.competing_gaps, patience)
 
 
 def spare_solves(now: Round) -> int:

@@ -20,7 +20,7 @@ from ubdask.estimators.surrogates.process.design import space_filling
 from ubdask.estimators.surrogates.process.emulator import Emulator
 from ubdask.estimators.surrogates.process.exploration import Exploration
 from ubdask.estimators.surrogates.process.lacking_modes import lacking_modes, with_lacking_modes
-from ubdask.estimators.surrogates.process.other_modes import Rivals, find_rivals
+from ubdask.estimators.surrogates.process.other_modes import CompetingModes, find_competing_modes
 from ubdask.estimators.surrogates.process.population import (
     LogDensity,
     TemperedPopulation,
@@ -78,7 +78,7 @@ class Found(NamedTuple):
     z: Floats
     modes: Floats
     log_density: LogDensity
-    rivals: Rivals
+    competing: CompetingModes
     accuracy: Accuracy
     moved: Floats
     is_settled: bool
@@ -89,8 +89,8 @@ def _off_failures(now: Round, level: int, population: TemperedPopulation) -> Log
     known = now.solved.select(now.solved.level == level)
     if known.succeeded.all():
         return lambda z: np.zeros(z.shape[1])
-    cloud = now.x(population.z, population.theta)
-    centre, spread = cloud.mean(axis=0), cloud.std(axis=0) + 1e-3
+    particles = now.x(population.z, population.theta)
+    centre, spread = particles.mean(axis=0), particles.std(axis=0) + 1e-3
     places = (now.coordinates(known.inputs) - centre) / spread
     return lambda z: np.where(
         nearest_is(~known.succeeded, places, (now.x(z, population.theta) - centre) / spread), -_FAILING, 0.0
@@ -177,8 +177,10 @@ def search(now: Round, state: Exploration) -> Found | None:
     to_x, own = partial(now.x, theta=theta), population.z[:, -1:]
     starts = own if state.modes is None else np.hstack([own, state.modes])
     everywhere = np.hstack([starts, space_filling(len(starts), _CLIMBS, now.random)]) if now.goal.explores else starts
-    rivals = find_rivals(typical, trained, now.solved, data, to_x, everywhere, state.rival_settings, now.random)
-    lacking = lacking_modes(trained, model, population, np.hstack([rivals.ends, starts]), to_x)
+    competing = find_competing_modes(
+        typical, trained, now.solved, data, to_x, everywhere, state.global_settings, now.random
+    )
+    lacking = lacking_modes(trained, model, population, np.hstack([competing.ends, starts]), to_x)
     followed, others = with_lacking_modes(population, model, lacking, now.random)
     z = np.hstack([followed.z, others])
     height, around = tempered(model, population.temperature), trust_region(z)
@@ -187,9 +189,9 @@ def search(now: Round, state: Exploration) -> Found | None:
         model,
         followed,
         z,
-        np.hstack([lacking.z.T, rivals.ends])[:, : now.batch // 2],
+        np.hstack([lacking.z.T, competing.ends])[:, : now.batch // 2],
         lambda z: height(z) + around(z) + off_failures(z),
-        rivals,
+        competing,
         assess(now.target, model, trained, followed.z, now.goal, others),
         moved,
         bool(population.temperature == 1 and is_inside and followed is population),

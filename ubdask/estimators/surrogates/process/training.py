@@ -21,7 +21,7 @@ MOST_POINTS = 800
 # Each takes a factorisation, and the next round's search goes on from this one's lengths.
 _SEARCH_STEPS = 12
 # A prediction this many times farther from the best one than those nearby has nothing to teach.
-_WILD = 100.0
+_OUTLYING = 100.0
 # The process is fitted again, so many times at most, if it shows a peak at a solve that is this remote.
 _MOST_REFITS, _REMOTE = 2, 4.0
 # With fewer points a process's own variance says nothing, nor do they if they span under this share of the posterior.
@@ -116,18 +116,18 @@ def _output_scale(target: Target, predicted: Floats) -> OutputScale:
     )
 
 
-def _principal_axes(cloud: Floats) -> Floats:
-    return np.linalg.eigh(np.atleast_2d(np.cov(cloud.T)))[1]
+def _principal_axes(particles: Floats) -> Floats:
+    return np.linalg.eigh(np.atleast_2d(np.cov(particles.T)))[1]
 
 
 def _fit_coarse(
-    x: Floats, y: Floats, remoteness: Floats, near: Integers, cloud: Floats, last: Emulator | None
+    x: Floats, y: Floats, remoteness: Floats, near: Integers, particles: Floats, last: Emulator | None
 ) -> FittedProcess:
     """With a length along each input, or along each axis of the posterior: whichever predicts better near it."""
-    size, centre = x.shape[1], cloud.mean(axis=0)
+    size, centre = x.shape[1], particles.mean(axis=0)
     width = np.sqrt(((x[near] - centre) ** 2).sum(axis=1).mean()) + 1e-12
     fits = []
-    for axes in [np.eye(size), _principal_axes(cloud)][:size]:
+    for axes in [np.eye(size), _principal_axes(particles)][:size]:
         lengths = _FIRST_LENGTHS if last is None else (_NEXT_LENGTH,)
         guesses = first_guesses(size, tuple(length * width for length in lengths))
         if last is not None:
@@ -184,7 +184,7 @@ def _heights(target: Target, predicted: Floats) -> Floats:
 
 
 def _train_coarse(
-    target: Target, x: Floats, solved: Floats, predicted: Floats, cloud: Floats, last: Emulator | None
+    target: Target, x: Floats, solved: Floats, predicted: Floats, particles: Floats, last: Emulator | None
 ) -> tuple[Training, OutputScale, Integers]:
     """The rows come best first. Also returns those that were used.
 
@@ -192,27 +192,27 @@ def _train_coarse(
     """
     batch, scale, heights = batch_size(x.shape[1]), _output_scale(target, solved), _heights(target, predicted)
     distances = np.linalg.norm(np.clip(scale(predicted) - scale(predicted[:1]), -1e100, 1e100), axis=1)
-    is_tame = distances <= _WILD * max(np.median(distances[: 2 * batch]), 1.0)
+    is_inlier = distances <= _OUTLYING * max(np.median(distances[: 2 * batch]), 1.0)
     unit = max(heights[0] - heights[:batch][-1], batch / 2)
     remoteness = np.maximum((heights[0] - heights) / unit - 1, 0)
-    is_near = is_tame & ((remoteness == 0) | (np.arange(len(x)) < batch))
+    is_near = is_inlier & ((remoteness == 0) | (np.arange(len(x)) < batch))
     for _ in range(_MOST_REFITS + 1):
-        rows = np.flatnonzero(is_tame)
+        rows = np.flatnonzero(is_inlier)
         near = np.flatnonzero(is_near[rows])
-        found = _fit_coarse(x[rows], scale(solved[rows]), remoteness[rows], near, cloud, last)
+        found = _fit_coarse(x[rows], scale(solved[rows]), remoteness[rows], near, particles, last)
         training = Training(found, x[rows], predicted[rows], remoteness[rows], near)
         believed = _heights(target, scale.shifted(predicted, found.process(x) - scale(solved)))
         seeming = np.maximum((heights[0] - believed) / unit - 1, 0)
         if not (is_false_peak := (seeming < 1) & (remoteness > _REMOTE)).any():
             break
-        remoteness, is_tame = np.where(is_false_peak, seeming, remoteness), is_tame | is_false_peak
+        remoteness, is_inlier = np.where(is_false_peak, seeming, remoteness), is_inlier | is_false_peak
     return training, scale, rows
 
 
 def train(
-    target: Target, coordinates: Coordinates, solved: Solves, first: int, cloud: Floats, last: Emulator | None
+    target: Target, coordinates: Coordinates, solved: Solves, first: int, particles: Floats, last: Emulator | None
 ) -> TrainedProcess | None:
-    """On the solves from level `first` up, for the posterior near the rows of `cloud`. None if too few are usable."""
+    """On the solves from level `first` up, for the posterior near the rows of `particles`. None if too few serve."""
     solved = solved.select(solved.succeeded)
     base, last = solved.select(solved.level == first), last if last and last.first == first else None
     if not base.size:
@@ -223,7 +223,9 @@ def train(
     if len(order) < batch_size(base.inputs.shape[1]) // 2:
         return None
     base = base.select(order)
-    coarse, scale, used = _train_coarse(target, coordinates(base.inputs), base.outputs, predicted[order], cloud, last)
+    coarse, scale, used = _train_coarse(
+        target, coordinates(base.inputs), base.outputs, predicted[order], particles, last
+    )
     base, emulator = (
         base.select(used),
         Emulator(coordinates, scale, target.problem.max_level, coarse.fit.process, first=first),
