@@ -1,4 +1,4 @@
-"""The stopping rule of an estimate, and its reasons to plan again.
+"""The stopping rule of an estimate, and its verdict.
 
 A tolerance is tested at fixed checkpoints, which is Chow and Robbins's sequential rule with a least sample size. It
 adds a bias of order 1/n, which a fixed number of samples does not have.
@@ -10,20 +10,15 @@ import numpy as np
 
 from ubdask.arrays import Floats
 from ubdask.estimators import reliability
-from ubdask.estimators.interface import ABOVE_LEAST_ERROR, LEAST_SAMPLES, Plan, in_quadrature
+from ubdask.estimators.interface import ABOVE_LEAST_ERROR, Plan, in_quadrature
 from ubdask.estimators.outputs import Layout
+from ubdask.estimators.stopping.replanning import ENDLESS, FOR_ALARM, Outlook, reason_to_plan
 from ubdask.estimators.stopping.stretch import Stretch
 from ubdask.estimators.tally import Tally
 from ubdask.problem.checked import CheckedProblem
 
-FOR_BUDGET, FOR_TOLERANCE, FOR_ALARM = "for its budget", "for its new tolerance", "after an alarm"
-FOR_EMULATOR = "for a better emulator"
-ENDLESS = 2**60
-_MOST_FOR_BUDGET = _MOST_FOR_ALARM = _MOST_FOR_EMULATOR = 2
 # An error bar from fewer samples is no guide to how many are needed.
 _FEWEST_TO_FORESEE = 32
-# A plan is outgrown by so many times the samples that it foresaw, if those lost are under the second's inverse.
-_OUTGROWN, _LOST = 6, 4
 
 
 def next_checkpoint(count: int) -> int:
@@ -79,45 +74,16 @@ class Estimate(NamedTuple):
         needed = max(count * shortfall**2, self.plan.least_samples - 1, count)
         return self.stretch.first + next_checkpoint(int(min(needed, ENDLESS / 4)))
 
-    def _met_heavy_weight(self) -> bool:
-        tally = self.stretch.tally
-        return tally is not None and reliability.met_heavy_weight(self.plan, tally, self.errors)
-
-    def _may_mend(self, has_budget_of_solves: bool) -> bool:
-        is_spent = self.stretch.reasons.count(FOR_ALARM) >= _MOST_FOR_ALARM
-        return not (is_spent or has_budget_of_solves or self.plan.alarms)
-
     def is_alarmed(self, has_budget_of_solves: bool) -> bool:
         """Whether a sample has found mass that a new plan should cover."""
-        return self._is_at_checkpoint and self._may_mend(has_budget_of_solves) and self._met_heavy_weight()
-
-    def _is_outgrown_by(self, samples: float) -> bool:
-        """Whether so many samples are better made fewer and larger, at the loss of those so far."""
-        return samples > max(_OUTGROWN * self.plan.samples_foreseen, _LOST * self.stretch.count)
-
-    def _reason_to_resize(self, wanted: float, more_in_time: float | None) -> str | None:
-        now, plan = self.stretch, self.plan
-        if self.tolerance and self.tolerance < (now.tolerance or np.inf) / 2 and self._is_outgrown_by(wanted):
-            return FOR_TOLERANCE
-        if plan.names_solves:  # its samples' solves train the next emulator, so little is lost
-            may_train = now.reasons.count(FOR_EMULATOR) < _MOST_FOR_EMULATOR and wanted < ENDLESS / 2
-            return FOR_EMULATOR if may_train and self._is_outgrown_by(wanted) else None
-        if not more_in_time or now.reasons.count(FOR_BUDGET) >= _MOST_FOR_BUDGET:
-            return None
-        in_time = now.count + more_in_time
-        too_few = _LOST * now.count < in_time < LEAST_SAMPLES and plan.may_shrink and not now.reasons
-        return FOR_BUDGET if in_time < wanted and (too_few or self._is_outgrown_by(in_time)) else None
+        return self._is_at_checkpoint and bool(self.reason_to_plan(self.stretch.first, None, has_budget_of_solves))
 
     def reason_to_plan(self, wanted: int, more_in_time: float | None, has_budget_of_solves: bool) -> str | None:
         """`wanted` is how many samples the run would take in all, and `more_in_time` how many more its time allows."""
         if self.stretch.tally is None:
             return None
-        if self.is_alarmed(has_budget_of_solves):
-            return FOR_ALARM
-        reason = self._reason_to_resize(wanted - self.stretch.first, more_in_time)
-        if reason and self._met_heavy_weight():  # a plan that only changed its sizes would forget the alarm
-            return FOR_ALARM if self._may_mend(has_budget_of_solves) else None
-        return reason
+        outlook = Outlook(self.tolerance, wanted - self.stretch.first, more_in_time, not has_budget_of_solves)
+        return reason_to_plan(self.stretch, self.plan, self.errors, outlook, self._is_at_checkpoint)
 
     def verdict(
         self, problem: CheckedProblem, whole: Tally, has_ended: bool

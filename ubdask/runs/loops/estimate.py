@@ -15,7 +15,8 @@ from ubdask.errors import SolverError, UbdaskError
 from ubdask.estimators.codec import decode, encode
 from ubdask.estimators.interface import Goal, Samples, in_quadrature
 from ubdask.estimators.reliability import diagnostics, error_budget
-from ubdask.estimators.stopping.estimates import ENDLESS, FOR_ALARM, FOR_BUDGET, Estimate, next_checkpoint
+from ubdask.estimators.stopping.estimates import Estimate, next_checkpoint
+from ubdask.estimators.stopping.replanning import ENDLESS, FOR_ALARM, FOR_BUDGET
 from ubdask.estimators.stopping.stretch import Stretch
 from ubdask.estimators.tally import Tally
 from ubdask.runs.loops.jobs import Sampler
