@@ -98,7 +98,7 @@ class RememberedSolves(SolverWrapper):
         self._room = most_numbers
 
     def __call__(self, u: Floats, level: int, theta: Theta) -> Floats:
-        key = (u.tobytes(), level, *theta.values())
+        key = (u.tobytes(), level, *(theta[name] for name in self.inner.problem.solver.forward.reads))
         if key not in self._known:
             self._known[key] = super().__call__(u, level, theta)
             self._room -= self._known[key].size

@@ -27,7 +27,7 @@ _SHARE_OF_BUDGET = 0.08
 def check_on_solver(target: Target, plan: UnbiasedPlan, draw: Floats, goal: Goal, streams: Streams) -> UnbiasedPlan:
     """`draw` is a point of the posterior."""
     met = target.failed_points.points
-    if not met.shape[1] or goal.rough:
+    if not met.shape[1]:
         return plan
     model = plan.model(solving_by(target, CountedSolves(target, _SHARE_OF_BUDGET * (goal.solves or np.inf))))
     share: float | None = 0.0

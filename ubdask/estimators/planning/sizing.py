@@ -40,8 +40,8 @@ from ubdask.problem.density.tuning import tune_scoring
 
 # An island has so many particles for each effective one, within these bounds, and enough for a lattice to pay.
 _LEAST_EFFECTIVE, _MOST_PARTICLES, _MOST_IF_ALARMED, _LATTICE = 6, 256, 64, 32
-# Draws for the outputs' scales: the fewest, for a rough plan, and usually; and the most of a budget that they take.
-_FEW_DRAWS, _ROUGH_DRAWS, _DRAWS, _SHARE_FOR_DRAWS = 16, 24, 64, 0.02
+# Draws for the outputs' scales: the fewest, and usually; and the most of a budget that they take.
+_FEW_DRAWS, _DRAWS, _SHARE_FOR_DRAWS = 16, 64, 0.02
 # The proposal cannot be trusted if the corrections leave less of it, since islands were sized for all of it.
 _DISJOINT_BELOW = 0.2
 # An extrapolation error is worth measuring away once it adds this share to the squared error: for a part of the run's
@@ -80,7 +80,7 @@ def _least_recipe(found: Findings, goal: Goal) -> Recipe:
     else:
         most, sweeps = _MOST_IF_ALARMED if found.alarms else _MOST_PARTICLES, 0
         enough = min(_LEAST_EFFECTIVE * found.diagnostics.moment, most)
-        is_unsized = proposal.informed > 1 and not (goal.has_limit or goal.rough)
+        is_unsized = proposal.informed > 1 and not goal.has_limit
         enough = max(
             enough, _LATTICE if len(proposal.shapes) > 1 or proposal.shapes.is_bent or is_unsized else _LEAST_EFFECTIVE
         )
@@ -96,7 +96,7 @@ def _least_recipe(found: Findings, goal: Goal) -> Recipe:
 def _design(target: Target, found: Findings, goal: Goal) -> Design:
     assert found.proposal and found.diagnostics and found.cloud is not None
     proposal, recipe = found.proposal, _least_recipe(found, goal)
-    count = np.clip(_SHARE_FOR_DRAWS * (goal.solves or np.inf), _FEW_DRAWS, _ROUGH_DRAWS if goal.rough else _DRAWS)
+    count = np.clip(_SHARE_FOR_DRAWS * (goal.solves or np.inf), _FEW_DRAWS, _DRAWS)
     draws = found.cloud[:, : int(count)]
     target = target.scored(tune_scoring(found.log_posterior(target).target, draws, found.level).scoring)
     seen = pilot_moments(found.log_posterior(target).target, draws, found.level, found.diagnostics.log_evidence)
@@ -109,7 +109,7 @@ def _design(target: Target, found: Findings, goal: Goal) -> Design:
     share = 1.0 if found.stages else 1 / float(np.clip(found.diagnostics.moment, 1, 4 if found.alarms else _LATTICE))
     regression = Regression(target, found.level, found.cloud, basis, points_each=3)
     # The guess counts for what its draws are worth, which makes the two biases that P must remove about cancel.
-    is_damped = found.diagnostics.excess > _DAMPED_FROM and not (goal.rough or found.alarms)
+    is_damped = found.diagnostics.excess > _DAMPED_FROM and not found.alarms
     damping = draws.shape[1] * found.diagnostics.excess if is_damped else 0.0
     return Design(target, regression, recipe, found.level, share, seen, metric, damping)
 
@@ -128,9 +128,7 @@ def _first_survey(design: Design, found: Findings, goal: Goal, streams: Streams)
     top = design.level + 2 if target.problem.max_level is None else min(design.level + 2, target.problem.max_level)
     while True:
         survey = survey_levels(measure_rates(design, particles, top), target, replace(goal, rough=True), 0.0)
-        wanted = edge_drifts(survey.rates) or (
-            top < design.level + 3 and goal.explores and not (goal.rough or goal.hurried)
-        )
+        wanted = edge_drifts(survey.rates) or (top < design.level + 3 and goal.explores and not goal.hurried)
         top += 1
         if not (wanted and _may_measure(survey, top) and target.cost(top) <= CHEAP_LEVEL * target.cost(design.level)):
             return survey
@@ -163,7 +161,7 @@ def _priced(target: Target, survey: Survey, goal: Goal) -> tuple[Prices, Goal]:
 def _bases(survey: Survey, goal: Goal, above: int) -> range:
     """The levels that may be the base, if it needs so many measured levels `above` it, or the finest."""
     design, top = survey.rates.design, survey.rates.top
-    is_sized = (goal.tolerance or goal.cost) and not (goal.rough or design.thins)
+    is_sized = (goal.tolerance or goal.cost) and not design.thins
     if "base_level" in goal.options or not (design.recipe.stages or is_sized) or survey.tail.names_a_stall:
         return range(design.level, design.level + 1)
     return range(design.level, max(design.level, top if top == design.target.problem.max_level else top - above) + 1)
@@ -179,7 +177,7 @@ def _level_worth_measuring(
 ) -> int | None:
     """One that costs less to measure than it gains, in a finer base or in a narrower error bar."""
     design, top = survey.rates.design, survey.rates.top
-    if goal.rough or goal.hurried or not goal.explores or survey.tail.alarming or not _may_measure(survey, top + 1):
+    if goal.hurried or not goal.explores or survey.tail.alarming or not _may_measure(survey, top + 1):
         return None
     if (goal.solves or np.inf) < _ROOMY * _points(design) * len(survey.rates.views):
         return None
@@ -255,7 +253,7 @@ def _error_of_differences(design: Design) -> Floats:
 def _mesh_errors(rates: Rates, found: Findings, goal: Goal) -> MeshErrors | None:
     """From the particles that measured the rates, and from further solves if the budget has room."""
     design, finest = rates.design, rates.design.target.problem.max_level
-    may_solve = not (goal.rough or goal.hurried) and (goal.solves or np.inf) > _ROOMY * _points(design)
+    may_solve = not goal.hurried and (goal.solves or np.inf) > _ROOMY * _points(design)
     first = max(0, design.level - _LEVELS_BELOW) if may_solve and "base_level" not in goal.options else design.level
     raw = replace(found, corrections=None).log_posterior(design.target)
     meshes = {level: replace(raw, level=level) for level in range(first, rates.top + 1)}
@@ -297,7 +295,7 @@ def survey_and_plan(
         *([excursions] if excursions else []),
     )
     plan = UnbiasedPlan(
-        theta=found.theta,
+        theta=np.array(list(target.theta.values())),
         base_level=chosen.base_level,
         pilot_cost=0.0,
         scoring=target.scoring,

@@ -102,7 +102,7 @@ def measure_sizes(rates: Rates, free_share: float, prices: Prices, goal: Goal, s
     largest = max(least, min(LARGEST_ISLAND, LARGEST_ISLAND_NUMBERS // design.target.problem.unknowns))
     first, free = _measure_size(rates, level, least, 0, streams), min(_FREE_TIMES * least, largest) if has_free else 0
     sizes = IslandSizes((first,), free_share, [free], [least], [design.level_size])
-    if "island_size" in goal.options or goal.rough or not goal.has_limit:
+    if "island_size" in goal.options or not goal.has_limit:
         return sizes
     one, size = sizes.recipe(1), least
     price = prices(FREE) if has_free else one.cost(prices.target, (level,))

@@ -55,7 +55,7 @@ def find_excursions(target: Target, found: Findings, goal: Goal) -> Modes:
     The proposal's tails serve the unknowns' own means, unless islands anneal.
     """
     assert found.cloud is not None
-    if goal.rough or not (goal.explores and len(found.modes)) or not (target.problem.quantities or found.stages):
+    if not (goal.explores and len(found.modes)) or not (target.problem.quantities or found.stages):
         return found.modes[:0]
     log_posterior, modes, size = found.log_posterior(target), found.modes.within(LOG_NEGLIGIBLE), len(found.cloud)
     axes, values = np.tile(np.arange(size), 2), np.repeat([_FAR, -_FAR], size)
