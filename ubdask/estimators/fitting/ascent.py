@@ -7,26 +7,29 @@ objective itself, and a move that lowered it is taken back.
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from ubdask.arrays import Flags, Floats, Json
 from ubdask.estimators.codec import decode
-from ubdask.estimators.fitting.newton import NewtonStep, length
+from ubdask.estimators.fitting.newton import SIGNIFICANT, NewtonStep
 from ubdask.estimators.fitting.sums import EpochSums
 
+# In ξ. The objective of a scale is far from quadratic beyond a factor of e or two.
 _FIRST_RADIUS, _LARGEST_RADIUS = 1.0, 2.0
 # A shorter move is never taken back: what goes wrong after it is not the move's doing.
 _SHORTEST_MOVE = 0.02
+# In the log objective: two plans' allowances may differ by this much, so a smaller fall is none.
 _SLACK = 0.02
-_LEAP = 4.0
+# In ξ. A variance then falls by a factor of 3,000, which leaves the objective level.
+_TO_BOUND = 4.0
+# Of an epoch's points in ξ, as a variance. The Hessian changes by about its root, a third, across them.
 LARGEST_SPREAD = 0.3**2
 # An epoch goes on while what its linear formula leaves out is under this share of the noise.
 _LINEAR_SHARE = 0.3
 # A move of this length that undoes half of the last one halves the radius. One that is taken back divides it by this.
 _SHORTEST_BOUNCE, _RETREAT = 0.2, 3
-_SURE_ERRORS = 3
 
 
 class Height(NamedTuple):
@@ -48,14 +51,16 @@ class Incumbent:
 class Ascent:
     """`free` is the iterate. `pool` has the steps of `pool_epoch`, and `base` those of the epoch before that.
 
-    `last_move` led to the site, and `leapt` is 1 for the components that have been tried at a bound. `here`,
-    `below` and `best` are for the pool, the base and the highest earlier epoch.
+    `last_move` led to the site, and `tried_at_bound` is 1 or 0 for each component. `here`, `below` and `best` are for
+    the pool, the base and the highest earlier epoch.
     """
+
+    stored_as: ClassVar = {"tried_at_bound": "leapt"}
 
     free: Floats
     site: Floats
     last_move: Floats
-    leapt: Floats
+    tried_at_bound: Floats
     radius: float = _FIRST_RADIUS
     epoch: int = 0
     pool_epoch: int = -1
@@ -89,7 +94,7 @@ def new_epoch(state: Ascent) -> Ascent:
     return replace(state, epoch=state.epoch + 1)
 
 
-def move(state: Ascent, newton_step: NewtonStep, precisions: Flags, anyway: bool = False) -> Ascent:
+def move(state: Ascent, newton_step: NewtonStep, anyway: bool = False) -> Ascent:
     """Bring the site to the iterate if the samples call for that, in a new epoch if it is far."""
     if state.pool is None or state.fresh or not (anyway or newton_step.leads_from(state.pool, state.site)):
         return state
@@ -98,22 +103,23 @@ def move(state: Ascent, newton_step: NewtonStep, precisions: Flags, anyway: bool
     if is_near and not (newton_step.pushed or newton_step.damped):
         return replace(state, site=state.free)
     step = state.free - state.pool.means.point
-    gone = length(step, precisions)
+    gone = float(np.abs(step).max())
     bounced = step @ state.last_move < -0.5 * state.last_move @ state.last_move and gone > _SHORTEST_BOUNCE
     radius = gone / 2 if bounced else min(_LARGEST_RADIUS, max(state.radius, 2 * gone))
     return replace(new_epoch(state), site=state.free, last_move=step, radius=radius)
 
 
-def leap(state: Ascent, newton_step: NewtonStep, narrow: Flags) -> Ascent | None:
+def try_bounds(state: Ascent, newton_step: NewtonStep, narrow: Flags) -> Ascent | None:
     """Try each narrow prior that seems to be vanishing once at its bound, where the samples soon tell if it belongs.
 
     On the way there its slope fades faster than its noise, so each further step would take more samples.
     """
-    way = newton_step.fading * narrow * (1 - state.leapt)
+    way = newton_step.fading * narrow * (1 - state.tried_at_bound)
     if state.fresh or not way.any():
         return None
-    free = np.where(way != 0, state.site + _LEAP * way, state.free)
-    return replace(new_epoch(state), free=free, site=free, last_move=0 * free, leapt=state.leapt + np.abs(way))
+    free = np.where(way != 0, state.site + _TO_BOUND * way, state.free)
+    tried = state.tried_at_bound + np.abs(way)
+    return replace(new_epoch(state), free=free, site=free, last_move=0 * free, tried_at_bound=tried)
 
 
 def absorb(state: Ascent, step: EpochSums, epoch: int) -> Ascent:
@@ -133,25 +139,23 @@ def back_at_base(state: Ascent) -> Ascent:
     return _back_at(state, state.base, state.below)
 
 
-def _retreat(
-    state: Ascent, pool: EpochSums, incumbent: Incumbent | None, tried: Floats, precisions: Flags
-) -> Ascent | None:
-    gone = length(tried - pool.means.point, precisions)
+def _retreat(state: Ascent, pool: EpochSums, incumbent: Incumbent | None, tried: Floats) -> Ascent | None:
+    gone = float(np.abs(tried - pool.means.point).max())
     return None if gone < _SHORTEST_MOVE else replace(_back_at(state, pool, incumbent), radius=gone / _RETREAT)
 
 
-def after_fall(state: Ascent, height: Height, precisions: Flags) -> Ascent | None:
+def after_fall(state: Ascent, height: Height) -> Ascent | None:
     """Back at the base with a smaller radius, if the pool is surely lower. The caller then chooses the site."""
     if state.pool is None or state.base is None or state.below is None or height.most > state.below.least - _SLACK:
         return None
-    return _retreat(state, state.base, state.below, state.pool.means.point, precisions)
+    return _retreat(state, state.base, state.below, state.pool.means.point)
 
 
-def after_failure(state: Ascent, precisions: Flags) -> Ascent | None:
+def after_failure(state: Ascent) -> Ascent | None:
     """The same, from a site where nothing could be sampled; None if there is no move to take back."""
     if state.pool is None or not state.fresh:
         return None
-    return _retreat(state, state.pool, state.here, state.site, precisions)
+    return _retreat(state, state.pool, state.here, state.site)
 
 
 def plain_step(state: Ascent, step: EpochSums, size: float) -> Ascent:
@@ -170,7 +174,7 @@ def plain_move(state: Ascent, newton_step: NewtonStep) -> Ascent:
 
 def height_of(value: float, error: float) -> Height:
     return (
-        Height(value - _SURE_ERRORS * error, value + _SURE_ERRORS * error)
+        Height(value - SIGNIFICANT * error, value + SIGNIFICANT * error)
         if np.isfinite(error)
         else Height(-1e300, 1e300)
     )

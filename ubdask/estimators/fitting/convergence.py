@@ -12,13 +12,17 @@ from ubdask.estimators.fitting.optimiser import Optimiser
 from ubdask.estimators.interface import Plan
 from ubdask.problem.parameters import Parameter
 
-_FARTHEST_TRAVEL = 70.0  # a factor of 1e30
+# In ξ: a factor of 1e30, which no choice of units explains.
+_FARTHEST_TRAVEL = 70.0
+# Several times what the farthest travel takes at the first trust radius.
 _MOST_EPOCHS = 400
+# From this many on, an error bar is itself known to a tenth.
 _SETTLED_SAMPLES = 60
 # So many samples may try to show which way a component at its bound leans, before it counts as level.
 _PATIENCE = 4096
-# Of the log objective: more than a rough plan's error bar can be wrong by.
+# Of the log objective: more than a provisional plan's error bar can be wrong by.
 _SURELY_HIGHER = 1.0
+# A statistical error that is less certain than this has no second digit.
 _VAGUE_ERROR = 0.1
 
 _STOPPED = "the fit has not converged: θ is only the best point that the search had tried, and has no error bar"

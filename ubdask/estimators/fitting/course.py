@@ -16,7 +16,7 @@ from ubdask.estimators.interface import Plan, Samples
 from ubdask.estimators.stopping.stretch import Stretch
 from ubdask.estimators.tally import Tally
 
-_ENDED_ROUGH = "the fit ended before its pilot had searched the posterior in full at this θ; `ubdask resume` goes on"
+_ENDED_ON_THE_WAY = "the fit ended before its pilot had made a plan for this θ; `ubdask resume` goes on"
 
 
 class Course:
@@ -67,16 +67,17 @@ class Course:
         self.optimiser.try_again(self.plan)
         self._judge()
 
-    def begin_epoch(self, plan: Plan) -> None:
-        if plan.best_theta is not None:
-            self.optimiser.start_at(plan.best_theta)
+    def begin_epoch(self, plan: Plan, has_moved: bool) -> None:
+        """With a new plan. If its pilot `has_moved` θ, the steps go on from there."""
+        if has_moved:
+            self.optimiser.start_at(plan.theta if plan.best_theta is None else plan.best_theta)
         self.optimiser.state = ascent.new_epoch(self.optimiser.state)
 
-    def apply(self, step: Step, samples: Samples, tally: Tally, is_rough: bool) -> None:
-        """`is_rough` is said of the step's plan."""
+    def apply(self, step: Step, samples: Samples, tally: Tally, is_provisional: bool) -> None:
+        """`is_provisional` is said of the step's plan."""
         optimiser = self.optimiser
         if step.epoch > optimiser.state.pool_epoch:
-            self.stretch, self._before = Stretch(step.first, step.plan, None, is_rough), self.stretch
+            self.stretch, self._before = Stretch(step.first, step.plan, None, is_provisional), self.stretch
         if step.epoch >= optimiser.state.pool_epoch:
             self.stretch = self.stretch.joined(step.first, samples, tally)
         sums = optimiser.add(np.array(step.free), step.epoch, step.first, samples.values)
@@ -126,10 +127,10 @@ class Course:
         errors = optimiser.errors[optimiser.layout.gradient]
         warnings = reliability.about_samples(self.stretch.tally, self.plan, errors)
         warnings += reliability.about_spreads(optimiser.problem, self.plan, self.stretch.tally, optimiser.errors)
-        if not (self.stretch.is_rough and has_ended):
+        if not (self.stretch.is_provisional and has_ended):
             return warnings
         has_enough = self.stretch.tally.count >= self.plan.least_samples
-        return [_ENDED_ROUGH, *warnings] if has_enough else [*warnings, _ENDED_ROUGH]
+        return [_ENDED_ON_THE_WAY, *warnings] if has_enough else [*warnings, _ENDED_ON_THE_WAY]
 
     def about_failures(self) -> list[str]:
         moves = "one move" if len(self.failures) == 1 else f"{len(self.failures)} moves"

@@ -12,15 +12,14 @@ import numpy as np
 from ubdask.arrays import Flags, Floats
 from ubdask.estimators.fitting.sums import EpochSums
 
-_SIGNIFICANT = 3.0
+# In standard errors. Noise passes for a slope or a curvature about once in 400 times.
+SIGNIFICANT = 3.0
 # The objective is level along a direction if a unit step in ξ changes it by less than this.
-_LEVEL = 0.01
+LEVEL = 0.01
+# The least noise of a slope, which finite differences leave, and the least error of ξ, which rounding leaves.
 _TINY, _ROUNDING = 1e-7, 1e-12
 # A slope that would last for this far in ξ leads somewhere, however slight it is.
 _FAR = 2.5
-# A Newton step in a precision is nearly exact, so it may be this many times as long as any other.
-_PRECISION_REACH = 2.5
-_PUSH = 2.0
 # The gradient's noise explains the Hessian's if under this share of that is left, at a rate of at least this.
 _UNEXPLAINED, _LEAST_RATE = 0.2, 0.2
 
@@ -66,7 +65,7 @@ class NewtonStep:
         """Whether the samples show, beyond their noise, that `site` is not the maximum."""
         slope = self.axes.T @ (pool.means.gradient + pool.means.hessian @ (site - pool.means.point))
         # Stricter than elsewhere: this is asked of each direction after each step, and few samples hide their tails.
-        significant = _SIGNIFICANT * (1 + 4 / pool.samples) + 0.3 * np.log(len(site))
+        significant = SIGNIFICANT * (1 + 4 / pool.samples) + 0.3 * np.log(len(site))
         return self.pushed or bool((np.abs(slope) > significant * self.slope_noise)[~self.level].any())
 
 
@@ -92,42 +91,33 @@ class _Directions(NamedTuple):
 
     @property
     def sloped(self) -> Flags:
-        return np.abs(self.slope) > _SIGNIFICANT * self.slope_noise
+        return np.abs(self.slope) > SIGNIFICANT * self.slope_noise
 
     @property
     def concave(self) -> Flags:
-        return self.curvature > _SIGNIFICANT * self.curvature_noise
+        return self.curvature > SIGNIFICANT * self.curvature_noise
 
     @property
     def level(self) -> Flags:
-        steepest = np.abs(self.slope) + _SIGNIFICANT * self.slope_noise
-        most_bent = np.abs(self.curvature) + _SIGNIFICANT * self.curvature_noise
+        steepest = np.abs(self.slope) + SIGNIFICANT * self.slope_noise
+        most_bent = np.abs(self.curvature) + SIGNIFICANT * self.curvature_noise
         far = self.sloped & (np.abs(self.slope) > _FAR * (self.curvature + self.curvature_noise))
-        return (np.maximum(steepest, most_bent) < _LEVEL) & ~far
+        return (np.maximum(steepest, most_bent) < LEVEL) & ~far
 
 
-def length(step: Floats, precisions: Flags) -> float:
-    """What the trust radius bounds."""
-    return float(np.abs(step / np.where(precisions, _PRECISION_REACH, 1.0)).max())
-
-
-def _damped(axes: Floats, slope: Floats, curvature: Floats, radius: float, precisions: Flags) -> tuple[Floats, bool]:
-    """The Newton step, with the least damping that keeps it within the radius; and whether it needed any.
-
-    In the log of a precision the objective is close to a·ξ − b·exp(ξ), whose maximum is log(1 + Newton's step) away.
-    """
+def _damped(axes: Floats, slope: Floats, curvature: Floats, radius: float) -> tuple[Floats, bool]:
+    """The Newton step, with the least damping that keeps it within the radius; and whether it needed any."""
 
     def step(damping: float) -> Floats:
-        newton = axes @ (slope / (curvature + damping))
-        return np.where(precisions, np.log(np.maximum(1 + newton, 1e-300)), newton)
+        return axes @ (slope / (curvature + damping))
 
-    if length(step(0.0), precisions) <= radius:
+    if np.abs(step(0.0)).max() <= radius:
         return step(0.0), False
-    enough = float(np.linalg.norm(slope)) / min(radius, 0.5)
+    enough = float(np.linalg.norm(slope)) / radius
     low, high = np.log(enough) - 40, np.log(enough)
     for _ in range(30):
         middle = (low + high) / 2
-        low, high = (low, middle) if length(step(np.exp(middle)), precisions) <= radius else (middle, high)
+        low, high = (low, middle) if np.abs(step(np.exp(middle))).max() <= radius else (middle, high)
     return step(np.exp(high)), True
 
 
@@ -140,7 +130,7 @@ def _way_up(means: EpochSums, alone: _Directions) -> tuple[Floats, Flags]:
     shared, own = means.diagonal_moments
     rate = shared / (np.diag(means.gradient_covariance) + 1e-300)
     clean, left = -alone.curvature - rate * alone.slope, np.maximum(own - rate * shared, 1e-14 * own)
-    shows = (left < _UNEXPLAINED * own) & (np.abs(rate) > _LEAST_RATE) & (np.abs(clean) > _SIGNIFICANT * np.sqrt(left))
+    shows = (left < _UNEXPLAINED * own) & (np.abs(rate) > _LEAST_RATE) & (np.abs(clean) > SIGNIFICANT * np.sqrt(left))
     uphill = np.where(alone.sloped, np.sign(alone.slope), shows * np.sign(rate * clean))
     return uphill, ~alone.sloped & shows & (clean > 0)
 
@@ -157,12 +147,12 @@ def _beyond_linear(pool: EpochSums, free: Floats, held: Flags) -> Floats:
     return np.maximum(spreads.sum(), weights @ spreads / np.sqrt(weights))
 
 
-def look(pool: EpochSums, radius: float, unseen: Floats, precisions: Flags, negligible: float) -> NewtonStep:
+def look(pool: EpochSums, radius: float, unseen: Floats, negligible: float) -> NewtonStep:
     """`unseen` is error in the gradient beyond its spread, and `negligible` an error in ξ too small to mind."""
     means, size = pool.means, len(unseen)
     covariance = means.gradient_covariance + np.diag(unseen**2)
     alone = _Directions.along(np.eye(size), means, covariance)
-    coupled = means.hessian**2 > _LEVEL * np.maximum(np.abs(alone.curvature), _LEVEL)
+    coupled = means.hessian**2 > LEVEL * np.maximum(np.abs(alone.curvature), LEVEL)
     held = alone.level & ~coupled.any(axis=1)
     axes = np.eye(size)[:, ~held] @ np.linalg.eigh(-means.hessian[~held][:, ~held])[1]
     along = _Directions.along(axes, means, covariance)
@@ -171,7 +161,7 @@ def look(pool: EpochSums, radius: float, unseen: Floats, precisions: Flags, negl
     divisor = np.where(concave, along.curvature, np.maximum(along.curvature, 0) + along.curvature_noise)
     # Where neither the slope nor the curvature stands out from the noise, wait for more samples.
     slope = np.where((concave | along.sloped) & ~level, along.slope, 0.0)
-    step, was_damped = _damped(axes, slope, divisor, radius, precisions)
+    step, was_damped = _damped(axes, slope, divisor, radius)
     peaked = concave & (np.abs(slope / divisor) < 0.5) & (not was_damped)
     inverse = (axes * np.where(concave, 1 / divisor, 0.0)) @ axes.T
     vagueness = np.linalg.norm(axes * ~level * along.slope_noise / divisor, axis=1)
@@ -181,10 +171,8 @@ def look(pool: EpochSums, radius: float, unseen: Floats, precisions: Flags, negl
     # The rest of a held component's way to its bound would move the others by at most this.
     drag = np.abs(inverse @ means.hessian) * held
     uphill, growing = _way_up(means, alone)
-    matters = (alone.sloped & (np.abs(alone.slope) > _LEVEL / 10)) | (drag > noise[:, None] / 2 + negligible).any(
-        axis=0
-    )
-    push = uphill * held * (growing | matters) * min(radius, _PUSH)
+    matters = (alone.sloped & (np.abs(alone.slope) > LEVEL / 10)) | (drag > noise[:, None] / 2 + negligible).any(axis=0)
+    push = uphill * held * (growing | matters) * radius
 
     beyond_linear = _beyond_linear(pool, means.point + step, held)
     from_hessian = np.linalg.norm(means.hessian_scatter @ step @ inverse, axis=0)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ubdask.arrays import Flags, Floats, Json
+from ubdask.arrays import Floats, Json
 from ubdask.estimators.fitting import ascent
 from ubdask.estimators.fitting.ascent import Ascent, Incumbent
 from ubdask.estimators.fitting.newton import NewtonStep, look
@@ -13,23 +13,18 @@ from ubdask.estimators.interface import Plan, in_quadrature
 from ubdask.estimators.outputs import Layout
 from ubdask.problem.checked import CheckedProblem
 from ubdask.problem.density.target import log_hyperprior
-from ubdask.problem.noise import GaussianNoise
 
+# In ξ. Beyond this the square of exp(ξ) is near overflow.
 _MOST_TRAVEL = 200.0
-# Stands in for the tolerance of a fit that has none.
+# Stands in for the tolerance of a fit that has none: finer than a budget usually buys.
 _FINEST_USUAL = 1e-5
-
-
-def _precisions(problem: CheckedProblem) -> Flags:
-    """The components that are a Gaussian noise's precision and nothing else, and whose ξ is their log."""
-    names = set(problem.noise.reads if isinstance(problem.noise, GaussianNoise) else ())
-    names -= {*problem.prior_reads, *problem.solver.forward.reads}
-    return np.array([p.name in names and (p.lower, p.upper) == (0, np.inf) for p in problem.parameters])
+# In posterior sds: noise in θ of half a plan's reach seldom takes θ out of it.
+_LARGEST_JITTER = 0.3
 
 
 class Optimiser:
     def __init__(self, problem: CheckedProblem, start: list[float], tolerance: float | None, saved: Json | None):
-        self.problem, self.layout, self._precisions = problem, Layout.of(problem), _precisions(problem)
+        self.problem, self.layout = problem, Layout.of(problem)
         self.start = unconstrain(problem.parameters, start)
         self.negligible = (tolerance or _FINEST_USUAL) / 100
         self.state = Ascent.restored(saved, self.start)
@@ -51,16 +46,14 @@ class Optimiser:
         return np.sqrt(self.state.pool.means.output_variance + self.unseen**2)
 
     def survey(self, plan: Plan) -> None:
-        """Bring the newton_step and the height up to date with the pool, whose samples follow this plan."""
+        """Bring the Newton step and the height up to date with the pool, whose samples follow this plan."""
         pool = self.state.pool
         assert pool
         theta, slope, _ = self.slopes(pool.means.point)
         plan, count = plan.at_theta(theta), max(int(pool.samples), 1)
         self.allowed = plan.allowed_errors(count, pool.means.outputs)
         self.unseen = in_quadrature(self.allowed) + np.zeros(self.layout.width)
-        self.newton_step = look(
-            pool, self.state.radius, self.unseen[self.layout.gradient] * slope, self._precisions, self.negligible
-        )
+        self.newton_step = look(pool, self.state.radius, self.unseen[self.layout.gradient] * slope, self.negligible)
         bounded = np.isfinite([(p.lower, p.upper) for p in self.problem.parameters]).any(axis=1)
         self._narrow = bounded & np.isin(self.problem.names, plan.scoring.follows)
         evidence = self.layout.log_evidence
@@ -75,7 +68,7 @@ class Optimiser:
         return step
 
     def start_at(self, theta: Floats) -> None:
-        """Before any step."""
+        """Where a pilot has left θ."""
         free = unconstrain(self.problem.parameters, theta)
         self.state = replace(self.state, free=free, site=free)
 
@@ -86,14 +79,14 @@ class Optimiser:
 
     def move(self, anyway: bool = False) -> None:
         if self.newton_step:
-            leap = None if anyway else ascent.leap(self.state, self.newton_step, self._narrow)
-            self.state = leap or ascent.move(self.state, self.newton_step, self._precisions, anyway)
+            trial = None if anyway else ascent.try_bounds(self.state, self.newton_step, self._narrow)
+            self.state = trial or ascent.move(self.state, self.newton_step, anyway)
 
     def takes_back_fall(self) -> bool:
-        return self._retreats(ascent.after_fall(self.state, self.height, self._precisions))
+        return self._retreats(ascent.after_fall(self.state, self.height))
 
     def takes_back_failure(self) -> bool:
-        return self._retreats(ascent.after_failure(self.state, self._precisions))
+        return self._retreats(ascent.after_failure(self.state))
 
     def _retreats(self, state: Ascent | None) -> bool:
         self.state = state or self.state
@@ -108,29 +101,17 @@ class Optimiser:
 
     def distance(self, plan: Plan, free: Floats) -> float:
         """How many standard deviations the posterior has moved since the plan; a long way in ξ counts in any case."""
-        if plan.portable:
-            return 0.0
         made_at = unconstrain(self.problem.parameters, plan.theta)
         change = (free - made_at) * self.slopes(made_at)[1]
         return float(max(np.sqrt(abs(change @ plan.score_covariance @ change)), 0.5 * np.abs(free - made_at).max()))
 
-    def is_near(self, plan: Plan, thrifty: bool) -> bool:
+    def is_near(self, plan: Plan) -> bool:
         """Whether a plan made at the iterate is likely to serve at the maximum."""
-        newton_step, pool = self.newton_step, self.state.pool
-        if (
-            newton_step is None
-            or pool is None
-            or not newton_step.concave.all()
-            or newton_step.damped
-            or newton_step.pushed
-        ):
+        newton_step = self.newton_step
+        if newton_step is None or not newton_step.at_peak or newton_step.beyond_linear.max() >= ascent.LARGEST_SPREAD:
             return False
-        if newton_step.held.all() or (self.state.free != newton_step.free)[self._narrow].any():  # it has just leapt
+        if (self.state.free != newton_step.free)[self._narrow].any():  # a component is being tried at its bound
             return False
         slope = self.slopes(unconstrain(self.problem.parameters, plan.theta))[1]
         jitter = (plan.score_covariance * np.outer(slope, slope) * newton_step.covariance).sum()
-        # A step in precisions alone usually lands close however long it is, which saves a pilot.
-        is_short = (thrifty and self._precisions.all()) or (
-            newton_step.at_peak and newton_step.beyond_linear.max() < 0.1
-        )
-        return bool(is_short and jitter < 0.3**2)
+        return bool(jitter < _LARGEST_JITTER**2)

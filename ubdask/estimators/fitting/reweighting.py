@@ -19,32 +19,39 @@ _MOST_STEPS = 8
 _LAST_STEP = 0.02
 
 
-class _Objective(NamedTuple):
-    """In unconstrained coordinates."""
+class Objective(NamedTuple):
+    """In unconstrained coordinates, but for the `theta_hessian`. `effective` is the draws' effective number."""
 
     height: float
     gradient: Floats
     hessian: Floats
+    theta_hessian: Floats
+    effective: float
+
+    def is_near_peak(self, reach: Floats) -> bool:
+        """Whether Newton's step is shorter than θ's statistical error."""
+        return bool(self.gradient @ _newton_step(self, -reach, reach) < 1)
 
 
-def _objective(model: Target, z: Floats, drawn_by: Floats, free: Floats) -> _Objective | None:
+def objective(model: Target, z: Floats, drawn_by: Floats, free: Floats, level: int) -> Objective | None:
     """None where the model does not reach."""
     layout, (theta, slope, bend) = Layout.of(model.problem), constrain(model.problem.parameters, free)
     try:
         target = model.at_theta(theta)
-        found = target.evaluate(z, 0)
-        outputs = summarise(found, *normalise((found.log_weight - drawn_by)[None]))[0] + hyperprior_outputs(target)
+        found = target.evaluate(z, level)
+        weights, log_evidence = normalise((found.log_weight - drawn_by)[None])
+        outputs = summarise(found, weights, log_evidence)[0] + hyperprior_outputs(target)
         outputs[layout.log_evidence] += log_hyperprior(model.problem, target.theta)
     except (InputError, SolverError):
         return None
     if not np.isfinite(outputs[: layout.log_evidence + 1]).all():
         return None
     gradient, hessian = outputs[layout.gradient], outputs[layout.hessian].reshape(len(free), -1)
-    hessian = hessian * np.outer(slope, slope) + np.diag(gradient * bend)
-    return _Objective(outputs[layout.log_evidence], gradient * slope, hessian)
+    in_free = hessian * np.outer(slope, slope) + np.diag(gradient * bend)
+    return Objective(outputs[layout.log_evidence], gradient * slope, in_free, hessian, 1 / (weights**2).sum())
 
 
-def _newton_step(here: _Objective, below: Floats, above: Floats) -> Floats:
+def _newton_step(here: Objective, below: Floats, above: Floats) -> Floats:
     """Uphill whatever the curvature's sign, and between these bounds on each component."""
     moving, step = np.where(here.gradient > 0, above > 0, below < 0), np.zeros(len(below))
     curvatures, axes = np.linalg.eigh(-here.hessian[np.ix_(moving, moving)])
@@ -52,13 +59,13 @@ def _newton_step(here: _Objective, below: Floats, above: Floats) -> Floats:
     return np.clip(step, below, above)
 
 
-def best_theta(model: Target, z: Floats, drawn_by: Floats, reach: Floats | float) -> Floats:
+def best_theta(model: Target, z: Floats, drawn_by: Floats, reach: Floats | float, level: int = 0) -> Floats:
     """Within `reach` of the model's own, in unconstrained coordinates.
 
     The columns of `z` follow the prior times exp(`drawn_by`).
     """
     free = start = unconstrain(model.problem.parameters, list(model.theta.values()))
-    here, share = _objective(model, z, drawn_by, free), 1.0
+    here, share = objective(model, z, drawn_by, free, level), 1.0
     for _ in range(_MOST_STEPS):
         if here is None:
             break
@@ -66,8 +73,16 @@ def best_theta(model: Target, z: Floats, drawn_by: Floats, reach: Floats | float
         if np.abs(step).max() < _LAST_STEP:
             free = free + step
             break
-        if (there := _objective(model, z, drawn_by, free + step)) and there.height > here.height:
+        if (there := objective(model, z, drawn_by, free + step, level)) and there.height > here.height:
             free, here, share = free + step, there, 1.0
         else:
             share /= 3
     return constrain(model.problem.parameters, free)[0]
+
+
+def tolerance_metric(model: Target, hessian: Floats) -> Floats:
+    """From an error in the gradient to the relative error in θ that it makes, near a maximum with this Hessian."""
+    sizes = np.array([parameter.scale(model.theta[parameter.name]) for parameter in model.problem.parameters])
+    curvatures, axes = np.linalg.eigh(-hessian * np.outer(sizes, sizes))
+    # A direction that the data hardly determine is no reason for a dearer plan.
+    return (axes / np.maximum(curvatures, 0.5)) @ axes.T * sizes

@@ -13,6 +13,7 @@ from ubdask.errors import InputError
 from ubdask.estimators.interface import Goal, Pace, PilotState, Planned
 from ubdask.estimators.modes.multistart import LOG_NEGLIGIBLE, Modes, climb_again, multistart
 from ubdask.estimators.planning.failure_check import check_on_solver
+from ubdask.estimators.planning.maximising import maximise
 from ubdask.estimators.planning.sizing import survey_and_plan
 from ubdask.estimators.proposals.adaptation import shape
 from ubdask.estimators.proposals.annealing import anneal_once
@@ -29,12 +30,17 @@ from ubdask.problem.density.target import Target
 
 CARRYING, MULTISTART, SCANNING, SHAPING = "carrying over", "multistart", "scanning", "shaping"
 TEMPERING, INTEGRATING, ANNEALING, SURVEYING = "tempering", "integrating", "annealing", "surveying"
+MAXIMISING = "maximising"
 # Another θ's search counts for no more than this, so that a full pilot still makes most of its own climbs.
 _MOST_MODES_CARRIED, _MOST_HITS_CARRIED = 16, 8
 # In numbers, which is half a gigabyte. Beyond this, islands anneal from the prior, which needs no Jacobian.
 _LARGEST_JACOBIAN = 2**26
 # Of a budget of solves. The survey's own come out of the rest.
 _SHARE_PLANNED_FOR = 0.88
+# The findings that are of use at another θ.
+_CARRIED = ("modes", "level", "corrections", "difference_step", "trusts_vjp", "conditional", "is_sloppy", "pool")
+# Of a budget of solves, for the way to the best θ. Its plan and its samples need the rest.
+_SHARE_FOR_MOVES = 1 / 3
 Step = Findings | tuple[UnbiasedPlan, Survey]
 
 
@@ -50,7 +56,7 @@ class Stage(NamedTuple):
 
 
 def _carry_over(target: Target, found: Findings, goal: Goal, streams: Streams) -> Findings:
-    """The modes of another θ, climbed again at this one. A rough plan looks for no others."""
+    """The modes of another θ, climbed again at this one. A rough search looks for no others."""
     modes = climb_again(found.log_posterior(target), found.modes.within(3 * LOG_NEGLIGIBLE)[:_MOST_MODES_CARRIED])
     if goal.leads is not None:
         modes = multistart(found.log_posterior(target), modes, goal.leads, from_afar=True)
@@ -80,10 +86,13 @@ def _integrate(target: Target, found: Findings, goal: Goal, streams: Streams) ->
 
 
 def _survey(target: Target, found: Findings, goal: Goal, streams: Streams) -> Step:
-    is_limited = goal.rough or goal.hurried or goal.solves or not goal.explores
+    is_limited = goal.hurried or goal.solves or not goal.explores
     if found.alarms and not (found.is_second_try or is_limited or found.stages):
         return replace(found, alarms=(), is_second_try=True).ended(Ending.UNSEARCHED)
     left = goal.solves and max(_SHARE_PLANNED_FOR * goal.solves - found.solves, 1.0)
+    if goal.fits:  # away from the maximum a plan will soon be replaced, so it is the smallest
+        is_settled = found.metric is not None
+        goal = replace(goal, metric=found.metric) if is_settled else replace(goal, tolerance=None, seconds=None)
     outcome = survey_and_plan(target, found, replace(goal, solves=left), streams)
     if isinstance(outcome, Findings):
         return outcome
@@ -109,6 +118,8 @@ STAGES = {
     INTEGRATING: Stage(_integrate, {Ending.DONE: SURVEYING, Ending.FAILED: SHAPING}, is_detour=True),
     # Temperatures and moves take islands the rest of the way.
     ANNEALING: Stage(anneal_once, {Ending.DONE: SURVEYING}),
+    # In place of the survey while a fit's pilot seeks the best θ: reweighted draws say where to go on.
+    MAXIMISING: Stage(maximise, {Ending.MOVED: CARRYING}),
     # Corrections, rates, island sizes and the laws of L and P make the plan.
     SURVEYING: Stage(_survey, {Ending.UNSEARCHED: MULTISTART, Ending.NEW_LEVEL: MULTISTART, Ending.CORRECTED: SHAPING}),
 }
@@ -119,6 +130,13 @@ def _moved_on(before: Findings, after: Findings, solves: float) -> Findings:
     if after.ending is None:
         return replace(after, rounds=before.rounds + 1, stage_solves=before.stage_solves + solves)
     stage = STAGES[before.stage].then[after.ending]
+    if stage == SURVEYING and after.seeks_theta:
+        stage = MAXIMISING
+    if stage == CARRYING and not len(after.modes):  # islands anneal from the prior, at any θ
+        after, stage = replace(after, diagnostics=None, alarms=()), ANNEALING
+    if stage == CARRYING:
+        kept = (*_CARRIED, "steps", "is_under_way", "seeks_theta", "moved_to", "moves", "metric")
+        return Findings(after.theta, stage, **{name: getattr(after, name) for name in kept})
     if not (STAGES[before.stage].is_detour or STAGES[stage].is_detour):
         after = replace(after, rounds=0, stage_solves=0.0)
     return replace(after, stage=stage, ending=None)
@@ -127,14 +145,14 @@ def _moved_on(before: Findings, after: Findings, solves: float) -> Findings:
 def _first_findings(target: Target, goal: Goal, earlier: PilotState | None) -> Findings:
     theta, base = np.array(list(target.theta.values())), goal.options.get("base_level")
     fresh = Findings(theta, MULTISTART, Modes.none(target.problem.unknowns), base or 0, settled=base is not None)
+    fresh = replace(fresh, seeks_theta=goal.fits)
     if target.problem.unknowns * len(target.problem.data) > _LARGEST_JACOBIAN:
         return replace(fresh, proposal=Mixture.prior(target.problem.unknowns), settled=True, stage=ANNEALING)
     if not isinstance(earlier, Findings) or not len(earlier.modes):
         return fresh
-    if np.array_equal(earlier.theta, theta) and earlier.was_complete and not goal.thorough:
+    if np.array_equal(earlier.theta, theta) and earlier.was_complete and not (goal.thorough or goal.fits):
         return replace(earlier, cost=0.0, solves=0.0, stage=SURVEYING)
-    carried = ("modes", "level", "corrections", "difference_step", "trusts_vjp", "conditional", "is_sloppy", "pool")
-    return replace(fresh, stage=CARRYING, **{name: getattr(earlier, name) for name in carried})
+    return replace(fresh, stage=CARRYING, **{name: getattr(earlier, name) for name in _CARRIED})
 
 
 def run_stages(
@@ -145,11 +163,15 @@ def run_stages(
         earlier if isinstance(earlier, Findings) and earlier.is_under_way else _first_findings(target, goal, earlier)
     )
     found, pace = replace(found, is_under_way=True), pace or Pace()
-    if found.failed_points is not None:
-        target.failed_points.include(found.failed_points)
     while True:
+        if found.moved_to is not None and found.moved_to.tolist() != list(target.theta.values()):
+            target = Target(target.problem, found.moved_to, solve=target.solve)
+        if found.failed_points is not None and not target.failed_points.points.size:
+            target.failed_points.include(found.failed_points)
         counter = CountedSolves(target, (goal.solves or np.inf) - found.solves, pace.must_stop)
         aim = replace(goal, thorough=goal.thorough or found.is_second_try)
+        if found.seeks_theta:
+            aim = replace(goal, rough=True, thorough=False, solves=goal.solves and _SHARE_FOR_MOVES * goal.solves)
         try:
             outcome = STAGES[found.stage].step(solving_by(target, counter), found, aim, streams.fork(found.steps))
         except OutOfBudget:
@@ -159,10 +181,11 @@ def run_stages(
             return Planned(None, replace(found, cost=cost, solves=solves), stopped=True), None
         if not isinstance(outcome, Findings):
             plan = replace(outcome[0], pilot_cost=cost, pilot_solves=solves)
-            complete = not (goal.rough or goal.hurried or plan.alarms)
-            return Planned(plan, replace(found, is_under_way=False, was_complete=complete)), outcome[1]
+            plan = replace(plan, best_theta=plan.theta if found.metric is not None else None)
+            found = replace(found, theta=plan.theta, moved_to=None, metric=None, is_under_way=False)
+            return Planned(plan, replace(found, was_complete=not (goal.hurried or plan.alarms))), outcome[1]
+        outcome = replace(outcome, failed_points=target.failed_points.points)
         found = replace(_moved_on(found, outcome, counter.solves), cost=cost, solves=solves)
-        found = replace(found, failed_points=target.failed_points.points)
         if pace.should_pause():
             return Planned(None, found), None
 

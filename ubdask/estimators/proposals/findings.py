@@ -18,7 +18,7 @@ from ubdask.estimators.smc.mixture import Mixture
 from ubdask.estimators.smc.weight_diagnostics import WeightDiagnostics
 from ubdask.problem.density.target import Target
 
-# Of a stage's usual solves: in a second try, and for a plan that a fit will soon replace.
+# Of a stage's usual solves: in a second try, and at a θ that a fit's pilot will soon leave.
 _THOROUGH_EFFORT, _ROUGH_EFFORT = 4.0, 0.25
 
 
@@ -33,6 +33,7 @@ class Ending(StrEnum):
     TWISTED = auto()  # no mixture fits a curved ridge
     POOR_FIT = auto()  # no mixture fits along many axes
     FAILED = auto()  # the stage's own method does not apply
+    MOVED = auto()  # to a better θ
     CORRECTED = auto()  # the survey's corrections have moved the posterior
 
 
@@ -52,6 +53,9 @@ class Findings(PilotState):
     With `stages`, islands anneal. The proposal is `recorrected` if it was shaped again for the survey's corrections. A
     pilot that ends with alarms makes a second, thorough try. The proposal of one that `was_complete` serves the next
     plan at the same θ.
+
+    While a fit's pilot `seeks_theta`, it makes `moves` from `theta`, and the rest is about where it has `moved_to`.
+    It has a `metric`, as a `Goal` has, if θ has settled there.
     """
 
     kind = "findings"
@@ -83,6 +87,10 @@ class Findings(PilotState):
     is_sloppy: bool = False
     pool: Pool | None = None
     ending: Ending | None = None
+    seeks_theta: bool = False
+    moved_to: Floats | None = None
+    moves: int = 0
+    metric: Floats | None = None
 
     @property
     def has_several_modes(self) -> bool:

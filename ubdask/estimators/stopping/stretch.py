@@ -4,6 +4,7 @@ A new plan is made from the past only, so each stretch is unbiased by itself.
 """
 
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 from ubdask.estimators.interface import Plan, Samples
 from ubdask.estimators.tally import Tally
@@ -13,14 +14,16 @@ from ubdask.estimators.tally import Tally
 class Stretch:
     """Its samples begin at index `first`, and that at index `heaviest` found the most evidence.
 
-    A fit's may have a plan that `is_rough`. An estimate's has the `tolerance` that its plan was made for, and the
-    `reasons` why it and those before it were begun.
+    A fit's `is_provisional` if its plan was made on the way to the maximum. `tolerance` is what the plan was made for,
+    and `reasons` say why it and those before it were made.
     """
+
+    stored_as: ClassVar = {"is_provisional": "is_rough"}
 
     first: int = 0
     plan: int = 0
     tally: Tally | None = None
-    is_rough: bool = False
+    is_provisional: bool = False
     heaviest: int = 0
     tolerance: float | None = None
     reasons: tuple[str, ...] = ()
@@ -30,7 +33,7 @@ class Stretch:
         return self.tally.count if self.tally else 0
 
     def is_enough(self, plan: Plan) -> bool:
-        return self.count >= plan.least_samples and not self.is_rough
+        return self.count >= plan.least_samples and not self.is_provisional
 
     def joined(self, first: int, samples: Samples, tally: Tally) -> "Stretch":
         """With the samples from index `first` on, whose tally this is."""

@@ -1,6 +1,6 @@
 """The fit loop: several steps are in flight at once, and each is applied, once, when its samples are in."""
 
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -14,7 +14,9 @@ from ubdask.estimators.fitting.outputs import at_best_theta
 from ubdask.estimators.fitting.planner import USABLE_DISTANCE, FitBudget, PilotRequest, Planner
 from ubdask.estimators.fitting.steps import Step, Steps
 from ubdask.estimators.interface import Plan, Samples
+from ubdask.estimators.methods import METHODS
 from ubdask.estimators.reliability import diagnostics
+from ubdask.estimators.stopping.replanning import FOR_ALARM
 from ubdask.estimators.tally import Tally
 from ubdask.runs.loops.jobs import Sampler
 from ubdask.runs.loops.loop import Loop
@@ -33,12 +35,17 @@ class FitLoop(Loop):
         self.settings, self.steps = self.request.fit, Steps(saved)
         self.optimiser = Optimiser(self.problem, self.request.theta, self.stop.tolerance, saved.get("ascent"))
         self.course = Course(self.optimiser, self.plan, self._plain_size if self.settings.step_size else None, saved)
-        if saved.get("planned_for") != asdict(self.stop):
-            saved = saved | {"resizings": 0}
-        self.planner = Planner(self.course, self.stop.tolerance, self.plan_count, saved)
+        may_move = bool(METHODS[self.request.method].pilot_in_steps) and not self.course.is_plain
+        self.planner = Planner(
+            self.course,
+            self.stop.tolerance,
+            self.plan_count,
+            saved,
+            may_move,
+        )
 
     def save(self) -> Json:
-        return self.course.save() | self.steps.save() | self.planner.save() | {"planned_for": asdict(self.stop)}
+        return self.course.save() | self.steps.save() | self.planner.save()
 
     def run(self) -> None:
         self._submit()
@@ -70,23 +77,20 @@ class FitLoop(Loop):
         return max(_LEAST_DRAWS * each, _DRAWS_SHARE * self.stop.solves)
 
     def _allowance(self) -> FitBudget:
-        stop, draws, seconds = self.stop, self._solves_of_draws, self.journal.seconds
+        stop, draws = self.stop, self._solves_of_draws
         promised = sum(step.solves for step in self.steps.open.values())
         if 10 * draws <= (stop.solves or 0):
             promised += draws
-        seconds_left = max((stop.budget or np.inf) - seconds, 1e-9)
+        seconds_left = max((stop.budget or np.inf) - self.journal.seconds, 1e-9)
         in_time = stop.budget and seconds_left * max(self.backend.slots(), 1) / self.packer.seconds(1.0)
         has_count, left = bool(stop.samples or stop.steps), self.solves_left
-        return FitBudget(has_count, stop.solves, left, left - promised, seconds, seconds_left, in_time)
+        return FitBudget(has_count, stop.solves, left, left - promised, in_time)
 
     def _window(self) -> int:
         """A step that waits in a queue goes stale, and holds up the pilot whose plan will replace it."""
         window, slots = self.backend.window(), self.backend.slots()
-        if not self.settings.staleness or not self.plan_count:
-            return window
-        if self.planner.is_planning:
-            return min(window, 2 + slots // 4)
-        return min(window, 2 + slots + slots // 8) if self.planner.is_rough else window
+        is_held = self.settings.staleness and self.plan_count and self.planner.is_planning
+        return min(window, 2 + slots // 4) if is_held else window
 
     def _submit(self) -> None:
         slots = self.backend.slots()
@@ -113,7 +117,7 @@ class FitLoop(Loop):
         if order is None:
             return
         theta = self.optimiser.theta(self.optimiser.state.site).tolist()
-        if not order.follows_leads:
+        if order.reason != FOR_ALARM:
             self.start_plan(theta, order.goal)
             return
         call = Sampler(self.plan(), tuple(theta), self.request.seed).leads_call(self.course.stretch.heaviest)
@@ -168,17 +172,18 @@ class FitLoop(Loop):
 
     def adopt_plan(self, plan: Plan, seconds: float) -> None:
         super().adopt_plan(plan, seconds)
-        self.planner.adopt(plan, self.journal.seconds)
-        early = self.is_watched and not self.planner.is_rough and (plan.names_solves or not self.stop.solves)
+        self.planner.adopt(plan)
+        early = self.is_watched and not self.planner.is_provisional and (plan.names_solves or not self.stop.solves)
         if early and not self.has_own_draws:
             self.start_draws(Sampler(plan, tuple(plan.theta.tolist()), self.request.seed))
 
     def pilot_stopped(self) -> None:
-        self.planner.stopped(self.solves_left)
+        self.planner.stopped()
 
     def pilot_failed(self, error: UbdaskError) -> None:
-        self.planner.failed()
-        self._take_back(error)
+        # A learner's solves are too dear to fail twice.
+        if not self.planner.failed(isinstance(error, SolverError | InputError) and not self.pilots.choice.learner):
+            self._take_back(error)
 
     def samples_failed(self, error: UbdaskError, first_sample: int) -> None:
         if step := self.steps.holding(first_sample):
@@ -197,7 +202,7 @@ class FitLoop(Loop):
         if step.number in self.steps.open and (samples := self.steps.arrive(step, first, part)):
             tally = Tally.of(samples, self.layout.parameters)
             self.tally = tally.after(self.tally)
-            self.course.apply(step, samples, tally, step.plan < self.plan_count - 1 or self.planner.is_rough)
+            self.course.apply(step, samples, tally, step.plan < self.plan_count - 1 or self.planner.is_provisional)
             if self.is_watched:
                 self._record_step(step, samples, tally)
 
@@ -235,7 +240,7 @@ class FitLoop(Loop):
             **name_outputs(self.layout, list(self.problem.quantities), mean, errors),
             **of_theta,
             **diagnostics(stretch.tally, self.layout, mean, errors),
-            "reliable": verdict.converged and not stretch.is_rough and reliable,
+            "reliable": verdict.converged and not stretch.is_provisional and reliable,
             "steps": self.steps.applied,
             "first_sample": stretch.first,
             "seconds_left": self.seconds_left(min(totals, default=None)),
