@@ -55,10 +55,10 @@ class Goal:
     `tolerance` is the standard error wanted of `metric @ gradient`, or of the gradient if there is no metric.
     `solves` is how many the pilot and its samples may take together, `cost` what the samples may cost, and `seconds`
     how long they may take on one worker, by the pilot's `clock`. A `rough`
-    plan is cheap to make and soon replaced. A `thorough` pilot searches harder, and one that `is_late` no further.
+    search is for a θ that will soon be left. A `thorough` pilot searches harder, and one that `is_late` no further.
     `leads` are points, one in each row, where a run found mass that its plan had missed. The `unsolvable` level
-    is tried only if there can be no plan without it. A `learner` fits a surrogate to the `solved` so far, and
-    if it `fits`, looks for the best θ too. A rough pilot that `is_sparing` leaves most of the solves to later ones.
+    is tried only if there can be no plan without it. A `learner` fits a surrogate to the `solved` so far. A pilot
+    that `fits` first looks for the best θ, and makes its plan there.
     """
 
     tolerance: float | None = None
@@ -75,7 +75,6 @@ class Goal:
     learner: str | None = None
     solved: Solves | None = None
     fits: bool = False
-    is_sparing: bool = False
     options: Mapping[str, Any] = field(default_factory=dict)
 
     @property
@@ -146,11 +145,9 @@ class Plan(Kinded, ABC):
     `uncertain` names the quantities and unknowns whose means rest on excursions that the samples seldom make.
     Its error bar can be trusted from `least_samples` on, and its islands are sized for a run of `samples_foreseen`.
     A budget of solves is not spent beyond `most_samples`, since it would buy next to nothing.
-    `best_theta` is the maximum, if its pilot looked for that. `variance_rate` and `cost_rate` are the levels' β and γ.
+    `best_theta` is the maximum, if its pilot found that. `variance_rate` and `cost_rate` are the levels' β and γ.
     """
 
-    # A portable plan serves every θ equally well, so a fit never replaces it.
-    portable: ClassVar[bool] = False
     is_unbiased: ClassVar[bool] = False
 
     theta: Floats

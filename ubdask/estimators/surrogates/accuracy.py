@@ -11,6 +11,7 @@ import numpy as np
 
 from ubdask.arrays import Floats
 from ubdask.estimators.archive import inputs_at
+from ubdask.estimators.fitting.reweighting import tolerance_metric
 from ubdask.estimators.interface import Goal
 from ubdask.estimators.joint.problem import at_typical_theta
 from ubdask.estimators.levels.convergence import Convergence, Steps, judge
@@ -62,10 +63,7 @@ def _metric(model: Target, moments: PilotMoments, goal: Goal) -> Floats:
     if not goal.fits:
         return np.eye(layout.aim.stop) if goal.metric is None else goal.metric
     hessian = (moments.typical + hyperprior_outputs(model))[layout.hessian].reshape(layout.parameters, -1)
-    sizes = np.array([parameter.scale(model.theta[parameter.name]) for parameter in model.problem.parameters])
-    curvatures, axes = np.linalg.eigh(-hessian * np.outer(sizes, sizes))
-    # A direction that the data hardly determine is no reason for a better surrogate.
-    return (axes / np.maximum(curvatures, 0.5)) @ axes.T * sizes
+    return tolerance_metric(model, hessian)
 
 
 def _steps(model: Target, trained: Trained, z: Floats, moments: PilotMoments) -> Steps:

@@ -56,7 +56,7 @@ class Sampler:
     seed: int
 
     def target(self, workplace: Workplace) -> Target:
-        anchor = None if self.plan.portable else tuple(self.plan.theta.tolist())
+        anchor = tuple(self.plan.theta.tolist())
         return _at_work(_shared_target(workplace.problem, self.theta, anchor, self.plan.scoring), workplace)
 
     def prepare_call(self, first: int, count: int) -> Call:

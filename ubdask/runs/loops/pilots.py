@@ -177,8 +177,6 @@ class Pilots:
         task, stop = self._task, self._stop
         goal = replace(task.goal, unsolvable=self._unsolvable)
         if self.choice.learner:
-            if goal.rough:  # a fit needs no rough plans, since its pilot finds the best θ on the surrogate
-                goal = replace(goal, rough=False, fits=True, tolerance=stop.tolerance)
             solves = self._solves_left(goal) if self._seconds_left > 0 else 0.0
             goal = replace(goal, learner=self.choice.learner, solved=self._solving.archive.everything(), solves=solves)
         else:
@@ -190,9 +188,7 @@ class Pilots:
             if goal.solves and held_back:
                 goal = replace(goal, solves=max(goal.solves - held_back, 1))
                 task = self._task = task._replace(goal=replace(task.goal, solves=goal.solves))
-            if goal.rough and goal.solves and goal.is_sparing:
-                goal = replace(goal, solves=max(goal.solves / 3, 1))
-            if stop.budget and not (self._request.fit or stop.samples):
+            if stop.budget and not (stop.samples or stop.steps):
                 goal = replace(goal, seconds=max(self._seconds_left, 1e-3) * max(self._tasks.backend.slots(), 1))
         # With a budget every step comes back, so that the plan is made for the time that is then left.
         pace = {"pause_after": 0.0 if stop.budget else _PAUSE_SECONDS, "stop_after": self._seconds_left}
