@@ -32,6 +32,17 @@ def test_built_in_from_far_away(name, factor):
     assert result.warnings == []
 
 
+@pytest.mark.parametrize("name", NEAR)
+def test_the_first_step_is_already_at_the_maximum(name):
+    """The control takes plain steps, which start where they are told to."""
+    best = getattr(exact, name)().best(*NEAR[name])
+    for factor, settings in ((20, {}), (20, {"step_size": 1e-9})):
+        store = f"{factor}-{len(settings)}.zarr"
+        ubdask.fit(name, best["theta"] * factor, steps=1, seed=2, store=store, **settings)
+        misses = (ubdask.open_run(store).to_xarray().step_taken_at.values[0] - best["theta"]) / best["standard_error"]
+        assert (np.abs(misses).max() < 0.5) == (not settings)
+
+
 def test_a_fit_without_the_level_correction_misses():
     problem = ubdask.load_problem("elliptic")
     problem.max_level = 1

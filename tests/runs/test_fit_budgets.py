@@ -2,13 +2,14 @@
 
 from unittest.mock import patch
 
+import numpy as np
 import pytest
 
 import ubdask
 from tests.support import decay, problems
 from tests.support.commands import invoke
-from ubdask.estimators.fitting.planner import Planner
 from ubdask.runs.journal import Journal
+from ubdask.runs.loops import jobs
 from ubdask.runs.loops.fit import FitLoop
 from ubdask.runs.loops.packing import Packer
 
@@ -58,47 +59,53 @@ def test_a_resume_with_a_much_tighter_tolerance_plans_for_it():
     assert tight.cost < 2 * direct.cost < with_the_loose_plan
 
 
-def test_a_budget_buys_as_much_as_a_tolerance(monkeypatch):
-    """By a clock that counts cost, so that the machine's load plays no part."""
-    spent, rate = [0.0], 1.0
+class Clock:
+    """Only solves advance it, so the machine's load plays no part. From `slows_at` on they take six times as long."""
 
-    def charged(u, level):
-        spent[0] += rate * len(u) * 2**level
+    def __init__(self):
+        self.seconds, self.slows_at = 0.0, np.inf
+
+    def price(self, cost):
+        return cost * (6 if self.seconds > self.slows_at else 1)
+
+    def forward(self, u, level):
+        self.seconds += self.price(len(u) * 2**level)
         return decay.forward(u, level)
 
-    direct = ubdask.fit(decay.problem(), 40, tolerance=2e-4, seed=1)
-    monkeypatch.setattr(Journal, "seconds", property(lambda journal: spent[0]))
-    monkeypatch.setattr(Packer, "seconds", lambda packer, cost: rate * cost)
-    result = ubdask.fit(decay.problem(forward=charged), 40, budget=rate * direct.cost, samples_per_task=32, seed=1)
-    assert result.reliable and result.theta_mc_se[0] < 2 * direct.theta_mc_se[0]
-    assert result.cost < 1.3 * direct.cost
+    def problem(self):
+        """A quantity of the predictions rules out the free level, whose time this clock would not see."""
+        return decay.problem(forward=self.forward, quantities={"first": lambda u, predicted: predicted[:, 0]})
 
 
-def test_a_plan_whose_samples_prove_too_slow_for_the_budget_is_replaced(monkeypatch):
-    """By a clock for which a unit of cost takes six times as long in a plan that was sized for the time."""
-    spent, observe = [0.0], Packer.observe
+@pytest.fixture
+def clock(monkeypatch):
+    clock = Clock()
+    monkeypatch.setattr(Journal, "seconds", property(lambda journal: clock.seconds))
+    monkeypatch.setattr(Packer, "seconds", lambda packer, cost: clock.price(cost))
+    monkeypatch.setattr(jobs, "work_seconds", lambda workplace: clock.seconds)
+    return clock
 
-    def charged(packer, plan, cost, seconds):
-        seconds = cost * (1 if plan.samples_foreseen == plan.least_samples else 6)
-        spent[0] += seconds
-        observe(packer, plan, cost, seconds)
 
-    def error():
-        spent[0] = 0.0
-        result = ubdask.fit(decay.problem(), 40, budget=5e6, samples_per_task=16, seed=1)
-        return result.theta_mc_se[0] if result.reliable else float("inf")
+def test_a_budget_buys_as_much_as_a_tolerance(clock):
+    aimed = ubdask.fit(clock.problem(), 40, tolerance=2e-5, seed=1)
+    clock.seconds = 0.0
+    timed = ubdask.fit(clock.problem(), 40, budget=aimed.cost, samples_per_task=32, seed=1)
+    small = ubdask.fit(clock.problem(), 40, samples=256, seed=1)
+    assert timed.reliable and timed.cost < 1.3 * aimed.cost
+    assert timed.theta_mc_se[0] < 2.5 * aimed.theta_mc_se[0] < small.theta_mc_se[0] * np.sqrt(small.cost / timed.cost)
 
-    monkeypatch.setattr(Journal, "seconds", property(lambda journal: spent[0]))
-    monkeypatch.setattr(Packer, "observe", charged)
-    replaced = error()
-    monkeypatch.setattr(Planner, "_is_too_slow", lambda planner, left: False)
-    assert replaced < error() / 3
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_plan_whose_samples_prove_too_slow_for_the_budget_is_replaced(clock, seed):
+    clock.slows_at = 6e4
+    result = ubdask.fit(clock.problem(), 40, budget=2e6, samples_per_task=16, seed=seed)
+    assert result.reliable and result.first_sample > 0
 
 
 def test_a_fit_that_ends_soon_after_a_new_plan_keeps_its_earlier_answer():
     problem = decay.problem()
     first = ubdask.fit(problem, 40, tolerance=1e-2, seed=1, store="a.zarr")
-    with patch.object(FitLoop, "_must_stop", lambda loop: loop.steps.opened > first.steps):
+    with patch.object(FitLoop, "_must_stop", lambda loop: loop.steps.opened > first.steps):  # as a clock would
         second = ubdask.resume("a.zarr", problem=problem, tolerance=1e-5)
     assert ubdask.open_run("a.zarr").to_xarray().step_plan.diff("step")[-1] == 1
     assert second.reliable and (second.theta, second.theta_mc_se) == (first.theta, first.theta_mc_se)

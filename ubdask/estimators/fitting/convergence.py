@@ -19,7 +19,7 @@ _MOST_EPOCHS = 400
 # From this many on, an error bar is itself known to a tenth.
 _SETTLED_SAMPLES = 60
 # So many samples may try to show which way a component at its bound leans, before it counts as level.
-_PATIENCE = 4096
+PATIENCE = 4096
 # Of the log objective: more than a provisional plan's error bar can be wrong by.
 _SURELY_HIGHER = 1.0
 # A statistical error that is less certain than this has no second digit.
@@ -110,7 +110,7 @@ def judge(optimiser: Optimiser, plan: Plan, plain_steps: bool) -> Convergence:
         np.where(newton_step.uphill != 0, newton_step.uphill, np.sign(travel) * (np.abs(travel) > 1)) * newton_step.held
     )
     at_bound, settled = way != 0, newton_step.beyond_linear.max() < LARGEST_SPREAD and not newton_step.pushed
-    settled &= not (at_bound & (newton_step.uphill == 0)).any() or state.pool.samples >= _PATIENCE
+    settled &= not (at_bound & (newton_step.uphill == 0)).any() or state.pool.samples >= PATIENCE
     bounds = [_boundary(parameters[i], bool(way[i] > 0)) for i in np.flatnonzero(at_bound)]
     level_axes = [*np.eye(len(theta))[newton_step.held & ~at_bound], *newton_step.axes.T[newton_step.level]]
     flats = [_flat([parameters[i].name for i in np.flatnonzero(np.abs(axis) > 0.2)]) for axis in level_axes]

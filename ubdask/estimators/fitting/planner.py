@@ -12,6 +12,7 @@ import numpy as np
 
 from ubdask.arrays import Json
 from ubdask.estimators import reliability
+from ubdask.estimators.fitting.convergence import PATIENCE
 from ubdask.estimators.fitting.course import Course
 from ubdask.estimators.interface import ABOVE_LEAST_ERROR, LEAST_SAMPLES, Goal, Plan
 from ubdask.estimators.stopping.replanning import ENDLESS, FOR_ALARM, Outlook, reason_to_plan
@@ -21,8 +22,8 @@ from ubdask.estimators.tally import Tally
 USABLE_DISTANCE = 0.6
 # Samples in a first step: enough for a Newton step's direction, and half as many where solves are counted.
 _FIRST_STEP, _FIRST_THRIFTY_STEP = 16, 8
-# At one θ. If so many do not show the way, the noise is over 70 times the slope.
-_MOST_SAMPLES_ADRIFT = 50_000
+# At one θ. If so many do not show the way, the score of one draw has hundreds of times as much noise as slope.
+_MOST_SOLVES_ADRIFT = 5e5
 # A step adds at least one part in so many to its epoch, so that their number grows only as the log of the samples.
 _STEP_PARTS = 8
 
@@ -117,8 +118,9 @@ class Planner:
     @property
     def is_adrift(self) -> bool:
         """Lost in the noise, so that a fit that has only a tolerance would never end."""
-        pool, verdict = self._optimiser.state.pool, self._course.verdict
-        return bool(pool and verdict and pool.samples > _MOST_SAMPLES_ADRIFT and not verdict.converged)
+        tally, verdict = self._course.stretch.tally, self._course.verdict
+        is_long = tally and tally.count > 2 * PATIENCE and tally.solves > _MOST_SOLVES_ADRIFT
+        return bool(is_long and verdict and not verdict.converged)
 
     def step_size(self, coming: int, left: FitBudget, is_synchronous: bool) -> int:
         """Steps grow with their epoch."""

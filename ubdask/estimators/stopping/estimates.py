@@ -76,7 +76,9 @@ class Estimate(NamedTuple):
 
     def is_alarmed(self, has_budget_of_solves: bool) -> bool:
         """Whether a sample has found mass that a new plan should cover."""
-        return self._is_at_checkpoint and bool(self.reason_to_plan(self.stretch.first, None, has_budget_of_solves))
+        return (
+            self._is_at_checkpoint and self.reason_to_plan(self.stretch.first, None, has_budget_of_solves) == FOR_ALARM
+        )
 
     def reason_to_plan(self, wanted: int, more_in_time: float | None, has_budget_of_solves: bool) -> str | None:
         """`wanted` is how many samples the run would take in all, and `more_in_time` how many more its time allows."""
