@@ -139,7 +139,7 @@ def sample_population(target: Target, found: Findings, goal: Goal, streams: Stre
     """One round: patch the proposal, draw from it, judge it, cool, and refit it."""
     likelihood, size = LogLikelihood(**vars(found.log_posterior(target))), target.problem.unknowns
     # A fit's pilots go on from each other, so each does a part of the work.
-    usual = _SOLVES * size * (_SHARE_IN_FIT if goal.rough or goal.metric is not None else 1)
+    usual = _SOLVES * size * (_SHARE_IN_FIT if goal.fits or goal.metric is not None else 1)
     allowed = solves_allowed(replace(goal, rough=False), usual, _SHARE_OF_BUDGET)
     count = int(max(size, min(_DRAWS * size, allowed / _LEAST_ROUNDS)))
     modes = likelihood.model_at(found.modes.within(LOG_NEGLIGIBLE).z[:FIRST_COMPONENTS])
