@@ -1,5 +1,6 @@
 """Fits that are given solves or time, and fits that are resumed."""
 
+import json
 from unittest.mock import patch
 
 import numpy as np
@@ -8,6 +9,13 @@ import pytest
 import ubdask
 from tests.support import decay, problems
 from tests.support.commands import invoke
+from ubdask.estimators.codec import encode
+from ubdask.estimators.interface import Goal, Pace, Planned
+from ubdask.estimators.methods import state_from
+from ubdask.estimators.planning.pipeline import pilot
+from ubdask.estimators.streams import Streams
+from ubdask.problem.density.target import Target
+from ubdask.problem.problem import checked
 from ubdask.runs.journal import Journal
 from ubdask.runs.loops import jobs
 from ubdask.runs.loops.fit import FitLoop
@@ -48,6 +56,17 @@ def test_a_resume_goes_on_with_more_solves():
     assert not first.reliable and second.reliable
     assert first.solves + 3600 < second.solves <= first.solves + 4000
     assert "--solves and --budget are in addition" in " ".join(invoke("resume", "--help").stdout.split())
+
+
+def test_a_pilot_that_is_stored_after_every_step_takes_the_same_way_to_the_maximum():
+    def go_on(state, pace):
+        return pilot(Target(checked(problems.line()), [BEST / 100]), Streams.from_seed(1), Goal(fits=True), state, pace)
+
+    whole, paused, stages = go_on(None, Pace()), Planned(None), []
+    while paused.plan is None:
+        paused = go_on(state_from(json.loads(json.dumps(encode(paused.state)))), Pace(should_pause=lambda: True))
+        stages.append(paused.state.stage)
+    assert stages.count("maximising") > 1 and encode(paused.plan) == encode(whole.plan)
 
 
 def test_a_resume_with_a_much_tighter_tolerance_plans_for_it():
