@@ -79,6 +79,6 @@ def test_kinks_in_theta_give_a_sharp_hessian():
 def test_a_fit_says_when_its_statistical_error_is_vague():
     loose, tight = (ubdask.fit(with_offset(), 0.12, tolerance=tolerance, seed=1) for tolerance in (0.05, 1e-4))
     assert "the statistical error of offset is itself uncertain" in loose.warnings[0] and tight.warnings == []
-    gradient, hessian = offset_derivatives(tight.theta[0])
+    gradient, hessian = offset_derivatives(tight.theta[0], step=1e-4)
     assert abs(gradient / hessian) < 4 * tight.theta_mc_se[0]
     assert tight.theta_se[0] == pytest.approx((-hessian) ** -0.5, rel=0.1)
