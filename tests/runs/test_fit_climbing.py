@@ -125,7 +125,9 @@ def test_a_pilot_that_fails_at_a_theta_of_its_own_choice_leaves_the_way_to_the_s
         if np.isin(u, bad).any():
             raise RuntimeError("not there")
 
-    problem = problems.line(fail_at_one_point, hyperprior=lambda precision: tried.append(precision) or 0.0)
+    problem = problems.line(
+        fail_at_one_point, on_failure="raise", hyperprior=lambda precision: tried.append(precision) or 0.0
+    )
     result = ubdask.fit(problem, 0.5, seed=1, store="a.zarr")
     assert bad and result.reliable
     assert abs(result.theta[0] - problems.line_exact().best(5.0)["theta"][0]) < 4 * result.theta_mc_se[0]

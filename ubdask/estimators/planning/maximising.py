@@ -55,6 +55,9 @@ def maximise(target: Target, found: Findings, goal: Goal, streams: Streams) -> F
     found = replace(found, moved_to=theta, moves=found.moves + 1).ended(Ending.MOVED)
     is_inside = not np.isclose(np.abs(end - start).max(), _REACH)
     if is_inside and there.is_near_peak(reach) and there.effective > _KEPT_SHARE * here.effective:
-        return replace(found, seeks_theta=False, metric=tolerance_metric(model.at_theta(theta), there.theta_hessian))
+        # Where noise has swamped the Hessian, only the fit's samples can tell what the tolerance asks for.
+        is_concave = (np.linalg.eigvalsh(there.hessian) < LEVEL).all()
+        metric = tolerance_metric(model.at_theta(theta), there.theta_hessian) if is_concave else None
+        return replace(found, seeks_theta=False, metric=metric)
     is_spent = found.moves >= _MOST_MOVES or goal.hurried or found.solves > (goal.solves or np.inf)
     return replace(found, seeks_theta=not is_spent)
