@@ -46,7 +46,7 @@ def maximise(target: Target, found: Findings, goal: Goal, streams: Streams) -> F
     if (here := objective(model, z, -log_weight, start, level)) is None:
         return replace(found, seeks_theta=False).ended(Ending.MOVED)
     # Along a level component the draws show only noise. The fit's samples decide whether it belongs at its bound.
-    reach = _REACH * (np.maximum(np.abs(here.gradient), np.abs(np.diag(here.hessian))) > LEVEL)
+    reach = np.where(np.maximum(np.abs(here.gradient), np.abs(np.diag(here.hessian))) > LEVEL, _REACH, 0.0)
     theta = best_theta(model, z, -log_weight, reach, level)
     end = unconstrain(parameters, theta)
     if (there := objective(model, z, -log_weight, end, level)) is None:
