@@ -164,7 +164,9 @@ def _bases(survey: Survey, goal: Goal, above: int) -> range:
     is_sized = (goal.tolerance or goal.cost) and not design.thins
     if "base_level" in goal.options or not (design.recipe.stages or is_sized) or survey.tail.names_a_stall:
         return range(design.level, design.level + 1)
-    return range(design.level, max(design.level, top if top == design.target.problem.max_level else top - above) + 1)
+    bases = range(design.level, max(design.level, top if top == design.target.problem.max_level else top - above) + 1)
+    # Timing misses the set-up of a level that it has not seen, which a fit for a time alone must keep out of reach.
+    return bases[:2] if goal.metric is not None and not goal.tolerance and not design.recipe.stages else bases
 
 
 def _points(design: Design) -> int:
