@@ -79,13 +79,13 @@ def test_a_resume_with_a_much_tighter_tolerance_plans_for_it():
 
 
 class Clock:
-    """Only solves advance it, so the machine's load plays no part. From `slows_at` on they take six times as long."""
+    """Only solves advance it, so the machine's load plays no part."""
 
     def __init__(self):
-        self.seconds, self.slows_at = 0.0, np.inf
+        self.seconds, self.rate = 0.0, 1.0
 
     def price(self, cost):
-        return cost * (6 if self.seconds > self.slows_at else 1)
+        return cost * self.rate
 
     def forward(self, u, level):
         self.seconds += self.price(len(u) * 2**level)
@@ -115,9 +115,10 @@ def test_a_budget_buys_as_much_as_a_tolerance(clock):
 
 
 @pytest.mark.parametrize("seed", [1, 2])
-def test_a_plan_whose_samples_prove_too_slow_for_the_budget_is_replaced(clock, seed):
-    clock.slows_at = 6e4
-    result = ubdask.fit(clock.problem(), 40, budget=2e6, samples_per_task=16, seed=seed)
+def test_a_plan_whose_samples_prove_too_slow_for_the_budget_is_replaced(clock, monkeypatch, seed):
+    """The machine slows down when the first samples are in, which leaves too little time for an error bar."""
+    monkeypatch.setattr(Packer, "observe", lambda *timed: setattr(clock, "rate", 25.0))
+    result = ubdask.fit(clock.problem(), 40, budget=4e6, samples_per_task=16, seed=seed)
     assert result.reliable and result.first_sample > 0
 
 
