@@ -76,7 +76,8 @@ class VirtualCluster(InProcess):
     def finished(self, timeout: float) -> list[tuple[Any, Outcome]]:
         while self._waiting and len(self._running) < self._workers:
             ((ticket, outcome),) = super().finished(timeout)
-            cost = sum(count * self._cost(level) for level, count in (outcome.solves or {}).items())
+            solves = outcome.ledger.solves if outcome.ledger else {}
+            cost = sum(count * self._cost(level) for level, count in solves.items())
             timed = outcome._replace(seconds=outcome.seconds + cost * self._SECONDS_PER_COST)
             self._running.append((self.now + cost, ticket, timed))
         self.now = min((end for end, *_ in self._running), default=self.now)

@@ -40,11 +40,12 @@ def test_a_solver_that_takes_long_to_set_up_each_level_gives_a_result_in_time(ru
     assert abs(result.log_evidence - right["log_evidence"]) < 4 * result.log_evidence_se < 1 and now[0] < 60
 
 
-def test_solves_that_would_buy_nothing_are_left_unspent():
+@pytest.mark.parametrize("run", [ubdask.estimate, ubdask.fit])
+def test_solves_that_would_buy_nothing_are_left_unspent(run):
     random = np.random.default_rng(0)
     design, data = random.normal(size=(8, 12)), random.normal(size=12)
     problem = ubdask.Problem(lambda u: 4 * np.sinh(u / 12) @ design, [stats.norm()] * 8, data, exact=True)
-    result = ubdask.estimate(problem, 30.0, solves=3000, seed=1)
+    result = run(problem, 30.0, solves=3000, seed=1)
     assert result.reliable and result.solves < 1500
     assert f"left {3000 - result.solves:,} of its solves unspent" in result.warnings[-1]
 

@@ -108,6 +108,8 @@ class FitLoop(Loop):
         counts = ((self.steps.opened, self.stop.steps), (self.steps.next_sample, self.stop.samples))
         if any(limit is not None and done >= limit for done, limit in counts) or self.planner.gave_up:
             return True
+        if self.planner.is_settled and self.course.pooled + self._coming >= self.most_samples:
+            return True
         if self.stop == Stop(tolerance=self.stop.tolerance) and self.planner.is_adrift:
             return True
         has_answer, verdict = self.steps.opened or self.pilots.choice.learner, self.course.verdict
@@ -244,5 +246,5 @@ class FitLoop(Loop):
             "steps": self.steps.applied,
             "first_sample": stretch.first,
             "seconds_left": self.seconds_left(min(totals, default=None)),
-            "warnings": self.planner.warnings(self.tally, alarms, self.has_ended),
+            "warnings": self.planner.warnings(self.tally, alarms, self.has_ended) + self.about_unspent(course.pooled),
         }

@@ -15,6 +15,7 @@ import yaml
 from petab import v1, v2
 from petab.v1.math import sympify_petab
 
+from ubdask.tables.text_files import read_text
 from ubdask.errors import InputError
 from ubdask.solvers.petab.priors import StatedPrior, to_scale
 from ubdask.solvers.petab.sbml import Model
@@ -102,11 +103,10 @@ def _refuse_without(key: str, header: str, name: str) -> None:
 
 
 def _checked_header(file: str, kind: str) -> str:
-    with open(file, encoding="utf-8-sig", errors="replace") as lines:
-        header = next((line for line in lines if line.strip()), "")
+    header = next((line for line in read_text(file).split("\n") if line.strip()), "")
     if header and kind in _KEY_COLUMNS:
         _refuse_without(_KEY_COLUMNS[kind], header, Path(file).name)
-    columns = [cell.strip('"') for cell in header.rstrip("\n").split("\t") if cell]
+    columns = [cell.strip('"') for cell in header.split("\t") if cell]
     for column in columns:
         meant = _OPTIONAL_COLUMNS.get(re.sub(r"[\W_]", "", column).lower(), column)
         if meant != column and meant not in columns:
