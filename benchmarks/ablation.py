@@ -33,7 +33,7 @@ from ubdask.estimators.planning import sizing, stages
 from ubdask.estimators.proposals import adaptation, components, mode_search
 from ubdask.estimators.proposals.findings import Ending
 from ubdask.estimators.sampling.allowances import Allowance
-from ubdask.estimators.surrogates.process import design, learner, progress, search, training
+from ubdask.estimators.surrogates.process import learner, progress, search, training
 from ubdask.estimators.survey import levels, proposal_check
 
 Run = tuple[Callable[[], Known], int, dict[str, Any]]
@@ -84,10 +84,6 @@ def _no_lacking_modes(population, model, modes, random):
     return population, modes.z[:0].T
 
 
-def _everywhere(*given):
-    return lambda z: np.zeros(z.shape[1])
-
-
 MECHANISMS = {
     "screened starts": Mechanism("needles", multistart, "_highest", lambda z, heights, count: z[:count]),
     "ridge continuation": Mechanism("curved", adaptation, "continue_ridges", lambda *given: given[2][:0]),
@@ -104,13 +100,10 @@ MECHANISMS = {
     "allowing for a later jump": Mechanism("uneven", convergence, "jump_shares", lambda sizes: 0 * sizes[1:]),
     "draws at lacking modes": Mechanism("emulated, curved", search, "with_lacking_modes", _no_lacking_modes),
     "training on after a review": Mechanism("emulated, curved", learner, "_training_on", lambda *given: None),
-    "a trust region": Mechanism("emulated, curved", search, "trust_region", _everywhere),
     "spare solves": Mechanism("emulated, jumps", progress, "spare_solves", lambda now: 0),
     "logs of the inputs": Mechanism("emulated, curved", Coordinates, "choices", lambda t: [Coordinates.of(t)]),
     "the posterior's axes": Mechanism("emulated, smooth", training, "_principal_axes", lambda z: np.eye(z.shape[1])),
     "widening for a new level": Mechanism("emulated, smooth", search, "_shift_of_limit", lambda *given: 0.0),
-    "keeping off failures": Mechanism("emulated, smooth", search, "_off_failures", _everywhere),
-    "leaving a coarse level": Mechanism("emulated, smooth", design, "is_too_coarse", lambda *given: False),
 }
 
 

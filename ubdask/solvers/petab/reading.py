@@ -15,11 +15,11 @@ import yaml
 from petab import v1, v2
 from petab.v1.math import sympify_petab
 
-from ubdask.tables.text_files import read_text
 from ubdask.errors import InputError
 from ubdask.solvers.petab.priors import StatedPrior, to_scale
 from ubdask.solvers.petab.sbml import Model
 from ubdask.solvers.petab.study import Experiment, Expression, Measurement, ParameterRow, Period, Study
+from ubdask.tables.text_files import read_text
 
 # The family of each prior of format 1, and the scale on which it is stated. None is the parameter's own.
 _PRIORS_1 = {

@@ -30,8 +30,6 @@ SETTLED_THETA = 0.03
 _FEWEST_DRAWS, _DRAWS_EACH, _MOST_DRAWS, _FEWEST_SWEEPS, _MOST_SWEEPS = 128, 48, 512, 4, 14
 # With the number of unknowns: about one draw of a normal in a thousand is this far below the median log density.
 _RAREST = 4
-# The trust region holds this share of the draws, and twice their squared radius.
-_HELD_SHARE = 0.995
 
 
 @dataclass(frozen=True)
@@ -80,7 +78,6 @@ def advance(
     model: Target,
     population: TemperedPopulation,
     highest: Callable[[Target], float],
-    penalty: LogDensity,
     reach: Callable[[TemperedPopulation], Floats],
     random: Generator,
 ) -> TemperedPopulation:
@@ -95,30 +92,13 @@ def advance(
         log_weight, aim = target.weigh(population.z, 0).log_weight, highest(at_typical_theta(target, population.z))
         drawn_by = population.drawn_by
         temperature = _next_temperature(log_weight, drawn_by, aim)
-        weights = normalise(temperature * log_weight - drawn_by + penalty(population.z))[0]
-
-        def log_density(z: Floats, target: Target = target, temperature: float = temperature) -> Floats:
-            return temperature * target.weigh(z, 0).log_weight - 0.5 * (z * z).sum(axis=0) + penalty(z)
-
+        weights = normalise(temperature * log_weight - drawn_by)[0]
         chosen = random.choice(len(weights), len(weights), p=weights)
         z = differential_evolution(
-            population.z[:, chosen], log_density, min(_FEWEST_SWEEPS + size, _MOST_SWEEPS), random
+            population.z[:, chosen], tempered(target, temperature), min(_FEWEST_SWEEPS + size, _MOST_SWEEPS), random
         )
         population = TemperedPopulation(z, target.weigh(z, 0).log_weight, temperature, theta)
         moved = np.abs(unconstrain(parameters, theta) - unconstrain(parameters, before.theta)).max(initial=0.0)
         if step and temperature >= aim and moved < SETTLED_THETA * (1 if temperature == 1 else 10):
             break
     return population
-
-
-def trust_region(z: Floats) -> LogDensity:
-    """A penalty beyond the ellipsoid that holds the draws `z`. The emulator has seen little there."""
-    centre, size = z.mean(axis=1, keepdims=True), len(z)
-    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(z)))
-    whitener = axes.T / np.sqrt(np.maximum(variances, 1e-14 * variances.max()) + 1e-300)[:, None]
-
-    def log_radius(points: Floats) -> Floats:
-        return np.log(size + ((whitener @ (points - centre)) ** 2).sum(axis=0))
-
-    edge = np.quantile(log_radius(z), _HELD_SHARE) + np.log(2)
-    return lambda points: -3 * (size + 5) * np.maximum(log_radius(points) - edge, 0)

@@ -9,7 +9,7 @@ from numpy.random import Generator
 
 from ubdask.arrays import Flags, Floats
 from ubdask.estimators.archive import Solves, inputs_at
-from ubdask.estimators.coordinates import Coordinates, nearest_is
+from ubdask.estimators.coordinates import Coordinates
 from ubdask.estimators.fitting.sums import unconstrain
 from ubdask.estimators.interface import Goal
 from ubdask.estimators.joint.problem import at_typical_theta
@@ -22,22 +22,15 @@ from ubdask.estimators.surrogates.process.exploration import Exploration
 from ubdask.estimators.surrogates.process.lacking_modes import lacking_modes, with_lacking_modes
 from ubdask.estimators.surrogates.process.other_modes import CompetingModes, find_competing_modes
 from ubdask.estimators.surrogates.process.population import (
-    LogDensity,
     TemperedPopulation,
     advance,
-    tempered,
-    trust_region,
 )
 from ubdask.estimators.surrogates.process.training import TrainedProcess, batch_size, train
 from ubdask.problem.density.target import Target
 
-# In the log density: a failing region is as unwelcome as a point seven sds out.
-_FAILING = 25.0
 # How far a component of θ may move at one step of tempering, in unconstrained coordinates. The noise's must keep up
 # with the misfit, which falls fast. The prior's reweight the draws, which bear only a small change.
 _NOISE_REACH, _PRIOR_REACH = 2.5, 0.7
-# With more of its draws than this against the trust region's edge, the posterior lies beyond it.
-_HELD_BACK = 0.1
 # From all over the prior. A basin with a twentieth of it is then found in nine rounds of ten.
 _CLIMBS = 48
 # An emulator with a smaller error keeps its coordinates, which saves training a second.
@@ -65,10 +58,10 @@ class Round(NamedTuple):
 
 
 class Found(NamedTuple):
-    """`model` is the emulated problem at the population's θ, and `log_density` what the population follows.
+    """`model` is the emulated problem at the population's θ.
 
     The columns of `z` are its draws and those of the modes that it lacks, and the next round climbs on from `modes`.
-    It `is_settled` once it is untempered, within the trust region, and at a θ that the design has covered.
+    It `is_settled` once it is untempered, and at a θ that the design has covered.
     `moved` is how far θ went, in unconstrained coordinates.
     """
 
@@ -77,24 +70,10 @@ class Found(NamedTuple):
     population: TemperedPopulation
     z: Floats
     modes: Floats
-    log_density: LogDensity
     competing: CompetingModes
     accuracy: Accuracy
     moved: Floats
     is_settled: bool
-
-
-def _off_failures(now: Round, level: int, population: TemperedPopulation) -> LogDensity:
-    """A penalty for points whose nearest solve failed, in units of the population's spread."""
-    known = now.solved.select(now.solved.level == level)
-    if known.succeeded.all():
-        return lambda z: np.zeros(z.shape[1])
-    particles = now.x(population.z, population.theta)
-    centre, spread = particles.mean(axis=0), particles.std(axis=0) + 1e-3
-    places = (now.coordinates(known.inputs) - centre) / spread
-    return lambda z: np.where(
-        nearest_is(~known.succeeded, places, (now.x(z, population.theta) - centre) / spread), -_FAILING, 0.0
-    )
 
 
 def _reach_of_theta(now: Round, state: Exploration) -> Callable[[TemperedPopulation], Floats]:
@@ -158,21 +137,14 @@ def search(now: Round, state: Exploration) -> Found | None:
             or trained
         )
 
-    region, off_failures = trust_region(before.z), _off_failures(now, state.first, before)
     anchored = emulated(now.target, trained.surrogate)
-    population = advance(
-        anchored,
-        before,
-        partial(_supported_temperature, trained),
-        lambda z: region(z) + off_failures(z),
-        _reach_of_theta(now, state),
-        now.random,
-    )
+    highest = partial(_supported_temperature, trained)
+    population = advance(anchored, before, highest, _reach_of_theta(now, state), now.random)
     theta, model = population.theta, anchored.at_theta(population.theta)
     typical = at_typical_theta(model, population.z)
     data = typical.problem.data / typical.problem.noise.gain(typical.theta)
     moved = np.abs(unconstrain(problem.parameters, theta) - unconstrain(problem.parameters, before.theta))
-    is_inside = (region(population.z) < 0).mean() < _HELD_BACK and (moved < state.spread)[now.read_by_solver()].all()
+    is_inside = (moved < state.spread)[now.read_by_solver()].all()
 
     to_x, own = partial(now.x, theta=theta), population.z[:, -1:]
     starts = own if state.modes is None else np.hstack([own, state.modes])
@@ -183,14 +155,12 @@ def search(now: Round, state: Exploration) -> Found | None:
     lacking = lacking_modes(trained, model, population, np.hstack([competing.ends, starts]), to_x)
     followed, others = with_lacking_modes(population, model, lacking, now.random)
     z = np.hstack([followed.z, others])
-    height, around = tempered(model, population.temperature), trust_region(z)
     return Found(
         trained,
         model,
         followed,
         z,
         np.hstack([lacking.z.T, competing.ends])[:, : now.batch // 2],
-        lambda z: height(z) + around(z) + off_failures(z),
         competing,
         assess(now.target, model, trained, followed.z, now.goal, others),
         moved,
