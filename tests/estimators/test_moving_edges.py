@@ -43,3 +43,10 @@ def test_an_edge_that_moves_too_little_for_any_particle_is_in_the_error_bar():
 def test_an_edge_that_never_settles_raises_an_alarm():
     result = ubdask.estimate(walled(lambda level: 0.5 + 0.2 * (-1) ** level), 1.0, samples=256, seed=1)
     assert result.reliable is False and "does not settle" in result.warnings[0]
+
+
+@pytest.mark.system
+def test_an_edge_that_only_the_finest_levels_bring_into_the_posterior_is_in_an_emulated_error_bar():
+    problem, theta, answer = moving_edge(21022)
+    result = ubdask.estimate(problem, theta, solves=1000, seed=21022)
+    assert not result.reliable or exact.largest_z(result, answer, list(answer)) < 5

@@ -51,7 +51,7 @@ class Failing(NamedTuple):
     """The `suspects` are columns of `z` with this `share` of the posterior. The `unsure` mass may be on the wrong side
     of the `edge`, and is relative to the rest. The region `is_confirmed` once several failures are no further out than
     the posterior's draws, and `nearest` is the closest failure. Of the points there that were solved on several
-    levels, the share `moved` failed on some and not on others.
+    levels, about the share `moved` failed on some and not on others.
     """
 
     edge: Edge
@@ -81,5 +81,7 @@ def find_failing(solved: Solves, coordinates: Coordinates, model: Target, z: Flo
     share, suspects = float(is_suspect.mean()), np.unique(z[:, is_suspect], axis=1)
     unsure = min(share, float(edge.is_close(draws).mean()) / 2) / max(1 - share, 1 / len(draws))
     nearest = known.select([int(np.where(failed, distances, np.inf).argmin())])
-    moved = (failures % levels > 0)[is_near].sum() / max((levels > 1)[is_near].sum(), 1)
+    # Laplace's rule of succession: a few points that agree on all their levels do not show that an edge stays put.
+    doubt = int((failed & is_near).any())
+    moved = ((failures % levels > 0)[is_near].sum() + doubt) / max((levels > 1)[is_near].sum() + 2 * doubt, 1)
     return Failing(edge, nearest, share, unsure, suspects, (failed & is_near).sum() >= _CONFIRMING, float(moved))
