@@ -63,6 +63,7 @@ PROBLEMS: dict[str, list[Run]] = {
     "edges": _seeded(moving_edge, range(24)),
     "emulated, curved": _seeded(generate, range(24), {"solves": 600, "samples": 48}),
     "emulated, jumps": _seeded(jumping, range(16), {"solves": 600, "samples": 48}),
+    "emulated, edges": _seeded(moving_edge, range(24), {"solves": 1000}),
     "emulated, smooth": _seeded(_slow, range(20), {"samples": 32, "options": {"emulator": "on"}}),
 }
 
@@ -104,6 +105,7 @@ MECHANISMS = {
     "logs of the inputs": Mechanism("emulated, curved", Coordinates, "choices", lambda t: [Coordinates.of(t)]),
     "the posterior's axes": Mechanism("emulated, smooth", training, "_principal_axes", lambda z: np.eye(z.shape[1])),
     "widening for a new level": Mechanism("emulated, smooth", search, "_shift_of_limit", lambda *given: 0.0),
+    "keeping off failures": Mechanism("emulated, edges", search, "_off_failures", lambda *given: lambda z: 0 * z[0]),
 }
 
 

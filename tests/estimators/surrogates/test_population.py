@@ -19,5 +19,7 @@ def test_a_draw_that_no_longer_fits_does_not_take_over():
     random = np.random.default_rng(0)
     z = sd * np.append(random.normal(size=255), 40)[None]
     before = population.TemperedPopulation(z, np.zeros(256), 1.0, np.array([best]))
-    after = population.advance(Target(problem, [best]), before, lambda _: 1.0, lambda _: np.array([2.5]), random)
+    after = population.advance(
+        Target(problem, [best]), before, lambda _: 1.0, lambda z: 0 * z[0], lambda _: np.array([2.5]), random
+    )
     assert abs(np.log(after.theta[0] / best)) < 0.1 and abs(after.z.std() / sd - 1) < 4 / np.sqrt(2 * 256)

@@ -125,8 +125,7 @@ def _asking_near(now: Round, state: Exploration, found: Found, top: int, trains:
         far = competing.z[:, : int(now.batch * (_LATE_SHARE if found.is_settled else _EARLY_SHARE))]
     if is_tempered:  # the climbs' ends then train the emulator too
         count -= far.shape[1] // 2
-    height = tempered(found.model, found.population.temperature)
-    near = design.near_posterior(trained, found.z, height, inputs_of, max([count, *finer]), now.random)
+    near = design.near_posterior(trained, found.z, found.log_density, inputs_of, max([count, *finer]), now.random)
     if found.is_settled:
         spare = max(progress.spare_solves(now) - len(near) - far.shape[1], 0)
         far = np.hstack([far, found.population.widened(_OUTSKIRTS).z[:, :spare]])
@@ -147,6 +146,6 @@ def _training_on(now: Round, state: Exploration, found: Found, review: Review) -
     if not now.target.problem.prior_reads:  # or else these draws have another meaning than the population's
         z = z[:, now.random.integers(z.shape[1], size=found.population.z.shape[1])]
         state = replace(state, population=replace(found.population, z=z))
-    wider = found._replace(model=model, z=review.doubtful, accuracy=accuracy)
+    wider = found._replace(model=model, z=review.doubtful, accuracy=accuracy, log_density=tempered(model, 1.0))
     state = replace(state, frontier_rounds=state.frontier_rounds + 1)
     return _asking_near(now, state, wider, found.trained.surrogate.top, trains=True)

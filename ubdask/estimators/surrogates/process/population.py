@@ -78,6 +78,7 @@ def advance(
     model: Target,
     population: TemperedPopulation,
     highest: Callable[[Target], float],
+    penalty: LogDensity,
     reach: Callable[[TemperedPopulation], Floats],
     random: Generator,
 ) -> TemperedPopulation:
@@ -92,10 +93,14 @@ def advance(
         log_weight, aim = target.weigh(population.z, 0).log_weight, highest(at_typical_theta(target, population.z))
         drawn_by = population.drawn_by
         temperature = _next_temperature(log_weight, drawn_by, aim)
-        weights = normalise(temperature * log_weight - drawn_by)[0]
+        weights = normalise(temperature * log_weight - drawn_by + penalty(population.z))[0]
+
+        def log_density(z: Floats, height: LogDensity = tempered(target, temperature)) -> Floats:  # noqa: B008
+            return height(z) + penalty(z)
+
         chosen = random.choice(len(weights), len(weights), p=weights)
         z = differential_evolution(
-            population.z[:, chosen], tempered(target, temperature), min(_FEWEST_SWEEPS + size, _MOST_SWEEPS), random
+            population.z[:, chosen], log_density, min(_FEWEST_SWEEPS + size, _MOST_SWEEPS), random
         )
         population = TemperedPopulation(z, target.weigh(z, 0).log_weight, temperature, theta)
         moved = np.abs(unconstrain(parameters, theta) - unconstrain(parameters, before.theta)).max(initial=0.0)

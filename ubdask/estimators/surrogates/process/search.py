@@ -9,7 +9,7 @@ from numpy.random import Generator
 
 from ubdask.arrays import Flags, Floats
 from ubdask.estimators.archive import Solves, inputs_at
-from ubdask.estimators.coordinates import Coordinates
+from ubdask.estimators.coordinates import Coordinates, nearest_is
 from ubdask.estimators.fitting.sums import unconstrain
 from ubdask.estimators.interface import Goal
 from ubdask.estimators.joint.problem import at_typical_theta
@@ -22,12 +22,16 @@ from ubdask.estimators.surrogates.process.exploration import Exploration
 from ubdask.estimators.surrogates.process.lacking_modes import lacking_modes, with_lacking_modes
 from ubdask.estimators.surrogates.process.other_modes import CompetingModes, find_competing_modes
 from ubdask.estimators.surrogates.process.population import (
+    LogDensity,
     TemperedPopulation,
     advance,
+    tempered,
 )
 from ubdask.estimators.surrogates.process.training import TrainedProcess, batch_size, train
 from ubdask.problem.density.target import Target
 
+# In the log density: a failing region is as unwelcome as a point seven sds out.
+_FAILING = 25.0
 # How far a component of θ may move at one step of tempering, in unconstrained coordinates. The noise's must keep up
 # with the misfit, which falls fast. The prior's reweight the draws, which bear only a small change.
 _NOISE_REACH, _PRIOR_REACH = 2.5, 0.7
@@ -58,7 +62,7 @@ class Round(NamedTuple):
 
 
 class Found(NamedTuple):
-    """`model` is the emulated problem at the population's θ.
+    """`model` is the emulated problem at the population's θ, and `log_density` what the population follows.
 
     The columns of `z` are its draws and those of the modes that it lacks, and the next round climbs on from `modes`.
     It `is_settled` once it is untempered, and at a θ that the design has covered.
@@ -70,10 +74,24 @@ class Found(NamedTuple):
     population: TemperedPopulation
     z: Floats
     modes: Floats
+    log_density: LogDensity
     competing: CompetingModes
     accuracy: Accuracy
     moved: Floats
     is_settled: bool
+
+
+def _off_failures(now: Round, level: int, population: TemperedPopulation) -> LogDensity:
+    """A penalty for points whose nearest solve failed, in units of the population's spread."""
+    known = now.solved.select(now.solved.level == level)
+    if known.succeeded.all():
+        return lambda z: np.zeros(z.shape[1])
+    particles = now.x(population.z, population.theta)
+    centre, spread = particles.mean(axis=0), particles.std(axis=0) + 1e-3
+    places = (now.coordinates(known.inputs) - centre) / spread
+    return lambda z: np.where(
+        nearest_is(~known.succeeded, places, (now.x(z, population.theta) - centre) / spread), -_FAILING, 0.0
+    )
 
 
 def _reach_of_theta(now: Round, state: Exploration) -> Callable[[TemperedPopulation], Floats]:
@@ -138,8 +156,8 @@ def search(now: Round, state: Exploration) -> Found | None:
         )
 
     anchored = emulated(now.target, trained.surrogate)
-    highest = partial(_supported_temperature, trained)
-    population = advance(anchored, before, highest, _reach_of_theta(now, state), now.random)
+    highest, off_failures = partial(_supported_temperature, trained), _off_failures(now, state.first, before)
+    population = advance(anchored, before, highest, off_failures, _reach_of_theta(now, state), now.random)
     theta, model = population.theta, anchored.at_theta(population.theta)
     typical = at_typical_theta(model, population.z)
     data = typical.problem.data / typical.problem.noise.gain(typical.theta)
@@ -161,6 +179,7 @@ def search(now: Round, state: Exploration) -> Found | None:
         followed,
         z,
         np.hstack([lacking.z.T, competing.ends])[:, : now.batch // 2],
+        lambda z: tempered(model, population.temperature)(z) + off_failures(z),
         competing,
         assess(now.target, model, trained, followed.z, now.goal, others),
         moved,
