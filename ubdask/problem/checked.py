@@ -15,6 +15,7 @@ from ubdask.problem.angles import Angle
 from ubdask.problem.calls.binding import BoundFunction
 from ubdask.problem.calls.fixed import Fixed
 from ubdask.problem.calls.solver import Solver, users_code
+from ubdask.problem.groups import Groups, group_observations, group_unknowns
 from ubdask.problem.hyperprior import Marginal
 from ubdask.problem.noise import Noise
 from ubdask.problem.observations import Observations
@@ -31,6 +32,7 @@ class CheckedProblem:
     `data` are the flat values of `observations`. An `exact` problem has one level, and no discretisation error.
     `hyperprior_marginals` has the components of θ whose hyperprior was given as a distribution.
     The unknowns are the free ones: those that are `fixed` are put back only for the user's functions.
+    Each unknown is in one of `unknown_groups`, and each output in one of `observation_groups`.
     """
 
     name: str
@@ -56,8 +58,12 @@ class CheckedProblem:
     hyperprior_marginals: dict[str, Marginal] = field(default_factory=dict)
     fixed: Fixed = field(default_factory=Fixed)
     angles: tuple[Angle, ...] = ()
+    unknown_groups: Groups = field(default_factory=dict)
+    observation_groups: Groups = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        self.unknown_groups = self.unknown_groups or group_unknowns(self.unknown_names, self.prior_keys)
+        self.observation_groups = self.observation_groups or group_observations(self.observations)
         self.solver.witnesses.draw = self._draw_witnesses
         self.solver.witnesses.max_level = self.max_level
 

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ubdask.arrays import Floats, Integers, Json
-from ubdask.problem.observations import Coordinate, Observations, as_numbers, shown
+from ubdask.problem.groups import Labels
+from ubdask.problem.observations import Coordinate, Observations, as_numbers
 
 
 class Series(NamedTuple):
@@ -21,40 +22,15 @@ class Series(NamedTuple):
 
 def find_series(data: Observations) -> Series:
     """`x` is the numeric coordinate with the most values. Those with few tell the series apart."""
-    position = np.unravel_index(data.kept, data.shape)
-    labelled = {axis for axes, _ in data.coordinates.values() for axis in axes}
-    columns = {name: data.column(name) for name in data.coordinates}
-    columns |= {dim: position[axis] for axis, dim in enumerate(data.dims) if axis not in labelled}
-    if len(data.shape) == 1 and not data.coordinates:
-        columns = {}
-    codes = {name: np.unique(column, return_inverse=True)[1] for name, column in columns.items()}
-    numeric = [name for name, column in columns.items() if column.dtype.kind != "U"]
-    along = max(numeric, key=lambda name: codes[name].max(), default=None)
-
-    member = np.zeros(len(data.values), dtype=np.int64)
-    grouping: list[str] = []
-    for name in sorted(codes.keys() - {along}, key=lambda name: (codes[name].max(), name)):
-        finer = np.unique(member * len(member) + codes[name], return_inverse=True)[1]
-        if member.max() < finer.max() < len(member) / 2:
-            member, grouping = finer, [*grouping, name]
-    # In the order in which the data name them.
-    _, firsts = np.unique(member, return_index=True)
-    member = np.argsort(np.argsort(firsts))[member]
-    names = [
-        ", ".join(_label(name, columns[name][first]) for name in grouping) or data.name or ""
-        for first in np.sort(firsts)
-    ]
+    labels = Labels(data)
+    (member, names), columns, codes, along = labels.series(), labels.columns, labels.codes, labels.along
     if along is not None:
         order = np.lexsort([codes[along], member])
         # Points scattered over a plane lie on no line.
-        if all(_is_monotone(codes[name][order], member[order]) for name in numeric):
+        if all(_is_monotone(codes[name][order], member[order]) for name in labels.numeric):
             x = np.asarray(as_numbers(columns[along]), dtype=float)
             return Series(x, along, columns[along].dtype.kind == "M", member, names, order)
     return Series(data.kept.astype(float) + 1, "observation", False, member, names, np.argsort(member, kind="stable"))
-
-
-def _label(name: str, value: object) -> str:
-    return str(value) if isinstance(value, str) else f"{name} = {shown(value)}"
 
 
 def _is_monotone(codes: Integers, member: Integers) -> bool:

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from ubdask.arrays import Floats
+from ubdask.arrays import Flags, Floats
 from ubdask.estimators.joint.hyperprior import Hyperprior
 from ubdask.estimators.joint.rows import PROBES, ByRow, Thetas
 from ubdask.estimators.streams import Streams
@@ -61,6 +61,10 @@ class JointNoise(Noise):
         with np.errstate(all="ignore"):
             has_slope = self.original.slope(near, self._data, self._typical) is not None
         self._slope = ByRow(partial(_slope, self.original, self._data), thetas, near) if has_slope else None
+
+    def counted(self, size: int) -> Flags:
+        """The appended coordinates count, though they are no observations."""
+        return np.append(self.original.counted(len(self._data)), np.ones(size - len(self._data), dtype=bool))
 
     def _thetas(self, x: Floats) -> Thetas:
         """Those that the noise does not read may have any value."""

@@ -18,7 +18,10 @@ from ubdask.problem.parameters import Theta
 
 @dataclass(eq=False, kw_only=True)
 class JointProblem(CheckedProblem):
-    """Its unknowns are those of `original`, and then θ. `observations` are the user's, without the zeros of `data`."""
+    """Its unknowns are those of `original`, and then θ.
+
+    `observations` and the groups are the user's, without θ and without the zeros of `data`.
+    """
 
     original: CheckedProblem
     prior: JointPrior

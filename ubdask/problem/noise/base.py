@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ubdask.arrays import Floats
+from ubdask.arrays import Flags, Floats
 from ubdask.errors import InputError
 from ubdask.problem.calls.binding import BoundFunction
 from ubdask.problem.observations import Observations
@@ -30,6 +30,10 @@ class Noise(ABC):
     def of_data(self, observations: Observations) -> Self:
         """This noise laid out for these data, which it refuses if it cannot have made them."""
         return self
+
+    def counted(self, size: int) -> Flags:
+        """Which of the `size` outputs have any weight in the likelihood. At the others the data mean nothing."""
+        return np.ones(size, dtype=bool)
 
     def statistic(self, predicted: Floats, data: Floats) -> Floats:
         """All that the likelihood needs of the predictions, so that a change of θ is cheap."""

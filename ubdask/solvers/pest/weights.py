@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import ndtri
 
-from ubdask.arrays import Floats
+from ubdask.arrays import Flags, Floats
 from ubdask.problem.noise.base import LOG_ROOT_TWO_PI, Noise
 from ubdask.problem.parameters import Theta
 
@@ -24,6 +24,9 @@ class WeightedNoise(Noise):
         self._members = np.array([[name == group for name in named] for group in (*self.reads, None)], dtype=float)
         self._sizes = self._members @ self._counted
         self._constant = float((np.log(weights[self._counted]) - LOG_ROOT_TWO_PI).sum())
+
+    def counted(self, size: int) -> Flags:
+        return self._counted
 
     def _multipliers(self, theta: Theta) -> Floats:
         """Shape (groups,), or (n, groups) if θ's values are columns with a row for each prediction."""
