@@ -40,11 +40,13 @@ def angles_of(periodic: Any, names: Sequence[str], prior: Prior) -> tuple[Angle,
         raise InputError(f"periodic must be a list of names or {{name: period}}, not {periodic!r:.80}")
     periodic = [periodic] if isinstance(periodic, str) else periodic
     periods = dict(periodic) if isinstance(periodic, Mapping) else dict.fromkeys(periodic)
-    ends, angles = _ends(prior), {}
+    ends, angles, rows_of = _ends(prior), {}, dict[str, list[int]]()
+    for row, name in enumerate(names):
+        for key in (name, name.rpartition("[")[0]):
+            rows_of.setdefault(key, []).append(row)
     for given, period in periods.items():
         key = f"u[{given}]" if isinstance(given, int | np.integer) else str(given)
-        rows = [row for row, name in enumerate(names) if key in (name, name.rpartition("[")[0])]
-        if not rows:
+        if not (rows := rows_of.get(key)):
             raise InputError(f"periodic names {key!r}, which is not a free unknown{suggestion(key, names)}")
         if period is not None and not is_positive(period):
             raise InputError(f"the period of {key} must be a positive number, not {period!r:.80}")

@@ -97,7 +97,10 @@ class JointPrior(Prior):
         elif self._shortcut:
             pulled = self._shortcut.pull_back(own, self.hyperprior.transform(z[self._unknowns :])[self._read], in_u)
         else:
-            return super().pull_back(z, gradient)
+            in_u = np.broadcast_to(in_u, np.broadcast_shapes(in_u.shape, own.T.shape))
+            priors = map(self._given, self.hyperprior.transform(z[self._unknowns :])[self._read].T)
+            each = [prior.pull_back(own[:, [at]], in_u[..., [at], :]) for at, prior in enumerate(priors)]
+            pulled = np.concatenate(each, axis=-2)
         return np.concatenate([pulled, self._through_theta(z, gradient)], axis=-1)
 
     def _through_theta(self, z: Floats, gradient: Floats) -> Floats:

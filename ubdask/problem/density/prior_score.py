@@ -23,13 +23,18 @@ class PriorScore:
         self._prior, self._source, self._theta, self._steps = prior, source, theta, steps
         self._form = [(type(block), rows) for block, rows in blocks_of(prior(theta))]
         self._quadratics: dict[int, list[Floats]] = {}
+        self._blocks: dict[tuple[float, ...], list] = {}
 
     def _pair(self, theta: Theta, index: int) -> list:
         """Block `index` of the prior and of the source."""
-        both = [blocks_of(self._prior(theta)), blocks_of(self._source(theta))]
-        if any([(type(block), rows) for block, rows in blocks] != self._form for blocks in both):
-            raise InputError(f"the prior changes from one family of distributions to another near θ = {dict(theta)}")
-        return [blocks[index][0] for blocks in both]
+        if (key := tuple(theta.values())) not in self._blocks:
+            both = [blocks_of(self._prior(theta)), blocks_of(self._source(theta))]
+            if any([(type(block), rows) for block, rows in blocks] != self._form for blocks in both):
+                raise InputError(
+                    f"the prior changes from one family of distributions to another near θ = {dict(theta)}"
+                )
+            self._blocks[key] = both
+        return [blocks[index][0] for blocks in self._blocks[key]]
 
     def _differenced(self, function: differences.Function) -> list[Floats]:
         return differences.extrapolated(function, self._theta, self._steps, function(self._theta), sparse=True)
