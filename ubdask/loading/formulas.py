@@ -75,12 +75,14 @@ class Formula:
         names |= {name: u.T[rows] for name, rows in self._places.items()}
         return np.asarray(eval(self._text, {"__builtins__": {}, **_FUNCTIONS}, names), dtype=float)
 
-    def try_out(self, unknowns: int, observations: int) -> None:
+    def try_out(self, unknowns: int, observations: int, skips_rows: bool = False) -> None:
         rows = 2
         try:
             with np.errstate(all="ignore"):
                 shape = self(np.ones((rows, unknowns)), np.broadcast_to(1.0, (rows, observations))).shape
         except (ArithmeticError, LookupError, TypeError, ValueError) as error:
-            raise self._refusal(f"cannot be worked out: {error}") from None
+            is_past_the_rows = skips_rows and self._predicts and isinstance(error, IndexError)
+            hint = '. missing = "skip" leaves out the rows with gaps, and "predict" keeps them' * is_past_the_rows
+            raise self._refusal(f"cannot be worked out: {error}{hint}") from None
         if shape != (rows,):
             raise self._refusal("must be one number that depends on the unknowns. Pick one of several as k[0]")

@@ -24,7 +24,7 @@ from ubdask.problem.observations import Observations
 from ubdask.problem.problem import Problem, checked
 from ubdask.solvers.executable import Executable
 from ubdask.solvers.umbridge import UMBridgeModel
-from ubdask.tables.columns import read_columns
+from ubdask.tables.columns import read_observations
 from ubdask.wording import suggestion
 
 
@@ -105,7 +105,8 @@ def _assemble(file: RunFile, data: str | None, options: Json) -> Problem:
         if "inputs" in columns:
             raise InputError("inputs in [data] do not go with [ode]: name the column of times as times in [ode]")
         columns = {**columns, "inputs": {"times": content["ode"].get("times", "time")}}
-    observed, inputs, sd = _read_data(data, columns, options.pop("missing", "refuse"))
+    missing = options.pop("missing", "refuse")
+    observed, inputs, sd = _read_data(data, columns, missing)
     if sd is not None and isinstance(content.get("noise"), str):
         raise InputError("sd in [data] goes with a [noise] table, not with a likelihood of your own")
     parameters = content.get("parameters")
@@ -157,11 +158,12 @@ def _assemble(file: RunFile, data: str | None, options: Json) -> Problem:
         quantities=quantities,
         **{key: content[key] for key in ("on_failure", "periodic", "units") if key in content},
     )
+    sizes = problem.unknowns + len(checked(problem).fixed.places), observed.size
     for formula in quantities.values():
         if isinstance(formula, Formula):
-            formula.try_out(problem.unknowns + len(checked(problem).fixed.places), len(problem.data))
+            formula.try_out(*sizes, skips_rows=missing == "skip")
     if isinstance(forward, UMBridgeModel):
-        forward._check_fits(problem.unknowns + len(checked(problem).fixed.places), len(problem.data))
+        forward._check_fits(*sizes)
     return problem
 
 
@@ -170,17 +172,17 @@ def _read_data(path: str, table: Json, missing: str) -> tuple[Observations, dict
     observed, inputs, sd = table.get("observed", "y"), table.get("inputs", {}), table.get("sd")
     inputs = inputs if isinstance(inputs, dict) else {name: name for name in inputs}
     try:
-        columns = read_columns(path, [*inputs.values(), observed, *([sd] if sd else [])], missing)
+        columns = read_observations(path, list(inputs.values()), [observed, *([sd] if sd else [])], missing)
     except InputError as error:
         if "observed" in table or "'y'" not in str(error):
             raise
         raise InputError(f'{error}. If the observations are not in y, give observed = "COLUMN" in [data]') from None
     if sd:
-        require(columns[sd] > 0, sd, columns[sd], "positive")
+        require(~(columns[sd] <= 0), sd, columns[sd], "positive")  # a row to predict may have NaN
     for column in columns.values():
         column.flags.writeable = False  # every solve gets the same array
     observations = Observations.of_columns(
-        observed, columns[observed], {name: columns[name] for name in inputs.values()}
+        observed, columns[observed], {name: columns[name] for name in inputs.values()}, missing
     )
     return observations, {name: columns[column] for name, column in inputs.items()}, columns.get(sd or "")
 

@@ -48,7 +48,7 @@ def build(data: str | None = None, modes: int = 64, adjoint: bool = True, missin
     return Problem(
         solver,
         partial(prior, modes),
-        Observations.of_columns("pressure", pressure, {"x": x, "y": y}),
+        Observations.of_columns("pressure", pressure, {"x": x, "y": y}, missing),
         parameters=["precision", "amplitude"],
         vjp=solver.with_pullback if adjoint else None,
         cost=cost,

@@ -7,11 +7,14 @@ import numpy as np
 
 from ubdask.arrays import Flags, Floats
 from ubdask.errors import InputError
-from ubdask.tables.columns import read_columns
+from ubdask.tables.columns import read_observations
 
 
 def read_dataset(name: str, path: str | None, columns: Sequence[str], missing: str = "refuse") -> list[Floats]:
-    table = read_columns(path or Path(__file__).parent / "data" / f"{name}.csv", columns, missing)
+    """The last of the columns is the observed one."""
+    table = read_observations(
+        path or Path(__file__).parent / "data" / f"{name}.csv", columns[:-1], columns[-1:], missing
+    )
     return [table[column] for column in columns]
 
 

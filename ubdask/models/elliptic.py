@@ -86,7 +86,7 @@ def build(data: str | None = None, modes: int = 2, missing: str = "refuse") -> P
     return Problem(
         EllipticSolver(x, modes),
         prior,
-        Observations.of_columns("y", y, {"x": x}),
+        Observations.of_columns("y", y, {"x": x}, missing),
         fields={"coefficient a": (coefficient, (0, 1))},
         cost=cells,
         theta=0.3,

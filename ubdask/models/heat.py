@@ -64,7 +64,7 @@ def build(data: str | None = None, missing: str = "refuse") -> Problem:
     return Problem(
         HeatSolver(x),
         prior,
-        Observations.of_columns("y", y, {"x": x}),
+        Observations.of_columns("y", y, {"x": x}, missing),
         parameters=["precision", "amplitude"],
         fields={"initial state": (initial_state, (0, 1))},
         cost=cost,

@@ -119,7 +119,7 @@ def build(data: str | None = None, rate: float | None = None, missing: str = "re
     return Problem(
         PumpingSolver(distance, minutes, rate),
         {"ln T": Normal(np.log(1e3), 1.5), "ln S": Normal(np.log(1e-3), 2.0)},
-        Observations.of_columns("drawdown_m", drawdown, {"distance_m": distance, "time_min": minutes}),
+        Observations.of_columns("drawdown_m", drawdown, {"distance_m": distance, "time_min": minutes}, missing),
         quantities={"T": transmissivity, "S": storativity},
         units={"T": "m²/day"},
         cost=cost,

@@ -38,7 +38,7 @@ def log_normal_density(precision: float) -> float:
 
 def build(data: str | None = None, missing: str = "refuse") -> Problem:
     x, y = read_profile("toy", data, missing)
-    observed = Observations.of_columns("y", y, {"x": x})
+    observed = Observations.of_columns("y", y, {"x": x}, missing)
     return Problem(
         ToySolver(x), {"u": Uniform(-1, 1)}, observed, hyperprior=log_normal_density, cost=cells, theta=2.0, name="toy"
     )

@@ -29,7 +29,8 @@ from ubdask.problem.unknowns import FieldMap, unnamed
 class CheckedProblem:
     """Each quantity comes with how many of (u, predicted) it takes. `source` says how to load the problem again.
 
-    `data` are the flat values of `observations`. An `exact` problem has one level, and no discretisation error.
+    `data` are the flat values of `observations`, one for each output. Where the noise does not count an output, its
+    entry may be a stand-in. An `exact` problem has one level, and no discretisation error.
     `hyperprior_marginals` has the components of θ whose hyperprior was given as a distribution.
     The unknowns are the free ones: those that are `fixed` are put back only for the user's functions.
     Each unknown is in one of `unknown_groups`, and each output in one of `observation_groups`.

@@ -14,10 +14,12 @@ def problem_card(problem: CheckedProblem) -> str:
     ]
     finest = "unlimited" if problem.max_level is None else str(problem.max_level)
     named = bool(problem.prior_keys) and problem.unknowns <= _MOST_NAMES
-    skipped = problem.observations.size - len(problem.data)
+    observed = len(problem.observations.observed.values)
+    gaps = problem.observations.size - observed
+    fate = "missing" if problem.observations.has_gaps else "to predict"
     sizes = {
         "unknowns": ", ".join(problem.unknown_names) if named else f"{problem.unknowns:,}",
-        "observations": f"{len(problem.data):,}" + (f" and {skipped:,} missing" if skipped else ""),
+        "observations": f"{observed:,}" + (f" and {gaps:,} {fate}" if gaps else ""),
         "finest level": "none: the solver is exact" if problem.exact else finest,
         "hyperprior": "yes" if problem.hyperprior else "none",
         "quantities": ", ".join(problem.quantities) or None,

@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ubdask.arrays import Floats, Integers
+from ubdask.arrays import Flags, Floats, Integers
 from ubdask.errors import InputError
-from ubdask.tables.columns import MAX_OBSERVATIONS, skips_missing
+from ubdask.tables.columns import MAX_OBSERVATIONS, allows_gaps
+
+_GAP_HINT = '; missing="skip" leaves out NaN and masked values, and missing="predict" predicts them'
 
 
 class Coordinate(NamedTuple):
@@ -22,7 +24,10 @@ class Coordinate(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """`values` are the data in C order without their gaps, and `kept` is where each stands in that order.
+    """`values` has one entry for each output that the engine keeps, and `kept` is where each stands in C order.
+
+    A skipped gap has no entry. A predicted one is `unobserved`, and its entry is a stand-in: a positive number of the
+    data's size, which is never a datum. `observed` has the data alone.
 
     `shape` has no axis of length 1, unless it is the only one. Complex data have a last axis more, of their real
     and imaginary parts.
@@ -35,30 +40,33 @@ class Observations:
     values: Floats
     kept: Integers
     is_complex: bool = False
+    unobserved: Integers | None = None
 
     @classmethod
     def of(cls, data: Any, missing: str = "refuse") -> "Observations":
-        skip = skips_missing(missing)
+        allows_gaps(missing)
         if isinstance(data, Observations):
             return data
         data = data.to_dataarray("variable").transpose(..., "variable") if hasattr(data, "data_vars") else data
         if not _is_complex(data):
-            return cls._checked(_numbers(data), *_labels(data), skip)
+            return cls._checked(_numbers(data), *_labels(data), missing)
         (name, dims, coordinates), given = _labels(data), data.to_numpy() if hasattr(data, "iloc") else data
         parts = in_parts(np.atleast_1d(np.ma.array(given, dtype=complex).filled(np.nan)))
         axes = [*(dims or (["row"] if parts.ndim == 2 else [None] * (parts.ndim - 1))), "part"]
         coordinates["part"] = Coordinate((parts.ndim - 1,), np.array(["real", "imaginary"]))
-        return replace(cls._checked(parts, name, axes, coordinates, skip), is_complex=True)
+        return replace(cls._checked(parts, name, axes, coordinates, missing), is_complex=True)
 
     @classmethod
-    def of_columns(cls, name: str, values: Floats, coordinates: Mapping[str, ArrayLike]) -> "Observations":
+    def of_columns(
+        cls, name: str, values: Floats, coordinates: Mapping[str, ArrayLike], missing: str = "refuse"
+    ) -> "Observations":
         """From a table with one observation in each row."""
         along = {key: Coordinate((0,), _plain(column)) for key, column in coordinates.items()}
-        return cls._checked(_numbers(values), name, [None], along, skip=False)
+        return cls._checked(_numbers(values), name, [None], along, missing)
 
     @classmethod
     def _checked(
-        cls, array: Floats, name: Any, dims: list[Any], coordinates: dict[str, Coordinate], skip: bool
+        cls, array: Floats, name: Any, dims: list[Any], coordinates: dict[str, Coordinate], missing: str
     ) -> "Observations":
         if array.size > MAX_OBSERVATIONS:
             raise InputError(f"the data have {array.size:,} observations, and the limit is {MAX_OBSERVATIONS:,}")
@@ -70,7 +78,7 @@ class Observations:
         }
         plain = ["row"] if len(long) == 1 else [f"axis_{axis}" for axis in range(len(long))]
         named = [str((dims[axis] if dims else None) or plain[at]) for at, axis in enumerate(long)]
-        kept = np.flatnonzero(~np.isnan(array)) if skip else np.arange(array.size)
+        kept = np.flatnonzero(~np.isnan(array)) if allows_gaps(missing) else np.arange(array.size)
         values = array.ravel()[kept]
         values.flags.writeable = False
         shape = tuple(array.shape[axis] for axis in long)
@@ -78,9 +86,31 @@ class Observations:
         if not len(values):
             raise InputError("the data hold no observations" + (": every value is missing" if array.size else ""))
         for at in np.flatnonzero(~np.isfinite(values))[:1]:
-            hint = '; missing="skip" leaves out NaN and masked values' if np.isnan(values[at]) else ""
+            hint = _GAP_HINT if np.isnan(values[at]) else ""
             raise InputError(f"{found.describe(at)} of the data is {values[at]}, not a finite number{hint}")
-        return found
+        return found._predicting() if missing == "predict" and found.has_gaps else found
+
+    def _predicting(self) -> "Observations":
+        values, is_gap = np.full(self.size, np.abs(self.values).max() or 1.0), np.ones(self.size, dtype=bool)
+        values[self.kept], is_gap[self.kept] = self.values, False
+        values.flags.writeable = False
+        return replace(self, values=values, kept=np.arange(self.size), unobserved=np.flatnonzero(is_gap))
+
+    @property
+    def is_observed(self) -> Flags:
+        """Which of `values` are data."""
+        flags = np.ones(len(self.values), dtype=bool)
+        flags[[] if self.unobserved is None else self.unobserved] = False
+        return flags
+
+    @property
+    def observed(self) -> "Observations":
+        """The same data with every gap skipped."""
+        if self.unobserved is None:
+            return self
+        values = self.values[self.is_observed]
+        values.flags.writeable = False
+        return replace(self, values=values, kept=self.kept[self.is_observed], unobserved=None)
 
     @property
     def size(self) -> int:
@@ -89,6 +119,7 @@ class Observations:
 
     @property
     def has_gaps(self) -> bool:
+        """Whether any are skipped."""
         return len(self.kept) < self.size
 
     def column(self, name: str) -> NDArray:
@@ -147,7 +178,8 @@ class Observations:
         if isinstance(given, Mapping):
             by_label = {str(label): value for label, value in given.items()}
             for name, (_, values) in self.coordinates.items():
-                if set(map(shown, np.unique(values))) == by_label.keys():
+                needed, known_here = (set(map(shown, np.unique(labels))) for labels in (self.column(name), values))
+                if needed <= by_label.keys() <= known_here:
                     return np.array([by_label[shown(label)] for label in self.column(name)], dtype=object)
             known = [f"{key}: {', '.join(map(shown, np.unique(c.values)[:8]))}" for key, c in self.coordinates.items()]
             raise InputError(

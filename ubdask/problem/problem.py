@@ -9,18 +9,18 @@ from ubdask.arrays import Floats
 from ubdask.errors import InputError
 from ubdask.problem.angles import angles_of
 from ubdask.problem.calls.binding import BoundFunction
-from ubdask.problem.calls.fixed import Fixed
-from ubdask.problem.calls.shapes import AtLevel, Forward, OfPrediction, Vjp
+from ubdask.problem.calls.shapes import AtLevel, Forward, Vjp
 from ubdask.problem.calls.solver import POLICIES, Solver, users_code
 from ubdask.problem.checked import CheckedProblem
 from ubdask.problem.html_view import problem_card
 from ubdask.problem.hyperprior import Marginal, joint_density, marginals_of
-from ubdask.problem.noise import GaussianNoise, Noise, UserNoise
+from ubdask.problem.noise import GaussianNoise, Noise, NoiseWithGaps, UserNoise
 from ubdask.problem.observations import Observations
 from ubdask.problem.parameters import Bounds, check_theta, declare, middle
 from ubdask.problem.priors import MAX_UNKNOWNS, Prior, as_prior, check_size, names_read
 from ubdask.problem.priors.conversion import is_prior
 from ubdask.problem.priors.fixed import split_fixed
+from ubdask.problem.quantities import bind_quantity
 from ubdask.problem.unknowns import fields_given, fields_in, name_unknowns, settled, unnamed
 
 __all__ = ["MAX_UNKNOWNS", "Problem", "checked"]
@@ -73,7 +73,8 @@ class Problem:
     name
         A label for results and stores.
     missing
-        "skip" leaves out NaN and masked data, which are otherwise refused.
+        "skip" leaves out NaN and masked data, which are otherwise refused. "predict" also keeps the model's output
+        there, for the predictions and for quantities.
     exact
         True for a solver with no discretisation. It then need not take a `level`.
     units
@@ -153,7 +154,9 @@ class Problem:
             whole = bound_prior if isinstance(bound_prior, Prior) else as_prior(unnamed(example), read)
         free, fixed = split_fixed(whole)
         all_names = name_unknowns(example, read, whole.size)
-        unknown_names = tuple(name for place, name in enumerate(all_names) if place not in fixed.places)
+        held = set(fixed.places)
+        unknown_names = tuple(name for place, name in enumerate(all_names) if place not in held)
+        bound = {str(key): bind_quantity(key, q, self.names, observations) for key, q in (quantities or {}).items()}
         at_level = None if derivatives is None else AtLevel(derivatives, "derivatives", self.names, exact)
         self._checked = CheckedProblem(
             name=str(name or "problem"),
@@ -174,9 +177,7 @@ class Problem:
             hyperprior_marginals=marginals,
             derivatives=at_level and at_level.filling(fixed),
             vjp=None if vjp is None else Vjp(vjp, self.names, exact, observations),
-            quantities={
-                str(key): self._bind_quantity(key, q, observations, fixed) for key, q in (quantities or {}).items()
-            },
+            quantities={key: (function.filling(fixed), count) for key, (function, count) in bound.items()},
             unknown_names=unknown_names,
             fields=fields_in(example, read, fixed) | fields_given({} if fields is None else fields, fixed),
             units={str(key): str(unit) for key, unit in (units or {}).items()},
@@ -184,10 +185,12 @@ class Problem:
         _check_use(self._checked)
 
     def _bind_noise(self, likelihood: Noise | Callable[..., Any], data: Observations) -> Noise:
-        if not isinstance(likelihood, Noise):
-            return UserNoise(BoundFunction(likelihood, "likelihood", ("predicted", "data"), self.names), data)
-        self._check_bounds(likelihood.bounds(), "the noise")
-        return likelihood.of_data(data)
+        if isinstance(likelihood, Noise):
+            self._check_bounds(likelihood.bounds(), "the noise")
+        else:
+            function = BoundFunction(likelihood, "likelihood", ("predicted", "data"), self.names)
+            likelihood = UserNoise(function, data.observed)
+        return likelihood.of_data(data) if data.unobserved is None else NoiseWithGaps(likelihood, data)
 
     def _bind_prior(self, prior: Any) -> Prior | BoundFunction:
         if callable(prior) and not is_prior(prior):
@@ -212,18 +215,6 @@ class Problem:
             if declared[name].lower < needed.lower or declared[name].upper > needed.upper:
                 raise InputError(f"{reader} needs the bounds of {name!r} to lie within {widest[name]}")
 
-    def _bind_quantity(
-        self, name: str, function: Callable[..., Any], data: Observations, fixed: Fixed
-    ) -> tuple[BoundFunction, int]:
-        """The bound function, and how many of (u, predicted) it takes."""
-        try:
-            bound, count = BoundFunction(function, f"quantity {name}", ("u",), self.names), 1
-        except InputError:
-            bound, count = OfPrediction(function, f"quantity {name}", self.names, data), 2
-        if bound.reads:
-            raise InputError(f"quantity {name} must be a function of u and the prediction, not of θ")
-        return bound.filling(fixed), count
-
     @property
     def name(self) -> str:
         return self._checked.name
@@ -242,7 +233,7 @@ class Problem:
 
     @property
     def data(self) -> Floats:
-        return self._checked.data
+        return self._checked.observations.observed.values
 
     @property
     def unknowns(self) -> int:

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from ubdask.arrays import Flags, Floats
+from ubdask.arrays import Flags, Floats, Integers
 from ubdask.estimators.joint.hyperprior import Hyperprior
 from ubdask.estimators.joint.rows import PROBES, ByRow, Thetas
 from ubdask.estimators.streams import Streams
@@ -27,8 +27,8 @@ def _whole(noise: Noise, data: Floats, theta: Theta, predicted: Floats) -> Float
     return noise.log_likelihood(noise.statistic(predicted, data), data, theta)
 
 
-def _summed(noise: IndependentNoise, data: Floats, theta: Theta, predicted: Floats) -> Floats:
-    return noise.log_densities(predicted, data, theta).sum(axis=1)
+def _summed(noise: IndependentNoise, at: Integers, data: Floats, theta: Theta, predicted: Floats) -> Floats:
+    return noise.log_densities(predicted[:, at], data[at], theta).sum(axis=1)
 
 
 def _slope(noise: Noise, data: Floats, theta: Theta, predicted: Floats) -> Floats | None:
@@ -48,15 +48,18 @@ class JointNoise(Noise):
         self.original, self._data, self._hyperprior = problem.noise, problem.data, hyperprior
         self.is_smooth = problem.noise.is_smooth
         self._appended = appended_components(problem, hyperprior)
-        streams, count = Streams.from_seed(0).fork("noise"), PROBES + 1 if len(problem.data) == PROBES else PROBES
+        kind, observed = self.original.underlying, np.flatnonzero(problem.observations.is_observed)
+        # With as many rows as columns, a flat array of θ would broadcast along the wrong axis.
+        count = min({PROBES, PROBES + 1, PROBES + 2} - {len(problem.data), len(observed)})
+        streams = Streams.from_seed(0).fork("noise")
         theta = hyperprior.transform(streams.normal(len(problem.names), count)[:, 0])
         thetas = dict(zip(problem.names, theta, strict=True))
         self._typical = problem.named(theta[:, 0])
         near = problem.data * np.exp(_PROBE_MISFIT * streams.fork("misfit").normal(count, len(problem.data))[:, 0])
         self._log_likelihood = ByRow(partial(_whole, self.original, self._data), thetas, near)
-        if not self._log_likelihood.is_vectorised and isinstance(self.original, IndependentNoise):
-            summed = ByRow(partial(_summed, self.original, self._data), thetas, near)
-            is_whole = not getattr(self.original, "is_correlated", False)
+        if not self._log_likelihood.is_vectorised and isinstance(kind, IndependentNoise):
+            summed = ByRow(partial(_summed, kind, observed, self._data), thetas, near)
+            is_whole = not getattr(kind, "is_correlated", False)
             self._log_likelihood = summed if summed.is_vectorised and is_whole else self._log_likelihood
         with np.errstate(all="ignore"):
             has_slope = self.original.slope(near, self._data, self._typical) is not None

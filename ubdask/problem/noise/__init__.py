@@ -3,6 +3,7 @@
 from ubdask.problem.noise.base import Noise, UserNoise
 from ubdask.problem.noise.censored import CensoredNoise
 from ubdask.problem.noise.correlated import CorrelatedNoise
+from ubdask.problem.noise.gaps import NoiseWithGaps
 from ubdask.problem.noise.gaussian import GaussianNoise
 from ubdask.problem.noise.independent import LogNormalNoise, PoissonNoise, ProportionalNoise, StudentNoise
 
@@ -12,6 +13,7 @@ __all__ = [
     "GaussianNoise",
     "LogNormalNoise",
     "Noise",
+    "NoiseWithGaps",
     "PoissonNoise",
     "ProportionalNoise",
     "StudentNoise",

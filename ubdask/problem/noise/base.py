@@ -23,6 +23,11 @@ class Noise(ABC):
     # In the predictions. If not, the pilot looks for kinks before it trusts a derivative.
     is_smooth = True
 
+    @property
+    def underlying(self) -> "Noise":
+        """The noise to ask what kind this is: itself, or the one that it applies to some of the outputs."""
+        return self
+
     def bounds(self) -> dict[str, Bounds]:
         """The widest range of each component of θ that it reads."""
         return dict.fromkeys(self.reads, (0.0, None))
@@ -64,6 +69,11 @@ class Noise(ABC):
         A count or a censored value stands for a range of them, in which `uniforms` choose.
         """
         return None
+
+    def squares(self, predicted: Floats, data: Floats, theta: Theta) -> Floats | None:
+        """Each counted output's part of PEST's phi: its squared score, which for Gaussian noise is (residual / sd)²."""
+        scores = self.scores(predicted, data, theta, np.broadcast_to(0.5, predicted.shape))
+        return None if scores is None else scores[:, self.counted(len(data))] ** 2
 
     def scatter(self, predicted: Floats, normals: Floats, theta: Theta) -> Floats | None:
         """Each observation's quantile at the standard normals' probabilities. These broadcast to `predicted`."""

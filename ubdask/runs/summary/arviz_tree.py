@@ -69,7 +69,10 @@ def _variables(names: list[str], values: Floats, indexed: int) -> xarray.Dataset
 
 
 def _about_data(drawn: Json, taken: Collection[str]) -> dict[str, xarray.Dataset]:
-    layout = drawn["layout"]
+    data, replicas = np.array(drawn["data"], dtype=float), _replicas(drawn)
+    # A gap that is predicted has no datum. The groups of the data are then as if it had been skipped.
+    is_gap, places = np.isnan(data), np.array(drawn["layout"]["position"])
+    layout, data = drawn["layout"] | {"position": places[~is_gap].tolist()}, data[~is_gap]
     dims, coordinates = data_grid(layout, {*_OF_DRAWS, *taken})
     name = free_name(layout["name"] or "y", {*_OF_DRAWS, *dims, *coordinates}, "observed")
 
@@ -80,15 +83,17 @@ def _about_data(drawn: Json, taken: Collection[str]) -> dict[str, xarray.Dataset
         axes = {**(_of_draws(len(values)) if values.ndim == 2 else {}), along: layout["position"]}
         return xarray.DataArray(values[None] if values.ndim == 2 else values, axes, list(axes))
 
-    data, replicas = np.array(drawn["data"], dtype=float), _replicas(drawn)
     groups = {"observed_data": xarray.Dataset({name: (dims, on_grid(layout, data))}, coordinates)}
+    if replicas is not None and is_gap.any():
+        at_gaps = for_each_draw(on_grid(layout | {"position": places[is_gap]}, replicas[:, is_gap]))
+        groups["predictions"], replicas = _cropped(at_gaps, dims), replicas[:, ~is_gap]
     if replicas is not None:
         groups["posterior_predictive"] = for_each_draw(on_grid(layout, replicas))
     if "pointwise" not in drawn:
         if "log_likelihood" in drawn:
             groups["log_likelihood"] = _variables([name], np.array(drawn["log_likelihood"], dtype=float)[:, None], 0)
         return groups
-    pointwise = _unpacked(drawn, "pointwise", "<f4")
+    pointwise = _unpacked(drawn, "pointwise", "<f4")[:, ~is_gap]
     if not layout["missing"]:
         groups["log_likelihood"] = for_each_draw(on_grid(layout, pointwise))
         return _without_forecasts(groups, dims[0], np.asarray(pointwise.any(axis=0))) if len(dims) == 1 else groups
@@ -100,6 +105,13 @@ def _about_data(drawn: Json, taken: Collection[str]) -> dict[str, xarray.Dataset
     if replicas is not None:
         groups["posterior_predictive"][listed] = as_list(replicas, along)
     return groups
+
+
+def _cropped(grid: xarray.Dataset, dims: list[str]) -> xarray.Dataset:
+    """Without the rows and columns that are empty. An axis with no labels gets its positions."""
+    for dim in dims:
+        grid = grid.assign_coords({dim: grid[dim]}).dropna(dim, how="all")
+    return grid
 
 
 def _unpacked(drawn: Json, key: str, kind: str) -> Floats:
