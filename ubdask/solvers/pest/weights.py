@@ -17,13 +17,16 @@ class WeightedNoise(Noise):
     """
 
     def __init__(self, weights: Floats, multipliers: Sequence[str | None]):
-        self._weights, self._counted = weights, weights > 0
-        named = [name if weight else None for name, weight in zip(multipliers, weights, strict=True)]
+        self._counted = weights > 0
+        # Most of a large case's outputs have no weight, so the likelihood works on the others alone.
+        self._places = np.flatnonzero(self._counted)
+        self._weights = weights[self._places]
+        named = [multipliers[at] for at in self._places.tolist()]
         self.reads = tuple(dict.fromkeys(filter(None, named)))
         # The last row is of the weights that are held.
         self._members = np.array([[name == group for name in named] for group in (*self.reads, None)], dtype=float)
-        self._sizes = self._members @ self._counted
-        self._constant = float((np.log(weights[self._counted]) - LOG_ROOT_TWO_PI).sum())
+        self._sizes = self._members.sum(axis=1)
+        self._constant = float((np.log(self._weights) - LOG_ROOT_TWO_PI).sum())
 
     def counted(self, size: int) -> Flags:
         return self._counted
@@ -36,9 +39,21 @@ class WeightedNoise(Noise):
     def _at(self, theta: Theta) -> Floats:
         return self._weights * (self._multipliers(theta) @ self._members)
 
+    def _misfit(self, predicted: Floats, data: Floats) -> Floats:
+        return data[self._places] - predicted[..., self._places]
+
+    def _among_zeros(self, values: Floats) -> Floats:
+        whole = np.zeros((*values.shape[:-1], len(self._counted)))
+        whole[..., self._places] = values
+        return whole
+
+    def squares(self, predicted: Floats, data: Floats, theta: Theta) -> Floats:
+        """With the weights as given, as PEST counts it, whatever multiplies them."""
+        return (self._misfit(predicted, data) * self._weights) ** 2
+
     def statistic(self, predicted: Floats, data: Floats) -> Floats:
         """Each group's share of PEST's objective function."""
-        return self._members @ (((predicted - data) * self._weights) ** 2).T
+        return self._members @ self.squares(predicted, data, {}).T
 
     def log_likelihood(self, statistic: Floats, data: Floats, theta: Theta) -> Floats:
         multipliers = self._multipliers(theta)
@@ -47,8 +62,8 @@ class WeightedNoise(Noise):
 
     def pointwise(self, predicted: Floats, data: Floats, theta: Theta) -> Floats:
         weights = self._at(theta)
-        constants = np.log(np.where(self._counted, weights, 1.0)) - LOG_ROOT_TWO_PI * self._counted
-        return constants - 0.5 * ((predicted - data) * weights) ** 2
+        squares = (self._misfit(predicted, data) * weights) ** 2
+        return self._among_zeros(np.log(weights) - LOG_ROOT_TWO_PI - 0.5 * squares)
 
     def derivatives(self, statistic: Floats, data: Floats, theta: Theta) -> list[Floats]:
         gradient = np.zeros((len(theta), statistic.shape[1]))
@@ -60,14 +75,16 @@ class WeightedNoise(Noise):
         return [gradient, hessian]
 
     def slope(self, predicted: Floats, data: Floats, theta: Theta) -> Floats:
-        return (data - predicted) * self._at(theta) ** 2
+        return self._among_zeros(self._misfit(predicted, data) * self._at(theta) ** 2)
 
     def scores(self, predicted: Floats, data: Floats, theta: Theta, uniforms: Floats) -> Floats:
         """A forecast is like a value censored to the whole line."""
-        return np.where(self._counted, (data - predicted) * self._at(theta), ndtri(uniforms))
+        return np.where(
+            self._counted, self._among_zeros(self._misfit(predicted, data) * self._at(theta)), ndtri(uniforms)
+        )
 
     def scatter(self, predicted: Floats, normals: Floats, theta: Theta) -> Floats:
-        return predicted + normals / np.where(self._counted, self._at(theta), np.inf)
+        return predicted + normals * self._among_zeros(1 / self._at(theta))
 
     def sds(self, theta: Theta) -> dict[str, float]:
         found = {}
