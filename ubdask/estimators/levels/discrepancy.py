@@ -55,7 +55,7 @@ class Discrepancy:
 
 def takes_any_prediction(problem: CheckedProblem) -> bool:
     """False where a likelihood or a quantity may count on the solver's output being, say, positive."""
-    is_unbounded = type(original_of(problem).noise) in (GaussianNoise, StudentNoise)
+    is_unbounded = type(original_of(problem).noise.underlying) in (GaussianNoise, StudentNoise)
     return is_unbounded and all(n == 1 for _, n in problem.quantities.values())
 
 

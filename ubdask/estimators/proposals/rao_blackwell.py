@@ -36,13 +36,14 @@ _DRAWS = 4096
 
 def _whitener(target: Target) -> Floats | None:
     problem = target.problem
-    if type(problem.noise) is not GaussianNoise or len(problem.data) > _MOST_OBSERVATIONS:
+    if type(problem.noise.underlying) is not GaussianNoise or len(problem.data) > _MOST_OBSERVATIONS:
         return None
     steps = np.abs(problem.data) + 1
     slopes = problem.noise.slope(problem.data - np.diag(steps), problem.data, target.theta)
-    precision = slopes / steps[:, None]
-    is_diagonal = np.count_nonzero(precision) == len(steps)
-    return np.sqrt(np.diag(precision)) if is_diagonal else np.linalg.cholesky(precision).astype(float)
+    precision, counted = np.asarray(slopes) / steps[:, None], problem.noise.counted(len(steps))
+    if np.count_nonzero(precision) == counted.sum():
+        return np.sqrt(np.diag(precision))
+    return np.linalg.cholesky(precision + np.diag(~counted)).astype(float) * counted
 
 
 def _linear_unknowns(log_posterior: LogPosterior, whitener: Floats, z: Floats) -> tuple[int, ...]:

@@ -132,13 +132,12 @@ def find_competing_modes(
     emulator, local, size = trained.surrogate, trained.coarse, len(starts)
     solved = solved.select(solved.level == emulator.first)
     everywhere, failed = emulator.coordinates(solved.inputs), ~solved.succeeded
-    best = emulator.scale(local.predicted[:1])
+    best, counted = emulator.scale(local.predicted[:1]), model.problem.noise.counted(len(data))
     # Data that no prediction is meant to equal, such as censored ones, are no guide; the best prediction then is.
-    aim = np.where(np.abs(emulator.scale(data[None]) - best) < 1e3, emulator.scale(data[None]), best)
-    offset = emulator.to_limit(local.x[:1], emulator.first)
-    whole = _fit_everywhere(
-        everywhere[~failed], np.clip(emulator.scale(solved.outputs[~failed]) + offset - aim, -1e100, 1e100), settings
-    )
+    aim = np.where(counted & (np.abs(emulator.scale(data[None]) - best) < 1e3), emulator.scale(data[None]), best)
+    offset = emulator.to_limit(local.x[:1], emulator.first) * counted
+    residuals = np.clip(emulator.scale(solved.outputs[~failed]) + offset - aim, -1e100, 1e100)
+    whole = _fit_everywhere(everywhere[~failed], residuals * counted, settings)
 
     basis = whole.process.basis
     components = replace(whole.process, basis=np.eye(len(basis)), mean=basis @ whole.process.mean)
