@@ -89,4 +89,5 @@ def _status(run: Result | Run | str | os.PathLike[str]) -> Json:
     reader = stored._read()
     about_data = {key: reader.description["problem"][key] for key in ("observations", "data_sha256")}
     name = {} if isinstance(run, Result | Run) else {"store": os.fspath(run)}
-    return stored._status(reader).to_dict() | about_data | name
+    status = stored._status(reader).to_dict()
+    return status | ({} if status.get("data_sha256") else about_data) | name

@@ -34,6 +34,7 @@ def describe_problem(problem: CheckedProblem) -> Json:
     except (TypeError, ValueError):  # options that only Python can give again
         source = None
     file = Path(source.get("file") or source["name"].rpartition(":")[0]) if source else None
+    observed = problem.observations.observed.values
     return {
         "name": problem.name,
         "source": source,
@@ -42,8 +43,9 @@ def describe_problem(problem: CheckedProblem) -> Json:
         "parameters": list(problem.names),
         "bounds": [[b if np.isfinite(b) else None for b in (p.lower, p.upper)] for p in problem.parameters],
         "unknowns": problem.unknowns,
-        "observations": len(problem.data),
-        "data_sha256": hashlib.sha256(problem.data.astype("<f8").tobytes()).hexdigest(),
+        "observations": len(observed),
+        "outputs": len(problem.data),
+        "data_sha256": hashlib.sha256(observed.astype("<f8").tobytes()).hexdigest(),
         "quantities": list(problem.quantities),
         "max_level": problem.max_level,
         "solver_reads": list(problem.solver.forward.reads),
@@ -51,11 +53,19 @@ def describe_problem(problem: CheckedProblem) -> Json:
     }
 
 
+def outputs_of(described: Json) -> int:
+    return int(described.get("outputs") or described["observations"])
+
+
 def check_same_problem(then: Json, now: Json) -> None:
     keys: tuple[str, ...] = ("parameters", "bounds", "unknowns", "observations", "quantities", "max_level")
     if then["on_failure"] == "reject":  # its samples did not weigh their failures, so it cannot be made stricter
         keys += ("on_failure",)
     differences = [f"{key} was {then[key]} and is now {now[key]}" for key in keys if then[key] != now[key]]
+    if not differences and outputs_of(then) != outputs_of(now):
+        differences.append(
+            f"the number of outputs, with the gaps to predict, was {outputs_of(then)} and is now {outputs_of(now)}"
+        )
     if then["data_sha256"] != now["data_sha256"]:
         differences.insert(0, "the data have changed")
     if differences:
@@ -77,6 +87,9 @@ def take_probe(target: Target, finest: int | None) -> Json:
     if finest is None:
         made_up = target.problem.data * 1.01
         target = solving_by(without_derivatives(target), lambda u, level, theta: np.tile(made_up, (len(u), 1)))
+        if target.problem.observations.unobserved is not None:  # a quantity need not be defined at a gap's stand-in
+            of_u = [name for name, (_, count) in target.problem.quantities.items() if count == 1]
+            target.problem = target.problem.with_quantities(of_u)
     z = 0.7 * Streams.from_seed(0).fork("probe").normal(target.problem.unknowns, _POINTS)[:, 0]
     coarse = target.evaluate(z, 0)
     found = {"the prior": coarse.u}

@@ -12,7 +12,7 @@ from ubdask.estimators.archive import Solves
 from ubdask.estimators.joint.problem import original_of
 from ubdask.problem.checked import CheckedProblem
 from ubdask.runs import recheck
-from ubdask.runs.fingerprint import edited_files
+from ubdask.runs.fingerprint import edited_files, outputs_of
 from ubdask.store.reader import StoreReader
 
 # A level with fewer solves is not worth the one that would check it.
@@ -45,7 +45,7 @@ def fitting_store(url: str, problem: CheckedProblem) -> StoreReader:
     reads = list(problem.solver.forward.reads)
     for what, before, now in (
         ("the number of unknowns", then["unknowns"], problem.unknowns),
-        ("the number of outputs", then["observations"], len(problem.data)),
+        ("the number of outputs", outputs_of(then), len(problem.data)),
         ("what it reads of θ", then.get("solver_reads", reads), reads),
     ):
         if before != now:

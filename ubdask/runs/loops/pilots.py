@@ -16,7 +16,6 @@ from ubdask.errors import ClusterError, UbdaskError
 from ubdask.estimators.archive import Solves
 from ubdask.estimators.codec import encode
 from ubdask.estimators.interface import Goal, PilotState, Plan, Planned, Unsolvable
-from ubdask.estimators.joint.problem import original_of
 from ubdask.estimators.methods import METHODS, state_from
 from ubdask.estimators.surrogates.learners import THRESHOLD_VARIABLE, Choice, choose, slow_seconds
 from ubdask.estimators.surrogates.learning import Learning
@@ -238,7 +237,7 @@ class Pilots:
             self._has_fingerprint, self._held_back = True, 0
             self.solves += probe.value["solves"]
             self._journal.add_document("fingerprint", probe.value)
-            self._journal.add_rows("observations", observed=original_of(self._problem).data)
+            self._journal.add_rows("observations", observed=self._problem.observations.observed.values)
             self._take(planned, True)
 
         self._tasks.start(probe_call(self._request.theta, None if learns else finest), probed)
