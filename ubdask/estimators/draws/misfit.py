@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import bdtr, betainc, betaln, chdtr, chdtrc, gammaln, ndtr
 
-from ubdask.arrays import Floats
+from ubdask.arrays import Floats, Integers
 from ubdask.errors import SolverError
 from ubdask.estimators.draws.series import Series
 from ubdask.problem.calls.solver import users_code
@@ -43,12 +43,19 @@ class Fit:
     typical: Floats
     scores: Floats | None
 
+    @property
+    def counted(self) -> Integers:
+        """The outputs that have weight, which are all that the checks look at."""
+        problem = self.target.problem
+        return np.flatnonzero(problem.noise.counted(len(problem.data)))
+
 
 def find_misfit(fit: Fit) -> tuple[list[str], list[str]]:
     """The findings, and the names of the checks made. Three of them need a noise model of ubdask's own."""
     checks = {"constant": _constant(fit)}
     if fit.scores is not None:
-        checks |= {"outliers": _outliers(fit, fit.scores), "runs": _runs(fit, fit.scores), "size": _size(fit.scores)}
+        scores = fit.scores[:, fit.counted]
+        checks |= {"outliers": _outliers(fit, scores), "runs": _runs(fit, fit.scores), "size": _size(scores)}
     checks["prior"] = _prior(fit)
     found = {}
     for name, check in checks.items():
@@ -65,8 +72,10 @@ def find_misfit(fit: Fit) -> tuple[list[str], list[str]]:
 
 def _constant(fit: Fit) -> Check | None:
     """Under the model, one constant for each series gains at most a χ² with one more degree than there are series."""
-    problem, theta, member = fit.target.problem, fit.target.theta, fit.series.member
-    level = (np.bincount(member, problem.data) / np.bincount(member))[member] / problem.noise.gain(theta)
+    problem, theta, counted = fit.target.problem, fit.target.theta, fit.counted
+    data, typical, level = problem.data[counted], fit.typical[counted], problem.data.copy()
+    member = np.unique(fit.series.member[counted], return_inverse=True)[1]
+    level[counted] = (np.bincount(member, data) / np.bincount(member))[member] / problem.noise.gain(theta)
     try:
         with users_code("the likelihood"):
             statistic = problem.noise.statistic(np.vstack([level, fit.predicted]), problem.data)
@@ -79,8 +88,8 @@ def _constant(fit: Fit) -> Check | None:
     return Check(
         chdtrc(member.max() + 2, np.maximum(2 * (flat - np.array(own)), 0)),
         lambda _: (
-            f"the model explains nothing: the data, from {problem.data.min():.4g} to {problem.data.max():.4g}, are "
-            f"closer to {what} than to the model, which gives {fit.typical.min():.4g} to {fit.typical.max():.4g}. "
+            f"the model explains nothing: the data, from {data.min():.4g} to {data.max():.4g}, are "
+            f"closer to {what} than to the model, which gives {typical.min():.4g} to {typical.max():.4g}. "
             "Check their sign, units and order"
         ),
     )
@@ -103,7 +112,7 @@ def _outliers(fit: Fit, scores: Floats) -> Check | None:
 
     def finding(draw: int) -> str:
         data = fit.target.problem.observations
-        worst = np.argsort(-np.abs(scores[draw]))[: k[np.argmin(logs[draw])]]
+        worst = fit.counted[np.argsort(-np.abs(scores[draw]))[: k[np.argmin(logs[draw])]]]
         named = [
             f"{data.describe(at)} is {data.values[at]:.6g} where the model gives {fit.typical[at]:.4g}"
             for at in worst[:_MOST_NAMED]
@@ -117,7 +126,7 @@ def _outliers(fit: Fit, scores: Floats) -> Check | None:
 
 def _runs(fit: Fit, scores: Floats) -> Check | None:
     """Between neighbours in a series the sign changes like a fair coin."""
-    order = fit.series.order
+    order = fit.series.order[np.isin(fit.series.order, fit.counted)]
     above, linked = scores[:, order] > 0, np.diff(fit.series.member[order]) == 0
     if not linked.any():
         return None

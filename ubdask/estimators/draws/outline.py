@@ -88,10 +88,13 @@ def _series(posterior: Json) -> Json:
     x, member = np.array(series["x"]), np.array(series["member"])
     curves = {key: np.array(posterior[key], dtype=object) for key in _CURVES if posterior.get(key) is not None}
     stride = -(-int((member < _MOST_SERIES).sum()) // _MOST_POINTS)
+    is_datum = np.isfinite(curves.get("residual", curves["data"]).astype(float))
+    is_spared = is_datum & (is_datum.sum() <= _MOST_POINTS)  # a few data among many forecasts
     shown = []
     for number, name in enumerate(series["names"][:_MOST_SERIES]):
         rows = np.flatnonzero(member == number)
-        rows = rows[np.argsort(x[rows], kind="stable")][::stride]
+        rows = rows[np.argsort(x[rows], kind="stable")]
+        rows = rows[(np.arange(len(rows)) % stride == 0) | is_spared[rows]]
         shown.append(
             {"name": name, "x": x[rows].tolist(), **{key: each[rows].tolist() for key, each in curves.items()}}
         )

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ubdask.arrays import Floats, Integers, Json
+from ubdask.arrays import Flags, Floats, Integers, Json
 from ubdask.problem.groups import Labels
 from ubdask.problem.observations import Coordinate, Observations, as_numbers
 
@@ -38,6 +38,13 @@ def _is_monotone(codes: Integers, member: Integers) -> bool:
     return bool((steps >= 0).all() or (steps <= 0).all())
 
 
+def choose_outputs(series: Series, counted: Flags, most: int) -> Integers:
+    """At most so many, evenly along the series. Those with weight get half the room, or more if that is free."""
+    weighted, others = (series.order[flags[series.order]] for flags in (counted, ~counted))
+    weighted = weighted[:: -(-len(weighted) // max(most // 2, most - len(others))) or 1]
+    return np.sort(np.append(weighted, others[:: -(-len(others) // max(most - len(weighted), 1)) or 1]))
+
+
 def describe_layout(data: Observations, chosen: Integers, most: int) -> Json:
     """The grid on which the `chosen` observations lie. For data of over `most` places it is a list of just those."""
     dims, shape, coordinates, position = data.dims, data.shape, data.coordinates, data.kept[chosen]
@@ -50,7 +57,7 @@ def describe_layout(data: Observations, chosen: Integers, most: int) -> Json:
         "dims": list(dims),
         "shape": list(shape),
         "whole": data.size <= most,
-        "missing": data.size - len(data.values),
+        "missing": data.size - len(data.observed.values),
         "position": position.tolist(),
         "coordinates": {
             name: {

@@ -57,7 +57,7 @@ def posterior_fields(problem: CheckedProblem, posterior: Json | None, outputs: J
 def _with_theta_apart(problem: JointProblem, posterior: Json, joint: Json) -> Json:
     """The joint problem's last unknowns are θ, and its data end in zeros that are no observations."""
     original, hyperprior, size = problem.original, problem.prior.hyperprior, problem.original.unknowns
-    fields: Json = {"unknown_names": list(original.unknown_names), "observations": len(original.data)}
+    fields: Json = {"unknown_names": list(original.unknown_names), "observations": _count(original)}
     fields |= dict.fromkeys(("gradient", "gradient_se", "hessian", "hessian_se"))
     for key, name in _OF_THETA.items():
         if joint.get(key) is not None:
@@ -117,7 +117,7 @@ def _from_draws(problem: CheckedProblem, posterior: Json | None, outputs: Json, 
     fields: Json = {
         "unknown_names": list(problem.unknown_names),
         "units": _units(problem),
-        "observations": len(problem.data),
+        "observations": _count(problem),
         "data_sha256": _digest(original_of(problem)),
     }
     if None not in theta and outputs.get("converged") is not False:
@@ -152,9 +152,13 @@ def _predictions(posterior: Json) -> Json:
     }
 
 
+def _count(problem: CheckedProblem) -> int:
+    return int(problem.noise.counted(len(problem.data)).sum())
+
+
 @lru_cache(maxsize=1)
 def _digest(problem: CheckedProblem) -> str:
-    return hashlib.sha256(problem.data.astype("<f8").tobytes()).hexdigest()
+    return hashlib.sha256(problem.observations.observed.values.astype("<f8").tobytes()).hexdigest()
 
 
 def _units(problem: CheckedProblem) -> dict[str, str]:

@@ -14,7 +14,7 @@ from ubdask.estimators.draws.memory import Memory
 from ubdask.estimators.draws.misfit import Fit, find_misfit
 from ubdask.estimators.draws.predictions import describe_fields, describe_predictions, describe_replicas
 from ubdask.estimators.draws.sensitivity import against_theta
-from ubdask.estimators.draws.series import describe_layout, find_series
+from ubdask.estimators.draws.series import choose_outputs, describe_layout, find_series
 from ubdask.estimators.draws.weighted import MOST_KEPT_NUMBERS, WeightedDraws
 from ubdask.estimators.interface import Plan
 from ubdask.estimators.joint.problem import JointProblem, at_typical_theta, original_of
@@ -304,9 +304,8 @@ def _against_data(
     seen = _as_given(target, z[:, drawn])
     problem, joint = seen.problem, target.problem
     data, series = problem.data, find_series(problem.observations)
-    chosen = np.arange(len(data))
-    if len(data) > _MOST_OBSERVATIONS:
-        chosen = np.sort(series.order[:: -(-len(data) // _MOST_OBSERVATIONS)])
+    counted = problem.noise.counted(len(data))
+    chosen = choose_outputs(series, counted, _MOST_OBSERVATIONS)
     few = drawn[: int(np.clip(_MOST_CHECKED_NUMBERS // len(data), 3, _MOST_CHECKED))]
     scores = noise.scores(few, streams.fork("ties").uniform(len(few), len(data))[:, 0])
     if isinstance(joint, JointProblem) and joint.prior.hyperprior.has_weight:  # then θ's normals are not its quantiles
@@ -322,8 +321,8 @@ def _against_data(
         "misfit": findings,
         "checks": checks,
         "observation": chosen.tolist(),
-        "data": data[chosen].tolist(),
-        "residual": None if residuals is None else residuals[chosen].tolist(),
+        "data": plain(np.where(problem.observations.is_observed, data, np.nan)[chosen]),
+        "residual": None if residuals is None else plain(np.where(counted, residuals, np.nan)[chosen]),
         "layout": describe_layout(problem.observations, chosen, _MOST_OBSERVATIONS),
         "series": {
             "x": series.x[chosen].tolist(),
