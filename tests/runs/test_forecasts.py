@@ -128,3 +128,15 @@ def test_a_forecast_with_theta_integrated_out():
         abs(result.quantities["later"] - np.average(means, weights=weights)) < 4 * result.quantities_se["later"] < 0.5
     )
     assert result.observations == 6 and None not in result.predictions["noisy_upper"]
+
+
+@pytest.mark.system
+def test_an_emulator_keeps_a_positive_forecast_positive():
+    def forward(u):
+        return np.column_stack([u @ DESIGN[:-1].T, np.exp(5 * u @ DESIGN[-1])])
+
+    quantities = {"later": lambda u, predicted: np.log(predicted[:, -1]) / 5}
+    problem = ubdask.Problem(
+        forward, stats.norm([0, 0]), LEVELS, quantities=quantities, missing="predict", exact=True, theta=NOISE**-2
+    )
+    assert is_exact(ubdask.estimate(problem, solves=150, seed=1, options={"emulator": "on"}))

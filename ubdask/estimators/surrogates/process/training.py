@@ -102,13 +102,15 @@ def effects(target: Target, scale: OutputScale, predicted: Floats, shifts: Float
 def _output_scale(target: Target, predicted: Floats) -> OutputScale:
     """The noise's sd at the first prediction, which is the best, or failing that the spread of the best few."""
     noise, best = target.problem.noise, predicted[:1]
-    logs = (predicted > 0).all(axis=0) & (type(noise.underlying) not in (GaussianNoise, StudentNoise))
+    counted = noise.counted(predicted.shape[1])
+    # No data hold a forecast in place, and a quantity may take its log, so one that is positive is kept so.
+    logs = (predicted > 0).all(axis=0) & (~counted | (type(noise.underlying) not in (GaussianNoise, StudentNoise)))
     with np.errstate(all="ignore"):
         up, down = (noise.scatter(best, np.full(best.shape, sign), target.theta) for sign in (1.0, -1.0))
     spread = predicted[: max(len(predicted) // 4, 4)].std(axis=0)
     unit = spread if up is None or down is None else np.abs(up - down)[0] / 2 / noise.gain(target.theta)
     # An output with no noise of its own, such as a forecast, counts as much as a usual one.
-    usable = np.isfinite(unit) & (unit > 0) & noise.counted(len(unit))
+    usable = np.isfinite(unit) & (unit > 0) & counted
     shares = unit[usable & (spread > 0)] / spread[usable & (spread > 0)]
     unit = np.where(usable, unit, np.where(spread > 0, spread * (np.median(shares) if len(shares) else 1.0), 1.0))
     return OutputScale(
