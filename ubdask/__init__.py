@@ -23,7 +23,7 @@ if TYPE_CHECKING:
         ProportionalNoise,
         StudentNoise,
     )
-    from ubdask.problem.priors import Transform
+    from ubdask.problem.priors import Ensemble, Transform
     from ubdask.problem.problem import Problem
     from ubdask.run import Run, compare
     from ubdask.runs.result import Result
@@ -47,7 +47,7 @@ _HOMES = {
         "ProportionalNoise",
         "StudentNoise",
     ),
-    "problem.priors": ("Transform",),
+    "problem.priors": ("Ensemble", "Transform"),
     "problem.problem": ("Problem",),
     "run": ("Run", "compare"),
     "runs.result": ("Result",),
@@ -58,6 +58,7 @@ __all__ = [
     "CensoredNoise",
     "CorrelatedNoise",
     "Dose",
+    "Ensemble",
     "Event",
     "Executable",
     "GaussianField",

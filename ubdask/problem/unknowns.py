@@ -1,5 +1,6 @@
 """What the unknowns are called, and the functions of space that they make up."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,7 @@ from ubdask.problem.calls.fixed import Fixed
 from ubdask.problem.fields import GaussianField, box
 from ubdask.problem.parameters import Theta
 from ubdask.problem.priors import as_prior, is_list
+from ubdask.problem.priors.conversion import size_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,14 +42,14 @@ def name_unknowns(prior: Any, theta: Theta, size: int) -> tuple[str, ...]:
     """An entry of a dict that holds several unknowns numbers them: `k[0]`, `k[1]`."""
     if not isinstance(prior, Mapping):
         return tuple(f"u[{index}]" for index in range(size))
-    names = []
+    names, sizes = list[str](), dict[int, int]()
     for key, item in prior.items():
         if not isinstance(key, str) or not key.strip():
             raise InputError(f"the names of the unknowns must be text, not {key!r:.80}")
-        count = as_prior(item, theta).size
+        count = sizes[id(item)] = sizes.get(id(item)) or size_of(item, theta)
         names += [key] if count == 1 else [f"{key}[{index}]" for index in range(count)]
     if len(set(names)) < len(names):
-        raise InputError(f"two unknowns are named {next(name for name in names if names.count(name) > 1)!r}")
+        raise InputError(f"two unknowns are named {Counter(names).most_common(1)[0][0]!r}")
     return tuple(names)
 
 

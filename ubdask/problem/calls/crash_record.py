@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ubdask.arrays import Floats
 
 _HEAD = struct.Struct("dddqqq")
-_NOTE_BYTES, _MOST_UNKNOWNS, _MOST_MARKS = 256, 4096, 2**18
+_NOTE_BYTES, _MOST_UNKNOWNS, _MOST_MARKS = 256, 100_000, 2**18
 _MOST_NAMED, _START_NAMED = 32, 4
 _POINT_AT = _HEAD.size + _NOTE_BYTES
 _MARKS_AT = _POINT_AT + 8 * _MOST_UNKNOWNS

@@ -18,6 +18,7 @@ class Prior(ABC):
     size: int
     # Without one, θ can act on the prior only by moving `u`.
     has_density = True
+    _cautions: Sequence[str] = ()
 
     @abstractmethod
     def transform(self, z: Floats) -> Floats: ...
@@ -41,7 +42,8 @@ class Prior(ABC):
     def pull_back(self, z: Floats, gradient: Floats) -> Floats:
         """Gradients in `u` (..., points, unknowns) as gradients in `z`, which has one column for each point."""
         pulled = np.empty(np.broadcast_shapes(gradient.shape, z.T.shape))
-        for row, step in enumerate(_STEP * np.eye(self.size)[:, :, None]):
+        for row in range(self.size):
+            step = _STEP * (np.arange(self.size) == row)[:, None]
             pulled[..., row] = (gradient * (self.transform(z + step) - self.transform(z - step)).T).sum(axis=-1)
         return pulled / (2 * _STEP)
 
@@ -147,6 +149,11 @@ class Blocks(Prior):
     def out_of_reach(self, z: Floats) -> Flags | None:
         found = [flags for block, rows in self.blocks if (flags := block.out_of_reach(z[rows])) is not None]
         return np.logical_or.reduce(found) if found else None
+
+
+def cautions_of(prior: Prior) -> list[str]:
+    """What a result must say of how this prior falls short of the one that its user has in mind."""
+    return [caution for block, _ in blocks_of(prior) for caution in block._cautions]
 
 
 def blocks_of(prior: Prior) -> list[tuple[Prior, slice]]:

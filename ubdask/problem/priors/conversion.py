@@ -13,8 +13,11 @@ from ubdask.problem.priors.base import Blocks, CorrelatedNormal, Normal, Prior, 
 from ubdask.problem.priors.fixed import Constant
 from ubdask.problem.priors.joint import Dirichlet, KernelEstimate, KernelMarginal, MultivariateT
 from ubdask.problem.priors.quantiles import Discrete, Quantiles
+from ubdask.problem.priors.stacking import Interleaved, family_of, stacked
 
-MAX_UNKNOWNS = 4096
+MAX_UNKNOWNS = 100_000
+# Fewer distributions than this cost little one by one.
+_FEWEST_STACKED = 65
 
 
 def _side_by_side(blocks: Sequence[Prior]) -> Prior:
@@ -60,9 +63,7 @@ def as_prior(given: Any, theta: Theta | None = None) -> Prior:
         if not items:
             raise InputError("the prior is empty: give one distribution per unknown")
         check_size(len(items))
-        # `[stats.norm(0, 1)] * 1000` asks SciPy its questions once.
-        converted = {key: as_prior(item, theta) for key, item in {id(item): item for item in items}.items()}
-        return _side_by_side([block for item in items for block, _ in blocks_of(converted[id(item)])])
+        return _side_by_side(_blocks_in(items, theta))
     if isinstance(given, Prior):
         return given
     if isinstance(given, PriorFamily):
@@ -74,6 +75,44 @@ def as_prior(given: Any, theta: Theta | None = None) -> Prior:
             raise InputError(f"an unknown cannot be held fixed at {given}")
         return Constant(float(given))
     return _joint(given) or _univariate(given() if _is_own_table(given) else given)
+
+
+def _blocks_in(items: list[Any], theta: Theta | None) -> list[Prior]:
+    # `[stats.norm(0, 1)] * 1000` asks SciPy its questions once.
+    distinct = {id(item): item for item in items}
+    stackable = {key for key, item in distinct.items() if len(items) >= _FEWEST_STACKED and family_of(item)}
+    converted: dict[int, list[Prior]] = {}
+    blocks, size = list[Prior](), 0
+    for can_stack, group in groupby(items, lambda item: id(item) in stackable):
+        run = list(group)
+        if can_stack and len(run) >= _FEWEST_STACKED and any(item is not run[0] for item in run):
+            blocks.append(_stack(run))
+            size += len(run)
+            continue
+        for item in run:
+            if id(item) not in converted:
+                converted[id(item)] = [block for block, _ in blocks_of(as_prior(item, theta))]
+            blocks += converted[id(item)]
+            size += sum(block.size for block in converted[id(item)])
+            if size > MAX_UNKNOWNS:
+                raise InputError(f"the prior has {size:,} unknowns or more, and the limit is {MAX_UNKNOWNS:,}")
+    return blocks
+
+
+def _stack(items: list[Any]) -> Prior:
+    parts = []
+    for frozen, rows in stacked(items):
+        try:
+            parts.append((_univariate(frozen), rows))
+        except InputError:
+            for at in rows:  # to show the arguments of the one that is at fault
+                _univariate(items[at])
+            raise
+    return parts[0][0] if len(parts) == 1 else Interleaved(parts)
+
+
+def size_of(given: Any, theta: Theta) -> int:
+    return 1 if family_of(given) else as_prior(given, theta).size
 
 
 def _is_a(given: Any, *kinds: str) -> bool:

@@ -11,29 +11,61 @@ from scipy.special import ndtr
 
 from ubdask.arrays import Flags, Floats
 from ubdask.problem.priors.base import Independent, as_columns
+from ubdask.problem.priors.cut import cut_scores
 from ubdask.problem.priors.tabulated import exact_quantiles, is_searched, table_of
 
 # Beyond the first a normal tail is below the smallest double, and beyond the last 1 − tail rounds to 1.
 _REACHES = (37.0, 20.0, 8.0)
 
 
-def _log_normal(location: float, scale: float, sd: float, z: Floats) -> Floats:
+def _log_normal(location: Floats, scale: Floats, sd: Floats, z: Floats) -> Floats:
     return location + scale * np.exp(sd * z)
 
 
-def _log_uniform(location: float, scale: float, lower: float, upper: float, z: Floats) -> Floats:
+def _log_uniform(location: Floats, scale: Floats, lower: Floats, upper: Floats, z: Floats) -> Floats:
     return location + scale * np.exp(np.log(lower) * ndtr(-z) + np.log(upper) * ndtr(z))
 
 
-# The commonest priors of a positive unknown. SciPy's checks of each call took a quarter of an emulator's pilot.
-_FORMULAS: dict[type, Callable[..., Floats]] = {type(stats.lognorm): _log_normal, type(stats.loguniform): _log_uniform}
+def _cut_normal(location: Floats, scale: Floats, lower: Floats, upper: Floats, z: Floats) -> Floats:
+    return location + scale * cut_scores(z, lower, upper)
 
 
-def _formula_of(frozen: Any) -> Callable[[Floats], Floats]:
+# The commonest priors of a bounded unknown. SciPy's checks of each call took a quarter of an emulator's pilot.
+_FORMULAS: dict[type, Callable[..., Floats]] = {
+    type(stats.lognorm): _log_normal,
+    type(stats.loguniform): _log_uniform,
+    type(stats.truncnorm): _cut_normal,
+}
+# A cut that leaves less of a normal than this needs SciPy's logarithms to keep its digits.
+_LEAST_UNCUT = 1e-3
+
+
+def _formula_of(frozen: Any) -> Callable[[Floats], Floats] | None:
     if not (formula := _FORMULAS.get(type(getattr(frozen, "dist", None)))):
-        return partial(exact_quantiles, frozen)
+        return None
     shapes, location, scale = frozen.dist._parse_args(*frozen.args, **frozen.kwds)
-    return partial(formula, *(np.asarray(each).item() for each in (location, scale, *shapes)))
+    if formula is _cut_normal and np.min(ndtr(shapes[1]) - ndtr(shapes[0])) < _LEAST_UNCUT:
+        return None
+    return partial(formula, *(np.asarray(each, dtype=float).reshape(-1, 1) for each in (location, scale, *shapes)))
+
+
+def _by_tables(
+    location: Floats, scale: Floats, tables: list[tuple[Callable[[Floats], Floats], list[int]]], z: Floats
+) -> Floats:
+    u = np.empty(z.shape)
+    for table, rows in tables:
+        u[rows] = table(z[rows])
+    return location + scale * u
+
+
+def _tables_of(frozen: Any, size: int) -> Callable[[Floats], Floats]:
+    """Of a distribution of several unknowns. Those that differ only in location and scale share a table."""
+    shapes, location, scale = frozen.dist._parse_args(*frozen.args, **frozen.kwds)
+    alike: dict[tuple[Any, ...], list[int]] = {}
+    for row, (_, *key) in enumerate(zip(range(size), *(np.broadcast_to(each, size) for each in shapes), strict=True)):
+        alike.setdefault(tuple(key), []).append(row)
+    tables = [(table_of(frozen.dist(*key)), rows) for key, rows in alike.items()]
+    return partial(_by_tables, *as_columns(location, scale), tables)
 
 
 class Quantiles(Independent):
@@ -60,29 +92,20 @@ class Quantiles(Independent):
             return False
 
     @cached_property
-    def _row_maps(self) -> list[Callable[[Floats], Floats]]:
-        """One for all the rows, or one for each; none if SciPy is to be given all the rows at once."""
+    def _map(self) -> Callable[[Floats], Floats] | None:
+        """None if SciPy is to be given all the rows at once."""
         frozen = self.frozen
+        if formula := _formula_of(frozen):
+            return formula
         if self.scalar:
-            return [table_of(frozen) if is_searched(frozen) else _formula_of(frozen)]
-        if not (hasattr(frozen, "dist") and is_searched(frozen)):
-            return []
-
-        def at(row: int, argument: Any) -> Any:
-            return np.broadcast_to(argument, self.size)[row]
-
-        return [
-            table_of(frozen.dist(*(at(row, a) for a in frozen.args), **{k: at(row, a) for k, a in frozen.kwds.items()}))
-            for row in range(self.size)
-        ]
+            return table_of(frozen) if is_searched(frozen) else partial(exact_quantiles, frozen)
+        return _tables_of(frozen, self.size) if hasattr(frozen, "dist") and is_searched(frozen) else None
 
     def _quantiles(self, z: Floats) -> Floats:
         if np.abs(z).max(initial=0.0) > _REACHES[-1]:
             z = np.clip(z, -self.reach, self.reach)
-        if self.scalar:
-            return self._row_maps[0](z)
-        if self._row_maps:
-            return np.array([to_u(row) for to_u, row in zip(self._row_maps, z, strict=True)])
+        if self._map:
+            return self._map(z)
         tail = ndtr(-np.abs(z))
         return np.where(z < 0, self._quantile(tail.T, False).T, self._quantile(tail.T, True).T)
 
