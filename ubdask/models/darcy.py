@@ -13,7 +13,9 @@ from ubdask.errors import InputError
 from ubdask.models.darcy_solver import Expansion, PressureSolver, cost, read_points
 from ubdask.problem.observations import Observations
 from ubdask.problem.priors import Normal
-from ubdask.problem.problem import MAX_UNKNOWNS, Problem
+from ubdask.problem.problem import Problem
+
+_MOST_MODES = 4096
 
 
 def cosines(index: Integers, x: Floats) -> Floats:
@@ -39,8 +41,8 @@ def prior(modes: int, amplitude: float) -> dict[str, Normal]:
 
 
 def build(data: str | None = None, modes: int = 64, adjoint: bool = True, missing: str = "refuse") -> Problem:
-    if not isinstance(modes, int) or not 1 <= modes <= MAX_UNKNOWNS:
-        raise InputError(f"modes must be a whole number from 1 to {MAX_UNKNOWNS}, not {modes!r}")
+    if not isinstance(modes, int) or not 1 <= modes <= _MOST_MODES:
+        raise InputError(f"modes must be a whole number from 1 to {_MOST_MODES}, not {modes!r}")
     if not isinstance(adjoint, bool):
         raise InputError(f"adjoint must be true or false, not {adjoint!r}")
     x, y, pressure = read_points("darcy", data, "pressure", missing)

@@ -12,8 +12,9 @@ from ubdask.models.meshes import locate
 from ubdask.models.toy import cells
 from ubdask.problem.observations import Observations
 from ubdask.problem.priors import Uniform
-from ubdask.problem.problem import MAX_UNKNOWNS, Problem
+from ubdask.problem.problem import Problem
 
+_MOST_MODES = 4096
 _CACHED_NUMBERS = 2**15
 _FEW_OBSERVATIONS = 16
 
@@ -79,8 +80,8 @@ def coefficient(u: Floats, x: Floats) -> Floats:
 
 
 def build(data: str | None = None, modes: int = 2, missing: str = "refuse") -> Problem:
-    if not isinstance(modes, int) or not 1 <= modes <= MAX_UNKNOWNS:
-        raise InputError(f"modes must be a whole number from 1 to {MAX_UNKNOWNS}, not {modes!r}")
+    if not isinstance(modes, int) or not 1 <= modes <= _MOST_MODES:
+        raise InputError(f"modes must be a whole number from 1 to {_MOST_MODES}, not {modes!r}")
     x, y = read_profile("elliptic", data, missing)
     prior = {f"mode {k}": Uniform(-1.0, 1.0) for k in range(1, modes + 1)}
     return Problem(
