@@ -48,7 +48,9 @@ def with_point(text: str) -> str:
 
 def squeezed(value: float, width: int, most_digits: int = _DIGITS_OF_A_DOUBLE) -> str | None:
     """`value` with a decimal point, and as many significant digits as `width` characters hold."""
-    for digits in range(min(most_digits, _DIGITS_OF_A_DOUBLE, width), 0, -1):
+    if most_digits >= _DIGITS_OF_A_DOUBLE and len(text := with_point(repr(float(value)))) <= width:
+        return text
+    for digits in range(min(most_digits, _DIGITS_OF_A_DOUBLE, width - 1 - (value < 0)), 0, -1):
         for text in _spellings(float(f"{value:.{digits - 1}e}")):
             if len(text) <= width:
                 return text

@@ -16,9 +16,10 @@ import numpy as np
 
 from ubdask.arrays import Floats
 from ubdask.errors import SolverError, UbdaskError
-from ubdask.problem.calls.clock import Overdue, oversight, seconds_left
+from ubdask.problem.calls.clock import Overdue, seconds_left
 from ubdask.problem.calls.outages import Doubtful
 from ubdask.processes import how_it_ended, kill_family
+from ubdask.solvers.executable.copies import WorkingCopies
 from ubdask.solvers.executable.numerals import Unreadable
 from ubdask.solvers.executable.outputs import text_of
 
@@ -46,7 +47,7 @@ class OutputNotFinite(Exception):
 class SolveFolder:
     """A solve's folder. `copies` and `directory` are named from its top, and the rest from `directory`.
 
-    `outputs` are removed before the run, since one among the copies would pass for this solve's. `normal_end` is a
+    `outputs` are not copied, since one among the copies would pass for this solve's. `normal_end` is a
     file, or None for what the program prints, and the text that it must hold. `leaves_out` says what not to copy.
     """
 
@@ -56,12 +57,6 @@ class SolveFolder:
     stdin: str | None = None
     normal_end: tuple[str | None, str] | None = None
     leaves_out: Callable[[Path], bool] | None = None
-
-
-def _is_no_input(path: Path) -> bool:
-    """Stores, environments and version control, which may well lie in a model's folder."""
-    is_ours = path.name.startswith("ubdask-") or path.suffix == ".zarr" or (path / "zarr.json").exists()
-    return path.is_dir() and (is_ours or path.name == ".git" or (path / "pyvenv.cfg").exists())
 
 
 def in_any_case(folder: Path, name: str) -> Path:
@@ -81,6 +76,7 @@ class Runner:
     def __init__(self, name: str):
         self.name = name
         self._kept: deque[str] = deque()
+        self._copies = WorkingCopies()
 
     def solve(
         self,
@@ -94,9 +90,9 @@ class Runner:
 
         `reader` is shown the working directory before the run, and gives what reads it afterwards.
         """
+        absent = {os.path.normpath(f"{layout.directory}/{name}") for name in (*layout.outputs, *inputs)}
         try:
-            with tempfile.TemporaryDirectory(prefix="ubdask-solve-", dir=oversight.scratch) as scratch:
-                top = Path(scratch, "solve")
+            with self._copies.lent(layout.copies, layout.leaves_out, absent) as top:
                 folder = _prepare(top, layout, inputs)
                 read = reader(folder)
                 status = _run(command, folder, layout.stdin)
@@ -150,23 +146,13 @@ class Runner:
 
 
 def _prepare(top: Path, layout: SolveFolder, inputs: Mapping[str, str]) -> Path:
-    def passed_over(folder: str, names: list[str]) -> list[str]:
-        paths = [Path(folder, name) for name in names]
-        return [path.name for path in paths if _is_no_input(path) or (layout.leaves_out and layout.leaves_out(path))]
-
-    for name, source in layout.copies.items():
-        (top / name).parent.mkdir(parents=True, exist_ok=True)
-        if source.is_dir():
-            shutil.copytree(source, top / name, dirs_exist_ok=True, ignore=passed_over)
-        else:
-            shutil.copy(source, top / name)
     folder = top / layout.directory
     folder.mkdir(parents=True, exist_ok=True)
-    for name in layout.outputs:
+    for name in layout.outputs:  # where letter case does not count, one may have been copied under another spelling
         (folder / name).unlink(missing_ok=True)
     for name, text in inputs.items():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        (folder / name).unlink(missing_ok=True)  # the copy may be read-only
+        (folder / name).unlink(missing_ok=True)  # a copy in another letter case may be read-only
         (folder / name).write_bytes(text.encode(errors="surrogateescape"))
     return folder
 

@@ -2,10 +2,11 @@
 
 import os
 import shutil
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from ubdask.solvers.executable.running import SolveFolder, _is_no_input
+from ubdask.solvers.executable.copies import to_copy
+from ubdask.solvers.executable.running import SolveFolder
 
 
 def source_files(
@@ -18,22 +19,14 @@ def source_files(
     outputs = {os.path.normpath(Path(layout.directory, name)) for name in layout.outputs}
     paths = [
         path
-        for name, source in layout.copies.items()
-        for path in _copied(source, layout)
-        if os.path.normpath(name / path.relative_to(source)) not in outputs
+        for top, source in layout.copies.items()
+        if source.exists()
+        for name, path, _ in to_copy(source, layout.leaves_out, top)
+        if name not in outputs and path.is_file() and "__pycache__" not in path.relative_to(source).parts
     ]
     command = [*(shutil.which(word) or word for word in words[:1]), *words[1:]]
     paths += [*templates, *(Path(word) for word in command if os.path.isabs(word) and os.path.isfile(word))]
     return {_name(path, home): path for path in paths}
-
-
-def _copied(source: Path, layout: SolveFolder) -> Iterator[Path]:
-    if not source.is_dir():
-        yield source
-        return
-    for path in sorted(source.iterdir()):
-        if not (_is_no_input(path) or path.name == "__pycache__" or (layout.leaves_out and layout.leaves_out(path))):
-            yield from _copied(path, layout)
 
 
 def _name(path: Path, home: Path) -> str:

@@ -4,6 +4,7 @@ Which files such a function opens is not known, and some may be inputs, so none 
 """
 
 import os
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -11,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from ubdask.arrays import Floats
+from ubdask.solvers.executable.copies import COARSEST_TICK
 from ubdask.solvers.executable.numerals import Unreadable
 
-_COARSEST_TICK = 2 * 10**9  # nanoseconds, on FAT
 _ADVICE = 'Remove old outputs from files, or name each output, as in outputs={"file": NAME, "read": function}'
 
 
@@ -28,7 +29,8 @@ class FolderReader:
         paths = [path for path in folder.rglob("*") if path.is_file()]
         # A file that is written again within one tick of the clock must not look untouched.
         for path in paths:
-            os.utime(path, ns=(path.stat().st_atime_ns, path.stat().st_mtime_ns - _COARSEST_TICK))
+            if (status := path.stat()).st_mtime_ns >= time.time_ns() - COARSEST_TICK:
+                os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns - COARSEST_TICK))
         stamps = {path.relative_to(folder): _stamp(path) for path in paths}
         try:
             old = self._read(folder)
