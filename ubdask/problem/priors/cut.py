@@ -34,15 +34,15 @@ def cut_scores(scores: Floats, lower: Floats, upper: Floats) -> Floats:
 
 
 def on_scale(u: Floats, is_log: Flags) -> Floats:
-    """With logarithms in the rows that are `is_log`."""
+    """With log10 in the rows that are `is_log`."""
     scaled = np.array(u, dtype=float)
     with np.errstate(divide="ignore"):
-        scaled[is_log] = np.log(scaled[is_log])
+        scaled[is_log] = np.log10(scaled[is_log])
     return scaled
 
 
 class CutNormal(Prior):
-    """`centres` and `sds` are those of the uncut normals, of the natural logarithm where `is_log`.
+    """`centres` and `sds` are those of the uncut normals, of log10 where `is_log`.
 
     `bounds` has shape (2, size). The `links` are a Gaussian copula, and their factors' rows have length 1.
     """
@@ -71,7 +71,7 @@ class CutNormal(Prior):
             rows = slice(first, first + step)
             cut = cut_scores(scores[rows], self._lower[rows], self._upper[rows]) if self._is_cut else scores[rows]
             u, is_log = self._centres[rows] + self._sds[rows] * cut, self._is_log[rows]
-            u[is_log] = np.exp(u[is_log])
+            u[is_log] = 10.0 ** u[is_log]
             yield rows, cut, np.clip(u, *self._bounds[:, rows])  # against rounding
 
     def transform(self, z: Floats) -> Floats:
@@ -84,7 +84,7 @@ class CutNormal(Prior):
         slopes = self._scores(z)
         for rows, cut, u in self._pieces(slopes):
             squeeze = self._within[rows] * np.exp((cut**2 - slopes[rows] ** 2) / 2)
-            slopes[rows] = self._sds[rows] * squeeze * np.where(self._is_log[rows, None], u, 1.0)
+            slopes[rows] = self._sds[rows] * squeeze * np.where(self._is_log[rows, None], np.log(10) * u, 1.0)
         pulled = gradient * slopes.T
         for link in self._links:
             through = pulled[..., link.rows] @ link.factor
@@ -93,7 +93,8 @@ class CutNormal(Prior):
         return pulled
 
     def _log_marginals(self, x: Floats) -> Floats:
-        return -0.5 * x**2 - np.log(self._sds * self._within) - self._is_log[:, None] * (self._centres + self._sds * x)
+        stretch = np.log(10) * self._is_log[:, None] * (self._centres + self._sds * x)
+        return -0.5 * x**2 - np.log(self._sds * self._within) - stretch
 
     def log_density(self, u: Floats) -> Floats:
         assert self.has_density

@@ -1,15 +1,18 @@
 """Reads a control file, classic or of version 2. Names are in lower case, since PEST does not tell the cases apart."""
 
+import math
 import os
 import re
 import unicodedata
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
 from ubdask.errors import InputError
+from ubdask.problem.priors import MAX_UNKNOWNS
 from ubdask.solvers.executable.numerals import numeral
 from ubdask.solvers.pest.records import Line, Record, external, inline, lines_of, named_file
 from ubdask.solvers.pest.settings import SECTIONS_OF_THE_SEARCH, Settings
@@ -29,8 +32,9 @@ _TABLES: dict[str, dict[str, str]] = {
 }
 _OTHER_SECTIONS = ("control data", "observation groups", "model command line", "model input/output")
 # Columns that PEST++ acts on. Any others are the modeller's own notes.
-_OF_NOISE = ("standard_deviation", "less_than", "greater_than", "lower_bound", "upper_bound", "link_to", "cycle")
-_INEQUALITY = re.compile(r"l_|g_|less|greater|[<>]@")
+_OF_NOISE = ("standard_deviation", "lower_bound", "upper_bound", "link_to", "cycle")
+# How the name of a group of inequalities begins. The signs are read from the value to the output.
+_AT_MOST, _AT_LEAST = ("l_", "less", ">@"), ("g_", "greater", "<@")
 _TERM = re.compile(r"\s*([-+]?)\s*([-+]?[\d.]+(?:[ed][-+]?\d+)?)\s*\*\s*(?:log\s*\(\s*([^\s)]+)\s*\)|(\S+))")
 
 
@@ -46,6 +50,7 @@ class CaseParameter(NamedTuple):
     offset: float
     parent: str | None
     sd: float | None
+    group: str
 
     @property
     def is_adjustable(self) -> bool:
@@ -53,13 +58,17 @@ class CaseParameter(NamedTuple):
 
 
 class Observation(NamedTuple):
-    """An article of prior information has `factors`, of the parameters on their transformed scales."""
+    """An article of prior information has `factors`, of the parameters on their transformed scales.
+
+    An inequality has the `limits` that its output should lie between.
+    """
 
     name: str
     value: float
     weight: float
     group: str
     factors: dict[str, float] | None = None
+    limits: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True)
@@ -75,7 +84,7 @@ class Case:
     outputs: list[Record]
     settings: Settings
 
-    @property
+    @cached_property
     def adjustable(self) -> list[CaseParameter]:
         return [parameter for parameter in self.parameters.values() if parameter.is_adjustable]
 
@@ -85,9 +94,16 @@ def read_case(path: Path, ignore: Collection[str] = ()) -> Case:
     lines, tables = _sections(path, settings)
     counts = _control_data(lines, settings)
     _check_groups(lines.get("observation groups", []), settings)
-    ties = [line for line in lines.get("parameter data", []) if len(line.words) == 2]
-    tables["parameter data"] += [_parameter_row(line) for line in lines.get("parameter data", []) if line not in ties]
-    tables["observation data"] += map(_observation_row, lines.get("observation data", []))
+    _check_limit(path, lines.get("parameter data", []), tables["parameter data"])
+    ties = []
+    for line in lines.get("parameter data", []):
+        if len(words := line.words) == 2:
+            ties.append(line)
+        elif "=" in "".join(words[:2]):
+            line.refuse("a secondary parameter, which an equation defines, is not supported")
+        else:
+            tables["parameter data"].append(inline(line, _PARAMETER, len(_PARAMETER) - 1, len(_PARAMETER)))
+    tables["observation data"] += (inline(line, _OBSERVATION, 4, 3) for line in lines.get("observation data", []))
     tables["prior information"] += map(_article, _continued(lines.get("prior information", [])))
     files = [inline(line, _FILES, 2) for line in lines.get("model input/output", [])]
     if files and "NTPLFLE" not in counts:
@@ -167,6 +183,14 @@ def _control_data(sections: Mapping[str, list[Line]], settings: Settings) -> dic
     return counts
 
 
+def _check_limit(path: Path, lines: Sequence[Line], records: Sequence[Record]) -> None:
+    """Before the rows are read, so that the refusal is quick."""
+    if len(lines) + len(records) > MAX_UNKNOWNS:
+        transforms = [word for line in lines for word in line.words[1:2]] + [each.text("partrans") for each in records]
+        if (count := sum(word.lower() in ("none", "log") for word in transforms)) > MAX_UNKNOWNS:
+            raise InputError(f"{path} has {count:,} adjustable parameters, and the limit is {MAX_UNKNOWNS:,}")
+
+
 def _check_sizes(path: Path, tables: Mapping[str, list[Record]], counts: Mapping[str, tuple[Line, int]]) -> None:
     for size, (name, rows) in zip(("NPAR", "NOBS", "NPRIOR", "NTPLFLE", "NINSFLE"), tables.items(), strict=True):
         if size in counts and counts[size][1] != len(rows):
@@ -192,23 +216,10 @@ def _unquoted(command: str, folder: Path) -> str:
 
 def _unique(records: list[Record], column: str) -> list[Record]:
     counts = Counter(record.name(column) for record in records)
-    for record in reversed(records):
+    for record in reversed(records if len(counts) < len(records) else []):
         if counts[record.name(column)] > 1:
             record.line.refuse(f"{record.name(column)} is listed twice")
     return records
-
-
-def _parameter_row(line: Line) -> Record:
-    if "=" in "".join(line.words[:2]):
-        line.refuse("a secondary parameter, which an equation defines, is not supported")
-    is_shifted = any(map(numeral, line.words[len(_PARAMETER) :][:1]))
-    return inline(line, _PARAMETER, len(_PARAMETER) - 1, may_have_remark=not is_shifted)
-
-
-def _observation_row(line: Line) -> Record:
-    # A number in the group's place, with more words after it, is a stray space that has moved the fields along.
-    is_shifted = any(map(numeral, line.words[3:4]))
-    return inline(line, _OBSERVATION, len(_OBSERVATION), may_have_remark=not is_shifted)
 
 
 def _parameters(records: list[Record], ties: Sequence[Line], settings: Settings) -> dict[str, CaseParameter]:
@@ -235,17 +246,18 @@ def _parameter(record: Record, parents: Mapping[str, str], settings: Settings) -
     name, transform, refuse = record.name("parnme"), record.name("partrans"), record.line.refuse
     if transform not in ("none", "log", "fixed", "tied"):
         refuse(f"PARTRANS must be none, log, fixed or tied, not {transform!r:.40}")
-    initial, lower, upper = (record.real(column) for column in ("parval1", "parlbnd", "parubnd"))
+    initial, lower, upper = record.real("parval1"), record.real("parlbnd"), record.real("parubnd")
     parent = record.name("partied", parents.get(name, "")) if transform == "tied" else None
     sd = record.real("standard_deviation") if "standard_deviation" in record.cells else None
-    found = CaseParameter(
-        name, transform, initial, lower, upper, record.real("scale", "1"), record.real("offset", "0"), parent, sd
-    )
+    scale, offset = record.real("scale", "1"), record.real("offset", "0")
+    if transform != "tied" and lower == initial == upper:
+        transform = "fixed"
+    found = CaseParameter(name, transform, initial, lower, upper, scale, offset, parent, sd, record.name("pargp", ""))
     if "cycle" in record.cells:
         settings.unsupported(record.line, "cycle", "the column cycle")
     if found.is_adjustable:
-        if not (lower <= initial <= upper and lower < upper):
-            refuse(f"{name} starts at {initial:g}, which must lie between bounds that differ: {lower:g} and {upper:g}")
+        if not lower < upper:
+            refuse(f"the lower bound of {name}, {lower:g}, must be below the upper, {upper:g}")
         if transform == "log" and lower <= 0:
             refuse(f"{name} is log-transformed, so its lower bound must be positive, not {lower:g}")
         if not found.scale or (sd is not None and sd <= 0):
@@ -257,12 +269,23 @@ def _weighted(record: Record, name: str, value: float, settings: Settings) -> Ob
     weight, group = record.real("weight"), unicodedata.normalize("NFKC", record.name("obgnme"))
     if weight < 0:
         record.line.refuse(f"the weight of {name} must be 0 or more, not {weight:g}")
-    if weight and _INEQUALITY.match(group):
-        settings.unsupported(record.line, "inequalities", f"the group {group}, whose name makes it an inequality,")
     for column in _OF_NOISE:
         if weight and column in record.cells:
             settings.unsupported(record.line, column, f"the column {column} of an observation with a weight")
-    return Observation(name, value, weight, group)
+    return Observation(name, value, weight, group, None, _limits(record, value, group, settings) if weight else None)
+
+
+def _limits(record: Record, value: float, group: str, settings: Settings) -> tuple[float, float] | None:
+    """As in PEST++, a group's name goes before the columns."""
+    if group.startswith(_AT_MOST + _AT_LEAST) and settings.wants("inequalities"):
+        return (-math.inf, value) if group.startswith(_AT_MOST) else (value, math.inf)
+    given = {
+        key: record.real(key) for key in ("greater_than", "less_than") if key in record.cells and settings.wants(key)
+    }
+    lower, upper = given.get("greater_than", -math.inf), given.get("less_than", math.inf)
+    if lower > upper:
+        record.line.refuse(f"no output can be greater than {lower:g} and less than {upper:g}")
+    return (lower, upper) if given else None
 
 
 def _observation(record: Record, settings: Settings) -> Observation:

@@ -3,20 +3,22 @@
 from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
-from ubdask.arrays import Floats
 from ubdask.errors import InputError
-from ubdask.problem.priors import check_size
 from ubdask.solvers.pest.control import Case
-from ubdask.solvers.pest.records import Line, first_found, lines_of, names_in, rows_of
-from ubdask.tables.text_files import read_bytes
+from ubdask.solvers.pest.matrices import BINARY, Matrix, read_binary, read_csv
+from ubdask.solvers.pest.records import Line, first_found, lines_of, names_in
 from ubdask.wording import suggestion
 
 # Matrix files hold about seven digits.
 _ASYMMETRY = 1e-5
+# Parameters that are correlated, even by way of others, take a dense matrix.
+_MOST_CORRELATED = 10_000
 _KEYWORDS = ("file", "variance_multiplier", "first_parameter", "last_parameter", "parameter_list_file")
 
 
@@ -24,7 +26,7 @@ class Block(NamedTuple):
     """Parameters that are independent of all others. `matrix` is a vector of variances if they are of each other."""
 
     names: list[str]
-    matrix: Floats
+    matrix: Any
 
 
 def read_covariance(path: Path, case: Case) -> list[Block]:
@@ -34,7 +36,27 @@ def read_covariance(path: Path, case: Case) -> list[Block]:
     for name, count in Counter(name for block in blocks for name in block.names).items():
         if count > 1:
             raise InputError(f"{path} names {name} twice")
-    return blocks
+    return [part for block in blocks for part in _independent_parts(block, path)]
+
+
+def _independent_parts(block: Block, path: Path) -> list[Block]:
+    names, matrix = block
+    if matrix.ndim == 1:
+        return [block]
+    labels = connected_components(matrix, directed=False)[1]
+    sizes = np.bincount(labels)
+    if sizes.max() > _MOST_CORRELATED:
+        raise InputError(
+            f"{path} correlates {sizes.max():,} parameters in one block, and the limit is {_MOST_CORRELATED:,}. Draw "
+            "an ensemble from it, and give that with --set ensemble=FILE"
+        )
+    alone = np.flatnonzero(sizes[labels] == 1)
+    parts = [Block([names[at] for at in alone], matrix.diagonal()[alone])] if len(alone) else []
+    order, ends = np.argsort(labels, kind="stable"), np.cumsum(sizes)
+    gathered = matrix[order][:, order]
+    for first, end in zip((ends - sizes)[sizes > 1].tolist(), ends[sizes > 1].tolist(), strict=True):
+        parts.append(Block([names[at] for at in order[first:end]], gathered[first:end, first:end].toarray()))
+    return parts
 
 
 def _uncertainties(path: Path, case: Case) -> list[Block]:
@@ -81,11 +103,11 @@ def _named(start: Line, lines: list[Line], case: Case) -> Block:
     if ends and (len(ends) == 1 or "parameter_list_file" in given):
         start.refuse("give either first_parameter and last_parameter, or parameter_list_file")
     if ends:
-        names = _from_first_to_last(given, case, len(matrix))
+        names = _from_first_to_last(given, case, matrix.shape[0])
     elif "parameter_list_file" in given:
         names = names_in(first_found(given["parameter_list_file"].words[1], *folders))
-    if len(names) != len(matrix):
-        start.refuse(f"this block is for {len(names)} parameters, and its matrix has {len(matrix)} rows")
+    if len(names) != matrix.shape[0]:
+        start.refuse(f"this block is for {len(names)} parameters, and its matrix has {matrix.shape[0]} rows")
     return Block(names, matrix * (_positive(given["variance_multiplier"]) if "variance_multiplier" in given else 1.0))
 
 
@@ -103,23 +125,29 @@ def _from_first_to_last(given: Mapping[str, Line], case: Case, size: int) -> lis
 
 
 def _matrix(path: Path) -> Block:
-    rows, columns, matrix = {".jcb": _binary, ".jco": _binary, ".csv": _csv}.get(path.suffix.lower(), _text)(path)
+    """Its matrix is sparse, unless it is a vector."""
+    suffix = path.suffix.lower()
+    rows, columns, matrix = (read_binary if suffix in BINARY else read_csv if suffix == ".csv" else _text)(path)
+    matrix = matrix if matrix.ndim == 1 else sparse.csr_array(matrix)
     # Columns have shorter names than rows in the older binary format.
     is_square = len(rows) == len(columns) and all(map(str.startswith, rows, columns))
-    if not is_square or not np.isfinite(matrix).all():
+    if not is_square or not np.isfinite(matrix if matrix.ndim == 1 else matrix.data).all():
         raise InputError(
             f"{path} is no covariance: it needs finite numbers, and the same names in the same order for rows and "
             "columns"
         )
-    variances = matrix if matrix.ndim == 1 else np.diag(matrix)
+    variances = matrix if matrix.ndim == 1 else matrix.diagonal()
     for at in np.flatnonzero(variances <= 0)[:1]:
         raise InputError(f"{path} gives {rows[at]} a variance of {variances[at]:g}, which must be positive")
-    if matrix.ndim == 2 and (np.abs(matrix - matrix.T) > _ASYMMETRY * np.sqrt(np.outer(variances, variances))).any():
-        raise InputError(f"{path} is no covariance: it is not symmetric")
+    if matrix.ndim == 2:
+        gaps = (matrix - matrix.T).tocoo()
+        if (np.abs(gaps.data) > _ASYMMETRY * np.sqrt(variances[gaps.row] * variances[gaps.col])).any():
+            raise InputError(f"{path} is no covariance: it is not symmetric")
+        matrix.eliminate_zeros()
     return Block(rows, matrix)
 
 
-def _text(path: Path) -> tuple[list[str], list[str], Floats]:
+def _text(path: Path) -> Matrix:
     first, *lines = lines_of(path) or [Line(path, 1, "")]
     if len(first.words) != 3:
         first.refuse("a matrix file begins with its numbers of rows and columns, and a code")
@@ -135,49 +163,4 @@ def _text(path: Path) -> tuple[list[str], list[str], Floats]:
     shape = (height,) if code == -1 else (height, width)
     if len(numbers) != np.prod(shape) or (len(lists[0]), len(lists[-1])) != (height, width):
         first.refuse(f"the matrix is {height} by {width}, and has {len(numbers)} numbers and {len(lists[0])} names")
-    return lists[0], lists[-1], np.reshape(numbers, shape)
-
-
-def _csv(path: Path) -> tuple[list[str], list[str], Floats]:
-    rows = rows_of(path, ",")
-    top, header = next(rows, (Line(path, 1, ""), []))
-    columns = [name.lower() for name in header[1:] if name]
-    if not columns:
-        top.refuse("a covariance as CSV begins with a line of names, with commas between them and no title above")
-    check_size(len(columns))
-    names, numbers, width = [], [], len(columns) + 1
-    for line, cells in rows:
-        if len(cells) < width or any(cells[width:]):
-            line.refuse(
-                f"the row has {len(cells)} cells, and line {top.number} calls for a name and {width - 1} numbers"
-            )
-        names.append(cells[0].lower())
-        numbers.append(np.array([line.real(cell, "an entry") for cell in cells[1:width]]))
-    return names, columns, np.array(numbers)
-
-
-def _binary(path: Path) -> tuple[list[str], list[str], Floats]:
-    """Negative sizes mark the older format, whose entries have one index, counted down the columns from 1."""
-    raw = read_bytes(path)
-    width, height, count = np.frombuffer(raw[:12].ljust(12, b"\0"), "<i4").tolist()
-    is_older, width, height = width < 0, abs(width), abs(height)
-    entry = np.dtype([("at", "<i4", (1 if is_older else 2,)), ("value", "<f8")])
-    column_bytes, row_bytes = (12, 20) if is_older else (200, 200)
-    columns_at = 12 + count * entry.itemsize
-    rows_at = columns_at + width * column_bytes
-    damaged = InputError(f"{path} is not a binary matrix of PEST's, or it is damaged: save the covariance as text")
-    if count < 0 or not width or width != height or len(raw) != rows_at + height * row_bytes:
-        raise damaged
-    check_size(height)
-    entries = np.frombuffer(raw, entry, count, 12)
-    columns, rows = np.divmod(entries["at"][:, 0] - 1, height) if is_older else entries["at"].T[::-1]
-    if count and not 0 <= min(rows.min(), columns.min()) <= max(rows.max(), columns.max()) < height:
-        raise damaged
-    matrix = np.zeros((height, width))
-    matrix[rows, columns] = entries["value"]
-
-    def names(start: int, length: int) -> list[str]:
-        cut = (raw[start + at * length : start + (at + 1) * length] for at in range(height))
-        return [name.decode(errors="replace").strip(" \0").lower() for name in cut]
-
-    return names(rows_at, row_bytes), names(columns_at, column_bytes), matrix
+    return Matrix(lists[0], lists[-1], np.reshape(numbers, shape))

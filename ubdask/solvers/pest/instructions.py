@@ -85,11 +85,15 @@ class Instructions:
     def read(self, raw: bytes) -> dict[str, Numeral]:
         """Programs differ on a marker's letter case too. Any way of reading will do, unless another disagrees."""
         lines = split_lines(_bytewise(text_of(raw)))
-        walks = [
-            _Walk(lines, self._separators, dialect, folds).follow(self._steps)
+        ways = [
+            (dialect, folds)
             for dialect in self._dialects
             for folds in ((True, False) if self._has_letters and dialect == "pest" else (False,))
         ]
+        walks = [_Walk(lines, self._separators, *ways[0]).follow(self._steps)]
+        if walks[0].fault is None and not walks[0].met_a_choice:
+            return walks[0].found
+        walks += [_Walk(lines, self._separators, *way).follow(self._steps) for way in ways[1:]]
         ended = [walk for walk in walks if walk.fault is None]
         if not ended:
             raise Unreadable(walks[0].fault)
@@ -148,6 +152,7 @@ class _Walk:
     """One reading of a file. With `folds`, markers match in any letter case.
 
     `fault` is why it stopped short. It `is_doubtful` if it cut a number in two or passed over a line that did not fit.
+    Unless one that follows the manual has a fault or `met_a_choice`, every other way of reading takes the same steps.
     """
 
     def __init__(self, lines: list[str], separators: str, dialect: str, folds: bool):
@@ -160,7 +165,7 @@ class _Walk:
         self._overflow: str | None = None
         self.found: dict[str, Numeral] = {}
         self.fault: str | None = None
-        self.is_doubtful = False
+        self.is_doubtful = self.met_a_choice = False
 
     def follow(self, steps: list[list[Instruction]]) -> "_Walk":
         try:
@@ -207,20 +212,23 @@ class _Walk:
         return True
 
     def _folded(self, text: str) -> str:
-        return text.translate(_LOWER_CASE) if self._folds else text
+        return text if not self._folds else text.lower() if text.isascii() else text.translate(_LOWER_CASE)
 
     def _passes(self, marker: Instruction) -> bool:
         at = self._searched.find(self._folded(marker.text), self._cursor)
         if at >= 0:
+            self.met_a_choice |= not self._line.startswith(marker.text, at)
             self._cursor, self._overflow = at + len(marker.text), None
         return at >= 0
 
     def _seek(self, markers: list[Instruction]) -> None:
         """A primary marker, and the secondary ones straight after it, must all be on one line."""
-        below = self._number
-        while self._advance(1):
-            if all(map(self._passes, markers)):
-                return
+        below, first = self._number, self._folded(markers[0].text)
+        for at in range(below, len(self._lines)):
+            if first in self._folded(self._lines[at]):
+                self._advance(at + 1 - self._number)
+                if all(map(self._passes, markers)):
+                    return
         texts = " and ".join(repr(marker.text) for marker in markers)
         self._fail(markers[0], f"has no line with {texts:.200}" + (f" below line {below}" if below else ""))
 
@@ -235,6 +243,7 @@ class _Walk:
                 gap = self._gap.search(self._line, self._cursor)
                 if gap is None or gap.end() == len(self._line):
                     self._fail(each, f"has too few words in line {self._number}")
+                self.met_a_choice |= "," in self._line[self._cursor : gap.end()]
                 for word in self._line[self._cursor : gap.start()].split(","):
                     self._pass_over(word, each)
                 self._cursor = gap.end()
@@ -269,6 +278,7 @@ class _Walk:
         start = found.start()
         while start > self._cursor and self._line[start - 1] not in self._separators:
             start -= 1
+        self.met_a_choice |= start < found.start()
         if not self._by_manual and start < found.start():
             self.is_doubtful |= self._line[found.start() - 1] in "+-.*0123456789EeDd"
             start = found.start()
@@ -287,6 +297,7 @@ class _Walk:
         if self._by_manual and following is not None and following.kind == "marker":
             at = self._searched.find(self._folded(following.text), start + 1, end + len(following.text) - 1)
             if at >= 0:
+                self.met_a_choice = True
                 self.is_doubtful |= numeral(found[0]) is not None
                 end = at
         if each.text == "dum":

@@ -1,13 +1,14 @@
 """Runs a case's model as PEST would, but in a copy of its folder for each solve."""
 
+import math
 import os
 import re
-import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from ubdask.arrays import Floats
 from ubdask.errors import InputError
@@ -16,15 +17,19 @@ from ubdask.solvers.executable.digits import PrintedDigits
 from ubdask.solvers.executable.numerals import Numeral, Unreadable, step_in_width
 from ubdask.solvers.executable.running import Runner, SolveFolder, in_any_case
 from ubdask.solvers.executable.sources import source_files
+from ubdask.solvers.pest.command import in_a_shell, needs_windows, refusal
 from ubdask.solvers.pest.control import Case
+from ubdask.solvers.pest.ensembles import EarlierSolves, files_of_a_run, solves_in
 from ubdask.solvers.pest.instructions import Instructions
-from ubdask.solvers.pest.prior import some_of, transformed
-from ubdask.solvers.pest.records import Line, Record, named_file
+from ubdask.solvers.pest.leeway import Leeway
+from ubdask.solvers.pest.records import Line, Record, named_file, some_of
 from ubdask.solvers.pest.templates import PestTemplate, written
 from ubdask.wording import suggestion
 
 # Jacobians and stored runs, which are large, and which only PEST reads.
 _PESTS_OWN = (".jco", ".jcb", ".rns", ".rnj", ".rnu")
+# A wider field holds any number, such as -1.e-100.
+_WIDEST_IN_DOUBT = 7
 
 
 def _is_pests_own(path: Path) -> bool:
@@ -35,9 +40,9 @@ class CaseModel:
     """One control file's templates, command and instructions, which have been checked against its tables."""
 
     def __init__(self, case: Case, command: str | None, normal_end: tuple[str | None, str] | None, dialect: str | None):
-        self._parameters, self._home = case.parameters, case.path.parent
+        self._path, self._home = case.path, case.path.parent
         self._needs_point = case.settings.text("dpoint", "point").lower() == "point"
-        self._words = _in_a_shell([command] if command else case.commands, case.path)
+        self.commands = [command] if command else case.commands
         self._runner = Runner(f"the model of {case.path.name}")
         delimiters = case.settings.text("additional_ins_delimiters")
         self._templates: dict[str, PestTemplate] = {}
@@ -55,8 +60,19 @@ class CaseModel:
         self._narrowest = self._fields(case)
         self._check_observations(case)
         self._layout = self._lay_out(case, normal_end)
+        self._follow(case)
         for end in ("initial", "lower", "upper"):
-            self._numbers({each.name: getattr(each, end) for each in case.adjustable})
+            self._numbers(np.array([getattr(each, end) for each in case.adjustable]), _WIDEST_IN_DOUBT)
+
+    def _follow(self, case: Case) -> None:
+        """For each field: which unknown it follows, in what ratio, and its scale and offset."""
+        places = {each.name: at for at, each in enumerate(case.adjustable)}
+        fields = [case.parameters[name] for name in self._narrowest]
+        self._leaders = np.array([places.get(each.parent or each.name, len(places)) for each in fields])
+        starts = np.array([*(each.initial for each in case.adjustable), 1.0])[self._leaders]
+        initial, self._scales, self._offsets = np.array([(each.initial, each.scale, each.offset) for each in fields]).T
+        follows = np.array([not each.is_adjustable for each in fields])
+        self._ratios = np.divide(initial, starts, out=np.ones(len(fields)), where=follows)
 
     def _model_file(self, record: Record) -> str:
         name = record.text("model_file")
@@ -108,35 +124,31 @@ class CaseModel:
             self._home.relative_to(top).as_posix(), copies, tuple(outputs), None, normal_end, _is_pests_own
         )
 
-    def _factor(self, name: str) -> tuple[str, float]:
-        """The adjustable parameter that this one follows, and their ratio."""
-        each = self._parameters[name]
-        return (each.parent, each.initial / self._parameters[each.parent].initial) if each.parent else (name, 1.0)
+    def _values(self, u: Floats) -> list[float]:
+        """What each field is given. A fixed parameter follows a 1 that stands after the unknowns."""
+        return (np.append(u, 1.0)[self._leaders] * self._ratios * self._scales + self._offsets).tolist()
 
-    def _value(self, name: str, adjusted: Mapping[str, float]) -> float:
-        each, (leader, ratio) = self._parameters[name], self._factor(name)
-        return float(adjusted.get(leader, each.initial) * ratio * each.scale + each.offset)
-
-    def _numbers(self, adjusted: Mapping[str, float]) -> dict[str, str]:
+    def _numbers(self, u: Floats, widest: float = math.inf) -> dict[str, str]:
         numbers = {}
-        for name, (width, line) in self._narrowest.items():
-            value = self._value(name, adjusted)
-            if (text := written(value, width, self._needs_point)) is None:
-                line.refuse(f"the field of {name} is {width} characters wide, which is too few for {value:g}")
-            numbers[name] = text
+        for (name, (width, line)), value in zip(self._narrowest.items(), self._values(u), strict=True):
+            if width <= widest:
+                if (text := written(value, width, self._needs_point)) is None:
+                    line.refuse(f"the field of {name} is {width} characters wide, which is too few for {value:g}")
+                numbers[name] = text
         return numbers
 
-    def steps(self, adjusted: Mapping[str, float]) -> dict[str, float]:
+    def steps(self, u: Floats) -> Floats:
         """The change in each adjustable parameter that the last digit of its fields is worth."""
-        steps = dict.fromkeys(adjusted, 0.0)
-        for name, (width, _) in self._narrowest.items():
-            leader, ratio = self._factor(name)
-            if leader in steps and (gain := abs(ratio * self._parameters[name].scale)):
-                steps[leader] = max(steps[leader], step_in_width(self._value(name, adjusted), width) / gain)
-        return steps
+        fields = zip(self._values(u), self._narrowest.values(), strict=True)
+        last = np.array([step_in_width(value, width) for value, (width, _) in fields])
+        steps, gains = np.zeros(len(u) + 1), np.abs(self._ratios * self._scales)
+        np.maximum.at(steps, self._leaders[gains > 0], last[gains > 0] / gains[gains > 0])
+        return steps[:-1]
 
-    def solve(self, adjusted: Mapping[str, float], point: str) -> dict[str, Numeral]:
-        numbers, found = self._numbers(adjusted), dict[str, Numeral]()
+    def solve(self, u: Floats, point: str) -> dict[str, Numeral]:
+        if needs_windows(self.commands):
+            raise InputError(refusal(self.commands, self._path))
+        numbers, found = self._numbers(u), dict[str, Numeral]()
 
         def read(folder: Path) -> Floats:
             for name, instructions in self._instructions:
@@ -149,22 +161,8 @@ class CaseModel:
             return np.array([each.value for each in found.values()])
 
         inputs = {name: template.fill(numbers) for name, template in self._templates.items()}
-        self._runner.solve(self._words, self._layout, inputs, lambda folder: lambda: read(folder), point)
+        self._runner.solve(in_a_shell(self.commands), self._layout, inputs, lambda folder: lambda: read(folder), point)
         return found
-
-
-def _in_a_shell(commands: Sequence[str], path: Path) -> list[str] | str:
-    """One after another, as in PEST++. A program in the case's folder is found by its bare name, as on Windows."""
-    if sys.platform == "win32":
-        return " && ".join(commands)  # in a list, its quotes would get backslashes, which cmd does not know
-    for command in commands:
-        if re.match(r""""?[a-z]:[\\/]|(\S+|"[^"]+)\.(bat|cmd)"?(\s|$)""", command, re.IGNORECASE):
-            raise InputError(f'{path}: {command:.80} runs only on Windows. Give another with --set "command=..."')
-    # Outside quotes, a backslash between two parts of a name is a Windows path's.
-    lines = [
-        re.sub(r"""("[^"]*"|'[^']*')|(?<=[\w.])\\(?=[\w.])""", lambda found: found[1] or "/", each) for each in commands
-    ]
-    return ["sh", "-c", 'PATH="$PWD:$PATH"\n' + " &&\n".join(f"{{ {line}\n}}" for line in lines)]
 
 
 class PestModel:
@@ -174,8 +172,14 @@ class PestModel:
 
     def __init__(self, case: Case, levels: Sequence[CaseModel]):
         self._levels, self.max_level = levels, len(levels) - 1
-        self._adjustable, self._observations = case.adjustable, list(case.observations)
-        self._information = [each.factors or {} for each in case.information]
+        self._name, self._parameters, self._observations = case.path.stem, case.parameters, list(case.observations)
+        places = {each.name: at for at, each in enumerate(case.adjustable)}
+        self._is_log = np.array([each.transform == "log" for each in case.adjustable])
+        factors = sparse.dok_array((len(case.information), len(places)))
+        for row, article in enumerate(case.information):
+            for name, factor in (article.factors or {}).items():
+                factors[row, places[name]] = factor
+        self._information = factors.tocsr()
         self._printed = PrintedDigits()
 
     def __call__(self, u: ArrayLike, level: int) -> Floats:
@@ -185,22 +189,32 @@ class PestModel:
 
     def _last_digits(self, u: Floats, level: int, theta: Mapping[str, float]) -> tuple[Floats, Floats]:
         """The worth of the last digit written of each unknown and of each output."""
-        steps = self._levels[level].steps(self._named(u))
-        return np.array(list(steps.values())), self._printed.steps()
+        return self._levels[level].steps(u), self._printed.steps()
 
     def _source_files(self) -> dict[str, Path]:
         """What it is made of, by name."""
         home = self._levels[0]._home
         return {name: path for each in self._levels for name, path in source_files(home, each._layout).items()}
 
-    def _named(self, u: Floats) -> dict[str, float]:
-        return {each.name: value for each, value in zip(self._adjustable, u.tolist(), strict=True)}
+    def _earlier_solves(self, place: str) -> EarlierSolves | None:
+        """Those on the finest level that a run of PESTPP-IES has left there, if that is what `place` is."""
+        if not (files := files_of_a_run(Path(place), self._name)):
+            return None
+        inputs, observed, notes = solves_in(files, self._parameters, self._observations)
+        outputs = np.hstack([observed, self._informed(inputs.T).T])
+        # PEST++ may give a digit of a field to its sign or its exponent.
+        steps = 10 * self._levels[-1].steps(np.abs(inputs).max(axis=0))
+        return EarlierSolves(inputs, outputs, Leeway(inputs, outputs, steps), notes)
+
+    def _informed(self, u: Floats) -> Floats:
+        """The left-hand sides of the prior information, for a point or for each column."""
+        scaled = u.copy()
+        with np.errstate(divide="ignore", invalid="ignore"):  # a prior of the user's own may reach below zero
+            scaled[self._is_log] = np.log10(u[self._is_log])
+        return self._information @ scaled
 
     def _solve(self, u: Floats, level: int) -> list[float]:
-        adjusted = self._named(u)
-        found = self._levels[level].solve(adjusted, name_point(u, level))
-        scaled = {each.name: transformed(each, adjusted[each.name]) for each in self._adjustable if self._information}
-        sums = [sum(factor * scaled[name] for name, factor in factors.items()) for factors in self._information]
-        numerals = [found[name] for name in self._observations] + [Numeral(value, 0.0) for value in sums]
+        found = self._levels[level].solve(u, name_point(u, level))
+        numerals = [found[name] for name in self._observations] + [Numeral(each, 0.0) for each in self._informed(u)]
         self._printed.note(numerals)
         return [each.value for each in numerals]

@@ -1,119 +1,213 @@
 """The prior of a case's adjustable parameters, in their own units."""
 
+import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
 from ubdask.arrays import Floats
 from ubdask.errors import InputError
-from ubdask.problem.priors import Prior, as_prior, check_size
-from ubdask.solvers.pest.control import Case, CaseParameter
+from ubdask.problem.priors import Prior, as_prior
+from ubdask.problem.priors.cut import CutNormal, Link, on_scale
+from ubdask.problem.priors.ensemble import FEWEST_MEMBERS, fitted
+from ubdask.solvers.pest.control import Case
 from ubdask.solvers.pest.covariance import read_covariance
-from ubdask.solvers.pest.records import first_found
-from ubdask.wording import suggestion
+from ubdask.solvers.pest.ensembles import departures, read_parameters
+from ubdask.solvers.pest.records import first_found, some_of
+from ubdask.wording import plural, suggestion
 
 # PEST's convention: the bounds are a 95% interval.
 _SDS_BETWEEN_BOUNDS = 4.0
 
 
-def transformed(parameter: CaseParameter, value: float) -> float:
-    return float(np.log10(value)) if parameter.transform == "log" else value
+class CasePrior(CutNormal):
+    """`given` holds, by position, the priors that take the place of some of the cut normals."""
 
-
-class CutNormal(Prior):
-    """Normals on the transformed scale, each cut at its bounds. A Gaussian copula carries any `correlation`.
-
-    `given` holds, by position, the priors that take the place of some.
-    """
-
-    def __init__(
-        self, parameters: Sequence[CaseParameter], sds: Floats, correlation: Floats | None, given: Mapping[int, Prior]
-    ):
-        self.size, self.sds, self._given = len(parameters), sds[:, None], given
-        self.factor = None if correlation is None else np.linalg.cholesky(correlation)
-        self._is_log = np.array([each.transform == "log" for each in parameters])
-        self._own = np.array([at not in given for at in range(self.size)])
-        self._bounds = np.array([[each.lower, each.upper] for each in parameters]).T[..., None]
-        self._mean = np.array([[transformed(each, each.initial)] for each in parameters])
-        lower, upper = map(self._standardised, self._bounds)
-        self._below, self._above, self._within = ndtr(lower), ndtr(-upper), ndtr(upper) - ndtr(lower)
-
-    def _standardised(self, u: Floats) -> Floats:
-        scaled = np.clip(u, *self._bounds)
-        scaled[self._is_log] = np.log10(scaled[self._is_log])
-        return (scaled - self._mean) / self.sds
+    def __init__(self, draft: "Draft", given: Mapping[int, Prior]):
+        super().__init__(draft.centres, draft.sds, draft.is_log, draft.bounds, draft.links)
+        self._given, self._cautions = given, draft.cautions
+        self.has_density &= all(prior.has_density for prior in given.values())
 
     def transform(self, z: Floats) -> Floats:
-        scores = z if self.factor is None else self.factor @ z
-        # From the nearer end, where small probabilities keep their digits.
-        tail = self._within * ndtr(-np.abs(scores))
-        u = self._mean + self.sds * np.where(scores < 0, ndtri(self._below + tail), -ndtri(self._above + tail))
-        u[self._is_log] = 10.0 ** u[self._is_log]
-        u = np.clip(u, *self._bounds)  # against rounding
+        u = super().transform(z)
         for at, prior in self._given.items():
             u[at] = prior.transform(z[[at]])[0]
         return u
 
+    def pull_back(self, z: Floats, gradient: Floats) -> Floats:
+        pulled = super().pull_back(z, gradient)
+        for at, prior in self._given.items():
+            pulled[..., [at]] = prior.pull_back(z[[at]], gradient[..., [at]])
+        return pulled
+
+    def _log_marginals(self, x: Floats) -> Floats:
+        return np.delete(super()._log_marginals(x), list(self._given), axis=0)
+
     def log_density(self, u: Floats) -> Floats:
-        x = self._standardised(u)
-        terms = -0.5 * x**2
-        terms[self._is_log] -= np.log(10) * (self._mean + self.sds * x)[self._is_log]
-        total = terms[self._own].sum(axis=0) + sum(prior.log_density(u[[at]]) for at, prior in self._given.items())
-        if self.factor is not None:
-            tail = np.where(x < 0, ndtr(x) - self._below, ndtr(-x) - self._above) / self._within
-            scores = np.where(x < 0, 1, -1) * ndtri(np.clip(tail, np.finfo(float).tiny, 1 - np.finfo(float).epsneg))
-            total += 0.5 * (scores**2 - np.linalg.solve(self.factor, scores) ** 2).sum(axis=0)
-        return total
+        return super().log_density(u) + sum(prior.log_density(u[[at]]) for at, prior in self._given.items())
 
     def support(self) -> Floats:
-        ends = self._bounds[..., 0].copy()
+        ends = super().support()
         for at, prior in self._given.items():
             ends[:, at] = prior.support()[:, 0]
         return ends
 
 
-def prior_of(case: Case, order: Sequence[str], parcov: str | None, given: Any) -> tuple[CutNormal, list[str]]:
-    """The prior of the parameters in this `order`, and sentences that state it."""
-    parameters, place = [case.parameters[name] for name in order], {name: at for at, name in enumerate(order)}
-    check_size(len(parameters))
-    sds, sources = _own_sds(case, parameters)
-    correlation = np.eye(len(order))
-    if parcov := parcov or case.settings.text("parcov"):
-        path = first_found(parcov, case.path.parent, Path.cwd())
-        for names, matrix in read_covariance(path, case):
-            for name in sorted(set(names) - case.parameters.keys()):
-                raise InputError(f"{path} names {name}, which is no parameter of the case{suggestion(name, order)}")
-            kept = [at for at, name in enumerate(names) if name in place]
-            places = [place[names[at]] for at in kept]
-            sds[places] = np.sqrt(matrix[kept] if matrix.ndim == 1 else np.diag(matrix)[kept])
-            sources |= dict.fromkeys((order[at] for at in places), f"that of {path.name}")
+class Draft:
+    """The prior that the control file's table implies, which a covariance and an ensemble then amend.
+
+    `sources` says where each sd is from.
+    """
+
+    def __init__(self, case: Case, order: Sequence[str]):
+        self._case, self.order, self.places = case, order, {name: at for at, name in enumerate(order)}
+        parameters = [case.parameters[name] for name in order]
+        self.is_log = np.array([each.transform == "log" for each in parameters])
+        table = np.array([(each.lower, each.upper, each.initial, each.sd or 0.0) for each in parameters]).T
+        self.bounds, starts, own = table[:2], table[2], table[3]
+        self.centres = on_scale(np.clip(starts, *self.bounds), self.is_log)
+        self._starts_outside = np.flatnonzero(starts != np.clip(starts, *self.bounds)).tolist()
+        line = case.settings.used.get("par_sigma_range")
+        span = line.real(line.text, "par_sigma_range") if line else _SDS_BETWEEN_BOUNDS
+        if line and span <= 0:
+            line.refuse("par_sigma_range must be positive")
+        lower, upper = (on_scale(end, self.is_log) for end in self.bounds)
+        self.sds = np.where(own > 0, own, (upper - lower) / span)
+        is_usual = span == _SDS_BETWEEN_BOUNDS
+        of_bounds = "a quarter of the bounds' range" if is_usual else f"the bounds' range over {span:g}"
+        self.sources = {at: "its standard_deviation" if sd else of_bounds for at, sd in enumerate(own.tolist())}
+        self.links: list[Link] = []
+        self.notes: list[str] = []
+        self.cautions: list[str] = []
+
+    def _named(self, places: Any) -> str:
+        return some_of([self.order[at] for at in places])
+
+    def take_covariance(self, path: Path, replaced: Mapping[int, Prior]) -> None:
+        """For the parameters that have no ensemble."""
+        for names, matrix in read_covariance(path, self._case):
+            for name in sorted(name for name in names if name not in self._case.parameters):
+                hint = suggestion(name, self.order)
+                raise InputError(f"{path} names {name}, which is no parameter of the case{hint}")
+            pairs = [(self.places[name], at) for at, name in enumerate(names) if name in self.places]
+            pairs = sorted(pair for pair in pairs if pair[0] in self.sources)
+            places, kept = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
+            sds = np.sqrt(matrix[kept] if matrix.ndim == 1 else np.diag(matrix)[kept])
+            self.sds[places] = sds
+            self.sources |= dict.fromkeys(places.tolist(), f"that of {path.name}")
             if matrix.ndim == 2:
-                correlation[np.ix_(places, places)] = matrix[np.ix_(kept, kept)] / np.outer(sds[places], sds[places])
-    is_correlated = np.count_nonzero(correlation, axis=0) > 1
-    replaced = _users_priors(given, place)
-    for at in replaced:
-        if is_correlated[at]:
-            raise InputError(f"{order[at]} has a prior of its own, so {parcov} cannot correlate it with others")
-        del sources[order[at]]
-    try:
-        prior = CutNormal(parameters, sds, correlation if is_correlated.any() else None, replaced)
-    except np.linalg.LinAlgError:
-        raise InputError(f"the covariance in {parcov} is not positive definite") from None
-    return prior, _statement(sources, [order[at] for at in replaced], bool(is_correlated.any()))
+                self._link(places, matrix[np.ix_(kept, kept)] / np.outer(sds, sds), path, replaced)
+        if any(link.rows[0] in self.sources for link in self.links):
+            self.notes.append("The prior's correlations are those of the covariance, as a Gaussian copula.")
+
+    def _link(self, places: Any, correlation: Floats, path: Path, replaced: Mapping[int, Prior]) -> None:
+        linked = np.flatnonzero(np.count_nonzero(correlation, axis=0) > 1)
+        for at in (at for at in places[linked].tolist() if at in replaced):
+            raise InputError(f"{self.order[at]} has a prior of its own, so {path.name} cannot correlate it with others")
+        try:
+            factor = np.linalg.cholesky(correlation[np.ix_(linked, linked)])
+        except np.linalg.LinAlgError:
+            raise InputError(f"the covariance in {path.name} is not positive definite") from None
+        self.links += [Link(places[linked], factor)] if len(linked) else []
+
+    def take_ensemble(self, path: Path, replaced: Mapping[int, Prior]) -> None:
+        found = read_parameters(path, self._case.parameters)
+        is_drawn = np.array([name != "base" for name in found.names], dtype=bool)
+        if (count := np.count_nonzero(is_drawn)) < FEWEST_MEMBERS:
+            raise InputError(
+                f"{path} has {plural(count, 'realisation')}, and a prior needs {FEWEST_MEMBERS} or more. To run the "
+                "case without it, give --set ensemble=none"
+            )
+        places = np.array(
+            [at for at, name in enumerate(self.order) if name in found.places and at not in replaced], int
+        )
+        given = found.of([self.order[at] for at in places])[is_drawn].T
+        members = np.clip(given, *self.bounds[:, places, None])
+        # Less than this is a bound that was printed with few digits.
+        outside = np.count_nonzero(~np.isclose(given, members, rtol=1e-5, atol=0))
+        varies = np.ptp(members, axis=1) > 0
+        if not varies.any() or outside > given.size / 2:
+            raise InputError(
+                f"{path} is no prior for this case: its adjustable parameters must vary, and lie mostly within their "
+                "bounds, in their own units and not as logarithms"
+            )
+        places, members = places[varies], members[varies]
+        self.centres[places], self.sds[places], factor, cautions = fitted(
+            members, self.is_log[places], self.bounds[:, places]
+        )
+        self.links.append(Link(places, factor))
+        self.cautions += cautions
+        for at in places.tolist():
+            del self.sources[at]
+        self.notes.append(
+            f"The prior of {self._named(places)} is from the {count:,} realisations of {path.name}"
+            f"{'' if is_drawn.all() else ', without base'}. Each is a normal on the transformed scale, cut at the "
+            "bounds, that has their mean and sd. Their correlations are a Gaussian copula, which spans "
+            f"{plural(factor.shape[1], 'direction')}."
+        )
+        if outside:
+            self.cautions.append(f"{path.name} has {plural(outside, 'value')} beyond a bound, taken as at the bound")
+        if rest := [at for at in self.sources if at not in replaced]:
+            self.cautions.append(f"{path.name} lacks or never varies {self._named(rest)}, whose prior is not from it")
+        names, differs = departures(found, self._case.parameters)
+        varied = [name for name, flags in zip(names, differs.T, strict=True) if flags.any()]
+        if fixed := [name for name in varied if not self._case.parameters[name].parent]:
+            self.cautions.append(
+                f"{path.name} gives other values to the fixed parameters {some_of(fixed)}. They are held as in the "
+                "control file, so the result leaves out their uncertainty"
+            )
+
+    def statement(self, replaced: Mapping[int, Prior]) -> list[str]:
+        by_source: dict[str, list[int]] = {}
+        for at, source in self.sources.items():
+            if at not in replaced:
+                by_source.setdefault(source, []).append(at)
+        notes = [
+            f"The prior of {self._named(places)} is normal on the transformed scale (log10 for a log parameter), about "
+            f"the initial value and cut at the bounds. Its sd is {source}."
+            for source, places in by_source.items()
+        ]
+        if outside := [at for at in self._starts_outside if at in self.sources and at not in replaced]:
+            notes.append(
+                f"The initial value of {self._named(outside)} is outside its bounds, so the nearer bound stands for it."
+            )
+        if replaced:
+            notes.append(
+                f"The prior of {self._named(replaced)} was given apart from the case, whose bounds do not apply to it."
+            )
+        return notes + self.notes
 
 
-def _own_sds(case: Case, parameters: Sequence[CaseParameter]) -> tuple[Floats, dict[str, str]]:
-    """Those that the control file implies, and where each comes from."""
-    line = case.settings.used.get("par_sigma_range")
-    span = line.real(line.text, "par_sigma_range") if line else _SDS_BETWEEN_BOUNDS
-    if line and span <= 0:
-        line.refuse("par_sigma_range must be positive")
-    of_bounds = "a quarter of the bounds' range" if span == _SDS_BETWEEN_BOUNDS else f"the bounds' range over {span:g}"
-    sds = [each.sd or (transformed(each, each.upper) - transformed(each, each.lower)) / span for each in parameters]
-    return np.array(sds), {each.name: "its standard_deviation" if each.sd else of_bounds for each in parameters}
+def prior_of(
+    case: Case, order: Sequence[str], parcov: str | None, ensemble: str | None, given: Any
+) -> tuple[CasePrior, list[str]]:
+    """The prior of the parameters in this `order`, and sentences that state it.
+
+    An ensemble goes before a covariance, as in PESTPP-IES, but what the user names goes before the case's own.
+    """
+    draft, folders = Draft(case, order), (case.path.parent, Path.cwd())
+    replaced = _users_priors(given, draft.places)
+    own, covariance = case.settings.text("ies_par_en"), parcov or case.settings.text("parcov")
+    if ensemble and ensemble.lower() != "none":
+        draft.take_ensemble(first_found(ensemble, *folders), replaced)
+    elif own and (ensemble or parcov):
+        draft.notes.append(f"The case's ensemble, {own}, is not used, as asked.")
+    elif own and os.path.exists(path := first_found(own, *folders)):
+        draft.take_ensemble(path, replaced)
+    elif own and covariance:
+        draft.notes.append(f"The case's ensemble, {own}, is not there, so the prior is from its covariance.")
+    elif own:
+        draft.cautions.append(
+            f"the case's prior ensemble, {own}, is not there, so its parameters are independent and their prior is "
+            "from the control file alone. Give another with --set ensemble=FILE or --set parcov=FILE"
+        )
+    if covariance and draft.sources:
+        draft.take_covariance(first_found(covariance, *folders), replaced)
+    elif covariance:
+        draft.notes.append(f"The covariance {covariance} is not used, since the ensemble has every parameter.")
+    return CasePrior(draft, replaced), draft.statement(replaced)
 
 
 def _users_priors(given: Any, place: Mapping[str, int]) -> dict[int, Prior]:
@@ -128,24 +222,3 @@ def _users_priors(given: Any, place: Mapping[str, int]) -> dict[int, Prior]:
         if priors[place[key]].size != 1:
             raise InputError(f"the prior of {name} must be of one unknown")
     return priors
-
-
-def some_of(names: Sequence[str], most: int = 8) -> str:
-    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
-
-
-def _statement(sources: Mapping[str, str], replaced: Sequence[str], is_correlated: bool) -> list[str]:
-    notes = []
-    for source in dict.fromkeys(sources.values()):
-        names = some_of([name for name in sources if sources[name] == source])
-        notes.append(
-            f"The prior of {names} is normal on the transformed scale (log10 for a log parameter), about the initial "
-            f"value and cut at the bounds. Its sd is {source}."
-        )
-    if is_correlated:
-        notes.append("The prior's correlations are those of the covariance, as a Gaussian copula.")
-    if replaced:
-        notes.append(
-            f"The prior of {some_of(replaced)} was given apart from the case, whose bounds do not apply to it."
-        )
-    return notes

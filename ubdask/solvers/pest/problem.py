@@ -11,14 +11,15 @@ import numpy as np
 
 from ubdask.arrays import Floats
 from ubdask.errors import InputError
+from ubdask.problem.groups import grouped
 from ubdask.problem.observations import Observations
 from ubdask.problem.problem import Problem, checked
 from ubdask.solvers.executable.model import checked_end
 from ubdask.solvers.pest.control import Case, Observation, read_case
 from ubdask.solvers.pest.instructions import DIALECTS
 from ubdask.solvers.pest.model import CaseModel, PestModel
-from ubdask.solvers.pest.prior import prior_of, some_of
-from ubdask.solvers.pest.records import first_found, names_in
+from ubdask.solvers.pest.prior import prior_of
+from ubdask.solvers.pest.records import first_found, names_in, some_of
 from ubdask.solvers.pest.weights import WeightedNoise
 from ubdask.wording import suggestion
 
@@ -34,6 +35,7 @@ def build(
     coarser: Sequence[str | os.PathLike[str]] = (),
     command: str | None = None,
     parcov: str | None = None,
+    ensemble: str | None = None,
     prior: Mapping[str, Any] | None = None,
     forecasts: Names = (),
     hold: Names = (),
@@ -55,6 +57,8 @@ def build(
         The control files of the levels below it, coarsest first.
     command, parcov, forecasts
         In place of the case's own command line, prior covariance file and list of forecasts.
+    ensemble
+        In place of the case's own prior ensemble, or "none" to go without that.
     prior
         Distributions, by name, for parameters in their own units.
     hold
@@ -81,17 +85,18 @@ def build(
         raise InputError("command must be some text, pool true or false, and coarser a list of control files")
     cases = [read_case(Path(os.path.abspath(each)), _listed(ignore)) for each in (*coarser, path)]
     case, order = cases[-1], [each.name for each in cases[-1].adjustable]
-    parcov = None if parcov is None else str(parcov)
-    normal, notes = prior_of(case, order, parcov, prior)
+    parcov, ensemble = (None if each is None else str(each) for each in (parcov, ensemble))
+    normal, notes = prior_of(case, order, parcov, ensemble, prior)
     for other in cases[:-1]:
         _check_alike(other, case)
-        its_own = prior_of(other, order, parcov, prior)[0]
-        if not np.array_equal(its_own.sds, normal.sds) or not np.all(its_own.factor == normal.factor):
+        z = np.random.default_rng(0).standard_normal((len(order), 2))
+        if not np.array_equal(prior_of(other, order, parcov, ensemble, prior)[0].transform(z), normal.transform(z)):
             raise InputError(f"{other.path} and {case.path} are levels of one problem, but their priors differ")
     rows = [*case.observations.values(), *case.information]
     if not any(each.weight for each in case.observations.values()):
         raise InputError(f"{path}: every observation has a weight of 0, so there are no data")
-    noise = WeightedNoise(np.array([each.weight for each in rows]), _multipliers(rows, _listed(hold), pool))
+    limits = {at: each.limits for at, each in enumerate(rows) if each.limits}
+    noise = WeightedNoise(np.array([each.weight for each in rows]), _multipliers(rows, _listed(hold), pool), limits)
     labels = {"observation": [each.name for each in rows], "group": [each.group for each in rows]}
     quantities, about_quantities = _quantities(case, _forecasts(case, forecasts or case.settings.text("forecasts")))
     further: dict[str, Any] = {"on_failure": on_failure} if on_failure else {}
@@ -108,6 +113,8 @@ def build(
         **further,
     )
     checked(problem).unknown_names = tuple(order)
+    checked(problem).unknown_groups = grouped([each.group or "parameters" for each in case.adjustable])
+    checked(problem).observation_groups = grouped(labels["group"])
     checked(problem).source = {
         "notes": [*notes, *_about_weights(case, noise), *about_quantities, *_about_settings(cases)],
         "pest": [each._asdict() for each in case.parameters.values()],
@@ -124,7 +131,7 @@ def _check_alike(coarse: Case, fine: Case) -> None:
     """Only a fixed parameter, such as a number of cells, may differ between levels."""
 
     def entries(case: Case) -> dict[str, Any]:
-        adjustable = {f"parameter {each.name}": each._replace(scale=1, offset=0) for each in case.adjustable}
+        adjustable = {f"parameter {each.name}": each._replace(scale=1, offset=0, group="") for each in case.adjustable}
         observed = {f"observation {each.name}": each for each in case.observations.values()}
         return adjustable | observed | {f"prior information {each.name}": each for each in case.information}
 
@@ -200,6 +207,14 @@ def _quantities(case: Case, asked: list[str]) -> tuple[dict[str, Callable[..., F
 def _about_weights(case: Case, noise: WeightedNoise) -> list[str]:
     scaled = ", and θ multiplies the weights" if noise.reads else ""
     notes = [f"The noise is independent and normal, with an sd of 1 / weight{scaled}."]
+    inequalities = [each for each in (*case.observations.values(), *case.information) if each.limits]
+    if inequalities:
+        notes.append(
+            f"Inequalities: {some_of([each.name for each in inequalities])}. The likelihood of each is 1 where it "
+            "holds, and falls off beyond its limit as a normal of sd 1 / weight. Their weights are held."
+        )
+    if apart := [each.name for each in inequalities if each.value not in (each.limits or ())]:
+        notes.append(f"The residual of {some_of(apart)} is from its limit, where PEST++ takes it from its value.")
     if any(each.weight for each in case.information):
         notes.append(
             "Prior information counts as further observations, so the evidence is of it and the data together."

@@ -14,6 +14,7 @@ from ubdask.solvers.executable.running import in_any_case
 from ubdask.tables.text_files import read_text
 
 _WORD = re.compile(r""""([^"]*)"|'([^']*)'|(\S+)""")
+_COMMENT = re.compile(r"""("[^"]*"|'[^']*')|(?:^|\s)#.*""")
 
 
 class Line(NamedTuple):
@@ -24,12 +25,19 @@ class Line(NamedTuple):
     @property
     def words(self) -> list[str]:
         """Quotes hold a name with spaces together."""
+        if '"' not in self.text and "'" not in self.text:
+            return self.text.split()
         return [found[found.lastindex or 0] for found in _WORD.finditer(self.text)]
 
     def refuse(self, reason: str) -> NoReturn:
         raise InputError(f"{self.path}, line {self.number}: {reason}")
 
     def real(self, word: str, what: str) -> float:
+        try:  # several times quicker, and nearly always enough
+            if math.isfinite(value := float(word)) and word.isascii() and "_" not in word:
+                return value
+        except ValueError:
+            pass
         found = numeral(word)
         if found is None or not math.isfinite(found.value):
             self.refuse(f"{what} must be a number with a point for its decimals, not {word!r:.40}")
@@ -44,10 +52,14 @@ class Line(NamedTuple):
 def lines_of(path: Path) -> list[Line]:
     """Without blank lines and comments, which begin with a # at the start of a word."""
     lines = [
-        Line(path, number, re.sub(r"""("[^"]*"|'[^']*')|(?:^|\s)#.*""", lambda found: found[1] or "", text).strip())
+        Line(path, number, (_COMMENT.sub(lambda found: found[1] or "", text) if "#" in text else text).strip())
         for number, text in enumerate(read_text(path).split("\n"), start=1)
     ]
     return [line for line in lines if line.text]
+
+
+def some_of(names: Sequence[str], most: int = 8) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
 def named_file(folder: Path, name: str) -> Path:
@@ -79,14 +91,17 @@ class Record(NamedTuple):
         return found
 
     def name(self, column: str, default: str | None = None) -> str:
-        return self.text(column, default).lower()
+        return (self.cells.get(column) or self.text(column, default)).lower()
 
     def real(self, column: str, default: str | None = None) -> float:
-        return self.line.real(self.text(column, default), column.upper())
+        return self.line.real(self.cells.get(column) or self.text(column, default), column.upper())
 
 
-def inline(line: Line, columns: Sequence[str], least: int, may_have_remark: bool = False) -> Record:
-    words = line.words[: len(columns)] if may_have_remark else line.words
+def inline(line: Line, columns: Sequence[str], least: int, shifted_at: int | None = None) -> Record:
+    """A remark may follow, unless a number at `shifted_at` shows that a stray space has moved the fields along."""
+    words = line.words
+    if len(words) > len(columns) and shifted_at is not None and not numeral(words[shifted_at]):
+        words = words[: len(columns)]
     if not least <= len(words) <= len(columns):
         line.refuse(f"{len(words)} entries stand where {' '.join(columns).upper()} should. A comment begins with #")
     return Record(line, dict(zip(columns, words, strict=False)))

@@ -58,6 +58,8 @@ class PestTemplate:
 
 def _filling(number: str, width: int) -> str:
     """With zeros rather than spaces, as PEST does, since a field may follow something like Fortran's `20*`."""
+    if "e" not in number and "." in number:
+        return number.ljust(min(width, _LONGEST_NUMBER), "0").rjust(width)
     mantissa, letter, exponent = number.partition("e")
     zeros = min(width, _LONGEST_NUMBER) - len(number) if "." in mantissa else 0
     return f"{mantissa}{'0' * zeros}{letter}{exponent}".rjust(width)
