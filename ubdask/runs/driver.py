@@ -10,8 +10,10 @@ from ubdask.cluster.solver_processes.pool import Crash
 from ubdask.cluster.work import Backend, InProcess
 from ubdask.errors import ClusterError, InputError, SolverError, StoreError, UbdaskError
 from ubdask.estimators.archive import Solves
+from ubdask.estimators.joint.problem import original_of
 from ubdask.problem.calls.clock import Overdue
 from ubdask.problem.checked import CheckedProblem
+from ubdask.problem.priors import cautions_of
 from ubdask.runs import recheck, reuse
 from ubdask.runs.fingerprint import changed_part, check_same_problem, describe_problem, edited_files, probed_levels
 from ubdask.runs.journal import Journal
@@ -89,6 +91,12 @@ def check_model_unchanged(reader: StoreReader, problem: CheckedProblem, backend:
         raise InputError(f"cannot resume: the model has changed; {change}{files}. Undo the edit, or start a new run")
 
 
+def _note_the_prior(loop: Loop) -> None:
+    problem = original_of(loop.problem)
+    for caution in cautions_of(problem.prior_at(problem.named(problem.check_theta(None)))):
+        loop.journal.note(caution)
+
+
 def _take_up_solves(loop: Loop) -> None:
     """Those of the store to reuse become this run's own, so that a resume needs no other store."""
     url = loop.request.reuse
@@ -123,6 +131,7 @@ def drive(
         loop = kind(problem, journal, backend, samples_per_task, watcher)
         with loop.interrupts.held():
             try:
+                _note_the_prior(loop)
                 _take_up_solves(loop)
                 loop.keep_solves()
                 loop.run()
