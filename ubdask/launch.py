@@ -102,7 +102,7 @@ class Job:
         samples_per_task: int | None,
     ) -> "Job":
         if request.reuse:  # a store that does not fit is refused before anything starts
-            reuse.fitting_store(request.reuse, problem)
+            reuse.check_fits(request.reuse, problem)
         description = request.describe(problem, stop or Stop.default(request.fit is not None), store is not None)
         if store is not None and (files := program_files(problem)):
             description["program_files"] = files

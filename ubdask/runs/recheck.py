@@ -71,22 +71,26 @@ def values_of(calls: list[Call], backend: Backend) -> list[Any]:
     return [values[number] for number in range(len(calls))]
 
 
-def first_change(known: Solves, backend: Backend, theta: Sequence[float]) -> str | None:
-    """Solves these again, and describes the first output that comes out otherwise."""
+def first_change(known: Solves, backend: Backend, theta: Sequence[float], leeway: Any = None) -> str | None:
+    """Solves these again, and describes the first output that differs by more than rounding and any `leeway`."""
     calls = [
-        Call(f"solve-level{level}", f"a solve at level {level}", _change, (known.select([row]), tuple(theta)))
+        Call(f"solve-level{level}", f"a solve at level {level}", _change, (known.select([row]), tuple(theta), leeway))
         for row, level in enumerate(known.level.tolist())
     ]
     return next(filter(None, values_of(calls, backend)), None)
 
 
-def _change(workplace: Workplace, known: Solves, theta_values: tuple[float, ...]) -> str | None:
+def _change(workplace: Workplace, known: Solves, theta_values: tuple[float, ...], leeway: Any) -> str | None:
     problem, theta = workplace.problem, workplace.problem.named(theta_values)
     original, start = original_of(problem), f"output at level {known.level[0]} is not what it was"
     before, now = known.outputs[0], solve(problem, known, theta).outputs[0]
     if not np.isfinite(now).all():
         return f"{start}: it fails at a point that it solved"
     allowed = _allowed(before, original.data)
+    if leeway:
+        allowed += leeway(
+            known.inputs[0], before, now, lambda u: solve(problem, known._replace(inputs=u[None]), theta).outputs[0]
+        )
     excess = np.abs(now - before) / allowed
     # Solves may have been made in batches, which move the outputs of a solver whose rows share their time steps.
     if excess.max() > 1 and original.solver.vectorized:

@@ -1,7 +1,7 @@
 """Takes up solves that a store has kept, once a few of them, solved again, show that the solver is the same."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,6 +36,18 @@ class Offer(NamedTuple):
     edited: str | None
     notes: list[str]
     seconds: Json | None = None
+    leeway: Any = None
+
+
+def _of_another_tool(url: str, problem: CheckedProblem) -> Any:
+    """The solves that PESTPP-IES has left for a PEST case, if that is what `url` holds."""
+    program: Any = original_of(problem).solver.forward.function
+    return program._earlier_solves(url) if hasattr(program, "_earlier_solves") else None
+
+
+def check_fits(url: str, problem: CheckedProblem) -> None:
+    if not _of_another_tool(url, problem):
+        fitting_store(url, problem)
 
 
 def fitting_store(url: str, problem: CheckedProblem) -> StoreReader:
@@ -54,6 +66,9 @@ def fitting_store(url: str, problem: CheckedProblem) -> StoreReader:
 
 
 def offer_of(url: str, problem: CheckedProblem) -> Offer:
+    if found := _of_another_tool(url, problem):
+        levels = np.full(len(found.inputs), problem.max_level)
+        return Offer(Solves(levels, found.inputs, found.outputs), None, found.notes, leeway=found.leeway)
     reader = fitting_store(url, problem)
     lost = reader.write_off_damage("solves")
     notes = [_SOME_LOST.format(url=url, lost=lost)] if lost else []
@@ -72,7 +87,7 @@ def check_offer(url: str, offer: Offer, problem: CheckedProblem, backend: Backen
     assert offer.solves
     chosen = recheck.chosen(offer.solves, thoroughly=bool(offer.edited))
     recheck.announce(chosen.level.tolist(), np.bincount(offer.solves.level).tolist(), problem, "those to reuse")
-    if change := recheck.first_change(chosen, backend, theta):
+    if change := recheck.first_change(chosen, backend, theta, offer.leeway):
         cause = f"; these files have changed: {offer.edited}" if offer.edited else ", as when the unknowns change order"
         raise _other_solver(url, f"its {change}{cause}")
     return chosen
