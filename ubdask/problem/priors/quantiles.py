@@ -65,7 +65,8 @@ def _tables_of(frozen: Any, size: int) -> Callable[[Floats], Floats]:
     for row, (_, *key) in enumerate(zip(range(size), *(np.broadcast_to(each, size) for each in shapes), strict=True)):
         alike.setdefault(tuple(key), []).append(row)
     tables = [(table_of(frozen.dist(*key)), rows) for key, rows in alike.items()]
-    return partial(_by_tables, *as_columns(location, scale), tables)
+    location, scale = as_columns(location, scale)
+    return partial(_by_tables, location, scale, tables)
 
 
 class Quantiles(Independent):

@@ -1,6 +1,5 @@
 """A long list of SciPy's distributions as one of each family, since SciPy takes as long over one as over thousands."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,7 +13,6 @@ from ubdask.problem.priors.tabulated import is_searched
 _NUMBERS = (int, float, np.number)
 
 
-@functools.cache
 def _shipped(kind: type, name: str) -> bool:
     return type(getattr(stats, name, None)) is kind and issubclass(kind, stats.rv_continuous)
 

@@ -34,7 +34,9 @@ def to_copy(source: Path, leaves_out: LeavesOut, name: str = ".") -> Iterator[tu
     """It and all that it holds, each folder before its contents, with their names if it has this `name`."""
     status = source.stat()
     yield os.path.normpath(name), source, status
-    with os.scandir(source) if stat.S_ISDIR(status.st_mode) else contextlib.nullcontext([]) as listing:
+    if not stat.S_ISDIR(status.st_mode):
+        return
+    with os.scandir(source) as listing:
         entries = sorted((entry.name, entry.is_dir()) for entry in listing)
     for entry, is_folder in entries:
         path = source / entry

@@ -120,7 +120,7 @@ def solves_in(
         is_solved = np.array([name in rows for name in given.names], dtype=bool)
         is_alike = ~departures(given, parameters)[1].any(axis=1)
         kept = np.flatnonzero(is_solved & is_alike)
-        left_out += np.count_nonzero(is_solved & ~is_alike)
+        left_out += int(np.count_nonzero(is_solved & ~is_alike))
         inputs.append(given.of(adjustable)[kept])
         outputs.append(solved.of(observations)[[rows[given.names[at]] for at in kept]])
     u, predicted = np.concatenate(inputs), np.concatenate(outputs)

@@ -110,12 +110,12 @@ class Draft:
             factor = np.linalg.cholesky(correlation[np.ix_(linked, linked)])
         except np.linalg.LinAlgError:
             raise InputError(f"the covariance in {path.name} is not positive definite") from None
-        self.links += [Link(places[linked], factor)] if len(linked) else []
+        self.links += [Link(places[linked], factor.astype(float))] if len(linked) else []
 
     def take_ensemble(self, path: Path, replaced: Mapping[int, Prior]) -> None:
         found = read_parameters(path, self._case.parameters)
         is_drawn = np.array([name != "base" for name in found.names], dtype=bool)
-        if (count := np.count_nonzero(is_drawn)) < FEWEST_MEMBERS:
+        if (count := int(is_drawn.sum())) < FEWEST_MEMBERS:
             raise InputError(
                 f"{path} has {plural(count, 'realisation')}, and a prior needs {FEWEST_MEMBERS} or more. To run the "
                 "case without it, give --set ensemble=none"
@@ -126,7 +126,7 @@ class Draft:
         given = found.of([self.order[at] for at in places])[is_drawn].T
         members = np.clip(given, *self.bounds[:, places, None])
         # Less than this is a bound that was printed with few digits.
-        outside = np.count_nonzero(~np.isclose(given, members, rtol=1e-5, atol=0))
+        outside = int((~np.isclose(given, members, rtol=1e-5, atol=0)).sum())
         varies = np.ptp(members, axis=1) > 0
         if not varies.any() or outside > given.size / 2:
             raise InputError(
