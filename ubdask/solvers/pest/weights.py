@@ -19,8 +19,13 @@ class WeightedNoise(Noise):
     that it adds to phi what it does in PEST++. Its weight is always held, since the evidence would favour none.
     """
 
-    def __init__(self, weights: Floats, multipliers: Sequence[str | None], limits: Mapping[int, tuple[float, float]]):
-        self._counted = weights > 0
+    def __init__(
+        self,
+        weights: Floats,
+        multipliers: Sequence[str | None],
+        limits: Mapping[int, tuple[float, float]] | None = None,
+    ):
+        self._counted, limits = weights > 0, limits or {}
         # Most of a large case's outputs have no weight, so the likelihood works on the others alone.
         self._places = np.flatnonzero(self._counted)
         self._weights, self._is_measured = weights[self._places], ~np.isin(self._places, list(limits))
