@@ -7,6 +7,7 @@ Inputs and outputs are those of the user's solver also where θ is integrated ou
 import time
 from collections import Counter
 from collections.abc import Callable, Sequence
+from hashlib import blake2b, sha256
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,12 @@ Key = tuple[int, bytes]
 Kept = tuple[list[bytes], float, bool]
 # A solve that is quicker than this costs no more than to look for it.
 _WORTH_RECALLING_SECONDS = 1e-5
+# Longer inputs are hashed, or their keys would double the memory that solves take.
+_LONGEST_KEY = 64
+
+
+def _key_of(inputs: Floats) -> bytes:
+    return inputs.tobytes() if len(inputs) <= _LONGEST_KEY else sha256(inputs.tobytes()).digest()
 
 
 class Solves(NamedTuple):
@@ -57,7 +64,12 @@ class Solves(NamedTuple):
         return Solves(self.level[rows], self.inputs[rows], self.outputs[rows])
 
     def keys(self) -> list[Key]:
-        return [(int(level), row.tobytes()) for level, row in zip(self.level, self.inputs, strict=True)]
+        return [(int(level), _key_of(row)) for level, row in zip(self.level, self.inputs, strict=True)]
+
+    def digests(self) -> Floats:
+        """A whole number for each key, which a float holds exactly."""
+        hashes = (blake2b(inputs, digest_size=6, salt=b"%d" % level).digest() for level, inputs in self.keys())
+        return np.array([int.from_bytes(each) for each in hashes], dtype=float)
 
     def in_order(self) -> "Solves":
         """In an order that does not depend on when each ended."""

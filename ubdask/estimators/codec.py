@@ -4,6 +4,7 @@ Stored keys never change, so a class whose field has another name lists that in 
 classes may stand, the JSON names its `kind`.
 """
 
+import base64
 import dataclasses
 import math
 import types
@@ -12,6 +13,9 @@ from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import numpy as np
+
+# A larger array is written in base 64, which is half the size of its digits and far quicker.
+_MOST_LISTED = 2**14
 
 
 class Kinded:
@@ -43,6 +47,8 @@ def encode(value: Any) -> Any:
     if dataclasses.is_dataclass(value):
         fields = {key: encode(getattr(value, name)) for key, name in _names(value).items()}
         return {"kind": value.kind, **fields} if isinstance(value, Kinded) else fields
+    if isinstance(value, np.ndarray) and value.size > _MOST_LISTED:
+        return {"shape": list(value.shape), "float64": base64.b64encode(value.astype("<f8").tobytes()).decode()}
     if isinstance(value, np.ndarray):
         values = value.ravel().tolist()
         return {"shape": list(value.shape), "values": values if np.isfinite(value).all() else [*map(_number, values)]}
@@ -62,6 +68,8 @@ def decode(kind: Any, value: Any) -> Any:
     if isinstance(kind, type) and dataclasses.is_dataclass(kind):
         hints, names = typing.get_type_hints(kind), _names(kind)
         return kind(**{names[key]: decode(hints[names[key]], item) for key, item in value.items()})
+    if isinstance(value, dict) and "float64" in value:
+        return np.frombuffer(base64.b64decode(value["float64"]), "<f8").reshape(value["shape"]).copy()
     if isinstance(value, dict):
         return np.array(value["values"], dtype=float).reshape(value["shape"])
     if isinstance(value, list):

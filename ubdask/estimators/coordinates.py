@@ -10,7 +10,8 @@ from ubdask.estimators.streams import Streams
 from ubdask.problem.density.target import Target
 
 # They give the prior's quantiles to about a twentieth of its spread.
-_PRIOR_DRAWS = 1024
+# Very many unknowns have fewer, to save memory, since no single one of them matters much.
+_PRIOR_DRAWS, _FEWEST_DRAWS, _MOST_NUMBERS = 1024, 64, 2**22
 
 
 def _skew(values: Floats) -> Floats:
@@ -40,7 +41,8 @@ class Coordinates:
     @classmethod
     def of(cls, target: Target, all_logs: bool = False) -> "Coordinates":
         problem, size = target.problem, target.problem.unknowns
-        u = target.unknowns(Streams.from_seed(0).normal(size, _PRIOR_DRAWS)[:, 0]).T
+        count = int(np.clip(_MOST_NUMBERS // size, _FEWEST_DRAWS, _PRIOR_DRAWS))
+        u = target.unknowns(Streams.from_seed(0).normal(size, count)[:, 0]).T
         lower = problem.prior_at(target.theta).support()[0]
         edges = np.where(np.isfinite(lower), np.minimum(lower, 0.0), u.min(axis=0))
         logs = np.log(np.maximum(u - edges, 1e-300))
@@ -62,6 +64,10 @@ class Coordinates:
         x = np.array(inputs)
         x[:, logs] = np.log(np.maximum(x[:, logs] - self.edges[logs], 1e-300))
         return np.clip((x - self.centre) / self.spread, -1e6, 1e6)
+
+    def slopes(self, inputs: Floats) -> Floats:
+        """Of each coordinate in its input."""
+        return 1 / self.spread / np.where(self.signs != 0, np.maximum(inputs - self.edges, 1e-300), 1.0)
 
 
 def nearest_is(flags: Flags, known: Floats, points: Floats) -> Flags:

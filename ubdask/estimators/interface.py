@@ -164,6 +164,8 @@ class Plan(Kinded, ABC):
     pilot_solves: float = field(default=0.0, kw_only=True)
     least_samples: int = field(default=LEAST_SAMPLES, kw_only=True)
     most_samples: float = field(default=np.inf, kw_only=True)
+    # If not, its own would take too many solves, and the run keeps the pilot's.
+    has_draws: bool = field(default=True, kw_only=True)
     samples_foreseen: float = field(default=np.inf, kw_only=True)
     best_theta: Floats | None = field(default=None, kw_only=True)
     variance_rate: float | None = field(default=None, kw_only=True)

@@ -35,6 +35,8 @@ class Result:
         "running", "finished", "cancelled", "interrupted" or "failed".
     reliable : bool or None
         Whether the numbers are right for this model, within their errors.
+    approximate : bool or None
+        True for an answer that is not unbiased, and whose errors include an estimate of its bias.
     rough : bool or None
         True for the best answer so far of a pilot, which has no error bars.
     warnings, misfit : list of str
@@ -60,6 +62,7 @@ class Result:
 
     state: str
     reliable: bool | None = None
+    approximate: bool | None = None
     rough: bool | None = None
     problem: str
     method: str

@@ -131,6 +131,9 @@ def _from_draws(problem: CheckedProblem, posterior: Json | None, outputs: Json, 
     if outputs.get("rough"):
         marginals = _marginals(problem, posterior, outputs, None)
         return fields | _predictions(posterior) | {key: marginals[key] for key in marginals if not key.endswith("_se")}
+    if outputs.get("approximate"):
+        marginals = _marginals(problem, posterior, outputs, None)
+        return fields | _predictions(posterior) | {key: marginals[key] for key in marginals if key not in outputs}
     if outputs.get("log_evidence") is None:
         return fields
     if "hyperprior" in posterior:

@@ -68,6 +68,8 @@ def order_draws(
     problem: CheckedProblem, plan: Plan, each: float, of_sample: float, asked: int | None, budget: DrawBudget
 ) -> DrawRequest | None:
     """A point takes `each` solves, and a sample `of_sample`. None if the budget has no room for draws."""
+    if not plan.has_draws:
+        return None
     if not each:
         wanted = asked or DEFAULT_DRAWS
         return DrawRequest(wanted, wanted, _MOST_POINTS_A_DRAW * wanted, asked or 0)

@@ -22,6 +22,7 @@ from ubdask.estimators.outputs import Layout, normalise
 from ubdask.estimators.planning import stages
 from ubdask.estimators.planning.failure_check import check_on_surrogate
 from ubdask.estimators.planning.frontier import find_frontier
+from ubdask.estimators.planning.importance import plan_on_proposal
 from ubdask.estimators.planning.picks import with_picks
 from ubdask.estimators.sampling.allowances import Allowance, HiddenJump, MovingEdge
 from ubdask.estimators.sampling.plan import UnbiasedPlan
@@ -31,7 +32,7 @@ from ubdask.estimators.streams import Streams
 from ubdask.estimators.surrogates import learners
 from ubdask.estimators.surrogates.accuracy import FEWEST_SAMPLES, USELESS_ERROR, WISHED_ERROR, Accuracy, assess
 from ubdask.estimators.surrogates.interface import Surrogate, emulated
-from ubdask.estimators.surrogates.learning import WITHOUT_SURROGATE, Learnt, Review, may_give_up
+from ubdask.estimators.surrogates.learning import WITHOUT_SURROGATE, Learnt, Proposed, Review, may_give_up
 from ubdask.problem.density.target import Target
 
 OPTIONS = {
@@ -67,6 +68,8 @@ def pilot(target: Target, streams: Streams, goal: Goal, earlier: PilotState | No
     if isinstance(learnt, Planned):
         return learnt
     target, streams = Target(target.problem, learnt.theta), streams.fork(learnt.state.steps)
+    if isinstance(learnt, Proposed):
+        return Planned(plan_on_proposal(target, learnt, goal), learnt.state.finished())
     try:
         free = _plan_for_surrogate(target, learnt, goal, streams.fork("free"))
     except SolverError:

@@ -5,21 +5,20 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from ubdask.errors import InputError
-from ubdask.estimators.joint.problem import original_of
 from ubdask.estimators.surrogates.learning import Learner
+from ubdask.estimators.surrogates.linear.learner import LinearLearner
 from ubdask.estimators.surrogates.process.learner import ProcessLearner
 from ubdask.problem.checked import CheckedProblem
 
 # A run has the first that does not refuse its problem.
 LEARNERS: dict[str, Learner] = {
     "process": ProcessLearner(),
+    "linear": LinearLearner(),
 }
 OPTIONS = {"emulator": ("auto", "on", "off")}
 THRESHOLD_VARIABLE = "UBDASK_DEAR_SECONDS"
 # From here on a solve costs more than a task does, and than a learner's work on it.
 _SLOW_SECONDS = 0.01
-# With more solves than this, the solver itself gives a smaller error in less time.
-SCARCE_SOLVES = 20_000
 
 
 class Choice(NamedTuple):
@@ -49,12 +48,12 @@ def choose(
 ) -> Choice:
     """A solve is slow if it takes `threshold` seconds."""
     option = options.get("emulator", "auto")
-    refusals = {name: learner.refusal(original_of(problem)) for name, learner in LEARNERS.items()}
+    refusals = {name: learner.refusal(problem) for name, learner in LEARNERS.items()}
     name = next((name for name, refusal in refusals.items() if refusal is None), None)
     if name is None and option == "on":
-        raise InputError(f"{list(refusals.values())[-1]}: run it without emulator=on")
+        raise InputError(f"{', and '.join(map(str, refusals.values()))}: run it without emulator=on")
     if name is None or option == "off":
         return Choice()
-    if option == "on" or reuses or (solves or math.inf) < SCARCE_SOLVES:
+    if option == "on" or reuses or LEARNERS[name].is_worth_it(problem, solves):
         return Choice(name)
     return Choice(name, is_on_trial=True) if threshold < math.inf else Choice()

@@ -3,34 +3,30 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from ubdask.arrays import Floats
 from ubdask.estimators.archive import Solves
 from ubdask.estimators.interface import Goal, PilotState, Planned
+from ubdask.estimators.smc.mixture import Mixture
 from ubdask.estimators.streams import Streams
 from ubdask.estimators.surrogates.accuracy import Accuracy
-from ubdask.estimators.surrogates.interface import Surrogate, Trained
+from ubdask.estimators.surrogates.interface import Trained
+from ubdask.estimators.surrogates.provisional import Provisional
 from ubdask.problem.checked import CheckedProblem
 from ubdask.problem.density.target import Target
 
 EXPLORING, ABANDONED = "exploring on an emulator", "going on without an emulator"
 # The pilot and the samples of a run with no surrogate need about this many solves.
 WITHOUT_SURROGATE = 2500
+# With more solves than this, a quick solver gives a smaller error in less time than an emulator does.
+SCARCE_SOLVES = 20_000
 
 
 def may_give_up(goal: Goal) -> bool:
     return goal.solves is None or goal.solves >= WITHOUT_SURROGATE
-
-
-class RoughAnswer(NamedTuple):
-    """The columns of `z` are equally weighted draws on the `surrogate`, at `theta`."""
-
-    surrogate: Surrogate
-    theta: Floats
-    z: Floats
 
 
 @dataclass(frozen=True)
@@ -42,6 +38,8 @@ class Learning(PilotState):
     """
 
     kind = "learning"
+    # Whether its answer can be more than rough. A run then shows it for as long as it has no reliable one.
+    is_approximate: ClassVar[bool] = False
 
     first: int = field(default=0, kw_only=True)
     top: int = field(default=0, kw_only=True)
@@ -57,8 +55,12 @@ class Learning(PilotState):
         return Solves.wanted(self.levels.astype(np.int64), self.inputs)
 
     @property
-    def rough_answer(self) -> RoughAnswer | None:
-        return None
+    def has_answer(self) -> bool:
+        return False
+
+    def provisional(self, target: Target, solved: Solves, seed: int) -> Provisional:
+        """Its answer so far, if it has one. `target` is at the pilot's first θ."""
+        raise NotImplementedError
 
     def asking(self, wanted: Solves, goal: Goal, then: float = 0.0) -> Planned:
         """For as many of these as the budget allows. About `then` solves will be needed after them."""
@@ -105,11 +107,31 @@ class Learnt(NamedTuple):
     train_on: Callable[[Review], Planned | None] = lambda review: None
 
 
+class Proposed(NamedTuple):
+    """A proposal at `theta`, with a guess at a sample's outputs and at the `sds` of the unknowns and quantities.
+
+    `log_weights` are the importance weights of some draws like its own.
+    """
+
+    state: Learning
+    theta: Floats
+    proposal: Mixture
+    typical: Floats
+    sds: Floats
+    log_weights: Floats
+
+
 class Learner(ABC):
     def refusal(self, problem: CheckedProblem) -> str | None:
-        """Why it cannot learn the user's problem, if it cannot."""
+        """Why it cannot learn the problem, if it cannot."""
         return None
 
+    def is_worth_it(self, problem: CheckedProblem, solves: float | None) -> bool:
+        """With this budget, even if solves are quick."""
+        return solves is not None and solves < SCARCE_SOLVES
+
     @abstractmethod
-    def step(self, target: Target, streams: Streams, goal: Goal, earlier: PilotState | None) -> Planned | Learnt:
+    def step(
+        self, target: Target, streams: Streams, goal: Goal, earlier: PilotState | None
+    ) -> Planned | Learnt | Proposed:
         """One round, with the solves in `goal.solved`. `earlier` is its last state, or that of the run's last pilot."""

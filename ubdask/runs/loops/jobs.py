@@ -21,7 +21,6 @@ from ubdask.estimators.outputs import Layout
 from ubdask.estimators.solves import CountedSolves, solving_by
 from ubdask.estimators.streams import Streams
 from ubdask.estimators.surrogates.learning import Learning
-from ubdask.estimators.surrogates.rough import RoughPosterior
 from ubdask.problem.checked import CheckedProblem
 from ubdask.problem.density.target import Scoring, Target
 from ubdask.runs.fingerprint import take_probe
@@ -126,21 +125,26 @@ def solve_call(wanted: Solves, theta: Vector) -> Call:
     return Call(f"solve-level{level}", f"a solve at level {level}", _solve, (wanted, theta), returns_solves=True)
 
 
-def _rough(workplace: Workplace, state: Learning, seed: int) -> tuple[Json, Json | None]:
-    answer = state.rough_answer
-    assert answer
-    problem, posterior = workplace.problem, RoughPosterior(answer)
-    target = posterior.target(Target(problem, state.theta))
-    outputs = posterior.outputs(target)
-    fields = name_outputs(Layout.of(problem), list(problem.quantities), outputs, np.nan * outputs)
-    fields = {name: fields[name] for name in ("posterior_mean", "posterior_sd", "quantities")}
-    fields |= {"theta": answer.theta.tolist(), "solves_left": int(state.solves_left)}
-    draws = take_draws(target, posterior, seed, answer.z.shape[1])  # type: ignore[arg-type]
-    return fields, draws and draws | {"is_rough": True, "weighted": draws["weighted"]._replace(source="surrogate")}
+def _provisional(workplace: Workplace, state: Learning, solved: Solves, seed: int) -> tuple[Json, Json | None]:
+    problem = workplace.problem
+    found = state.provisional(Target(problem, state.theta), solved, seed)
+    errors = np.nan * found.outputs if found.errors is None else found.errors
+    fields = name_outputs(Layout.of(problem), list(problem.quantities), found.outputs, errors)
+    if found.errors is None:
+        fields = {name: fields[name] for name in ("posterior_mean", "posterior_sd", "quantities")} | {"rough": True}
+    else:
+        fields["approximate"] = True
+    try:
+        draws = take_draws(found.target, found, seed, found.z.shape[1])  # type: ignore[arg-type]
+    except SolverError:  # a quantity is not defined for some of the surrogate's outputs
+        draws = None
+    if draws:
+        draws |= found.for_draws | {"is_rough": True, "weighted": draws["weighted"]._replace(source="surrogate")}
+    return fields | found.fields, draws
 
 
-def rough_call(state: Learning, seed: int) -> Call:
-    return Call("rough-answer", "the rough answer", _rough, (state, seed))
+def provisional_call(state: Learning, solved: Solves, seed: int) -> Call:
+    return Call("rough-answer", "the answer so far", _provisional, (state, solved, seed))
 
 
 def _run_part(workplace: Workplace, sampler: Sampler, index: int, halvings: int, part: int) -> Any:

@@ -37,6 +37,7 @@ from ubdask.runs.result import plain
 
 Watcher = Callable[[Json], None]
 _WAIT_SECONDS, _SHOW_SECONDS = 0.2, 0.5
+_OF_SAMPLES = ("error_budget", "effective_sample_size", "by_mesh")
 
 
 class Cancelled(Exception):
@@ -280,6 +281,17 @@ class Loop(ABC):
             guesses.append((samples_wanted - self.count) / self.throughput)
         return max(0.0, min(guesses)) if guesses else None
 
+    def _provisional(self, outputs: Json) -> Json:
+        """The pilot's answer: an approximate one until the run's own is reliable, and a rough one until it has any."""
+        answer = self.pilots.rough or {}
+        if answer.get("approximate") and not outputs["reliable"]:
+            own = outputs.get("warnings", []) if self.tally and self.has_ended else []
+            failed = [f"the unbiased samples are not shown, since {warning}" for warning in own[:1]]
+            return dict.fromkeys(_OF_SAMPLES) | answer | {"warnings": answer["warnings"] + failed}
+        if answer and None in (outputs.get("posterior_mean") or [None]):
+            return answer | {"rough": True, "warnings": answer.get("warnings") or outputs.get("warnings", [])}
+        return {}
+
     def record(self, **changes: Any) -> None:
         """Bring the journal's progress up to date."""
         outputs: Json = {"samples": self.count, "cost": self.pilots.cost, "pilot_cost": self.pilots.cost}
@@ -303,8 +315,7 @@ class Loop(ABC):
             display["samples_per_second"] = self.throughput
         elif self.has_ended and (self.pilots.was_stopped or (self.plan_count and changes.get("state") == "finished")):
             outputs["warnings"] = [NO_SAMPLES if self.plan_count else PILOT_STOPPED]
-        if self.pilots.rough and None in (outputs.get("posterior_mean") or [None]):
-            outputs |= self.pilots.rough | {"rough": True}
+        outputs |= self._provisional(outputs)
         display |= self.pilots.display()
         display["workers"] = self._slots_seen
         state = {

@@ -5,6 +5,7 @@ import os
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,14 +16,14 @@ from ubdask.cluster.work import Outcome
 from ubdask.errors import ClusterError, UbdaskError
 from ubdask.estimators.archive import Solves
 from ubdask.estimators.codec import encode
-from ubdask.estimators.interface import Goal, PilotState, Plan, Planned, Unsolvable
+from ubdask.estimators.interface import Goal, Plan, Planned, Unsolvable
 from ubdask.estimators.methods import METHODS, state_from
 from ubdask.estimators.surrogates.learners import THRESHOLD_VARIABLE, Choice, choose, slow_seconds
 from ubdask.estimators.surrogates.learning import Learning
 from ubdask.problem.calls.clock import Overdue
 from ubdask.problem.checked import CheckedProblem
 from ubdask.runs.journal import Journal
-from ubdask.runs.loops.jobs import PilotTask, probe_call, rough_call
+from ubdask.runs.loops.jobs import PilotTask, probe_call, provisional_call
 from ubdask.runs.loops.solving import AwaitedSolves, Solving
 from ubdask.runs.loops.tasks import Tasks
 from ubdask.runs.request import Request, Stop
@@ -84,6 +85,7 @@ class Pilots:
         self._task: PilotTask | None = None
         self._seconds, self._hurry_at, self._stored_at, self._solves_at_first = 0.0, math.inf, time.monotonic(), 0.0
         self._unsolvable: Unsolvable | None = None
+        self._answers = self._answer_shown = 0
         self.was_stopped = False
 
     def _chosen(self) -> Choice:
@@ -140,7 +142,7 @@ class Pilots:
                 self.rounds += 1
             is_cut_short = self.choice.learner and self._solving.archive.lacking(wanted).size
             if is_cut_short and not arrived.size:  # part of a batch still gives a better rough answer
-                self._end_early(self._finished_with)
+                self._answer(task, self._finished_with, is_last=True)
             else:
                 self._step()
 
@@ -252,34 +254,39 @@ class Pilots:
             if not planned.stopped:
                 self._journal.mark_step()
         if planned.plan:
+            plan = replace(planned.plan, pilot_cost=self.cost) if self.choice.learner else planned.plan
             self._task, self._finished = None, planned.state
             may_stop_early = self._stop != Stop(tolerance=self._stop.tolerance)
-            self._show_rough(task, planned.state, lambda: None, self._is_watched or may_stop_early)
-            plan = replace(planned.plan, pilot_cost=self.cost) if self.choice.learner else planned.plan
-            self._ends.planned(plan, self._seconds)
+            self._answer(task, partial(self._ends.planned, plan, self._seconds), self._is_watched or may_stop_early)
         elif planned.stopped:
-            self._end_early(self._finished_with)
+            self._answer(task, self._finished_with, is_last=True)
         else:
-            self._go_on(task._replace(earlier=planned.state))
-            self._show_rough(task, planned.state, lambda: None, self._is_watched)
+            self._answer(task, partial(self._go_on, task._replace(earlier=planned.state)), self._is_watched)
 
-    def _end_early(self, then: Callable[[], None]) -> None:
-        assert self._task
-        if not self._show_rough(self._task, self._state, then, True):
+    def _answer(
+        self, task: PilotTask, then: Callable[[], None], is_wanted: bool = False, is_last: bool = False
+    ) -> None:
+        """Work out a learner's answer so far. The run waits only for one that it may end with."""
+        state = self._state
+        if not (isinstance(state, Learning) and state.has_answer and (state.is_approximate or not task.number)):
             then()
+            return
+        waits = is_last or (state.is_approximate and state.wanted is None)
+        self._answers += 1
 
-    def _show_rough(self, task: PilotTask, state: PilotState | None, then: Callable[[], None], wanted: bool) -> bool:
-        """Whether there is a rough answer to work out. A run's own draws are never replaced by these."""
-        if not (wanted and isinstance(state, Learning) and state.rough_answer and not task.number):
-            return False
+        def shown(outcome: Outcome, number: int = self._answers) -> None:
+            if number > self._answer_shown:
+                self._answer_shown, (self.rough, draws) = number, outcome.value
+                self._shows(draws)
+            if waits:
+                then()
 
-        def shown(outcome: Outcome) -> None:
-            self.rough, draws = outcome.value
-            self._shows(draws)
+        if not waits:
             then()
-
-        self._tasks.start(rough_call(state, self._request.seed), shown, lambda error: then())
-        return True
+        if waits or is_wanted:
+            solved = self._solving.archive.everything() if state.is_approximate else Solves.none(self._problem)
+            failed = self._ends.failed if state.is_approximate and waits else lambda error: then() if waits else None
+            self._tasks.start(provisional_call(state, solved, self._request.seed), shown, failed)
 
 
 def dear_seconds() -> float:

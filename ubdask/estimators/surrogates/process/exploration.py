@@ -6,12 +6,15 @@ from typing import ClassVar
 import numpy as np
 
 from ubdask.arrays import Floats
+from ubdask.estimators.archive import Solves
 from ubdask.estimators.interface import Goal, PilotState
 from ubdask.estimators.streams import Streams
-from ubdask.estimators.surrogates.learning import EXPLORING, Learning, RoughAnswer
+from ubdask.estimators.surrogates.interface import emulated
+from ubdask.estimators.surrogates.learning import EXPLORING, Learning
 from ubdask.estimators.surrogates.process.emulator import Emulator
 from ubdask.estimators.surrogates.process.population import SETTLED_THETA, TemperedPopulation
 from ubdask.estimators.surrogates.process.training import TrainedProcess
+from ubdask.estimators.surrogates.provisional import Provisional
 from ubdask.problem.density.target import Target
 
 # While a fit looks for the components of θ that the solver reads, the design varies them by about a factor of two.
@@ -65,8 +68,15 @@ class Exploration(Learning):
         return replace(fresh, theta=theta, population=population, spread=spread)
 
     @property
-    def rough_answer(self) -> RoughAnswer | None:
-        return RoughAnswer(self.emulator, self.population.theta, self.population.z) if self.emulator else None
+    def has_answer(self) -> bool:
+        return self.emulator is not None
+
+    def provisional(self, target: Target, solved: Solves, seed: int) -> Provisional:
+        """While the emulator is poor the draws are tempered, and so too wide."""
+        assert self.emulator
+        theta, fields = self.population.theta, {"solves_left": int(self.solves_left)}
+        target = emulated(target, self.emulator).at_theta(theta)
+        return Provisional.rough(target, self.population.z, self.emulator.top, fields | {"theta": theta.tolist()})
 
     def after(
         self, population: TemperedPopulation, trained: TrainedProcess, error: float, moved: Floats

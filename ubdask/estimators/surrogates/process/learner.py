@@ -9,6 +9,7 @@ from ubdask.arrays import Floats
 from ubdask.estimators.archive import inputs_at
 from ubdask.estimators.coordinates import Coordinates
 from ubdask.estimators.interface import Goal, PilotState, Planned
+from ubdask.estimators.joint.problem import original_of
 from ubdask.estimators.streams import Streams
 from ubdask.estimators.surrogates.accuracy import FEWEST_SAMPLES
 from ubdask.estimators.surrogates.learning import Learner, Learnt, Review, may_give_up
@@ -41,6 +42,7 @@ OTHER_MODES = (
 
 class ProcessLearner(Learner):
     def refusal(self, problem: CheckedProblem) -> str | None:
+        problem = original_of(problem)
         inputs = problem.unknowns + len(problem.solver.forward.reads)
         if inputs <= _MOST_INPUTS and len(problem.data) <= _MOST_OUTPUTS:
             return None
