@@ -79,11 +79,12 @@ class Progress:
         elapsed = duration(status["seconds"]) + (f", {left} left" if left else "")
         elapsed = ("waiting for workers, " if snapshot.get("workers") == 0 else "") + elapsed
         exploring = f"pilot: {pilot['stage']}" if pilot else None
-        if not status["samples"]:
+        if not status["samples"] or status.get("approximate"):
             doing = exploring or ("first samples" if status.get("pilot_cost") else "pilot")
             needed = status.get("rough") and status.get("solves_left")
-            rough = f" | rough answer, about {needed:,} more solves" if needed else ""
-            return f"{work} | {elapsed} | {doing}{rough}"
+            answer = f" | rough answer, about {needed:,} more solves" if needed else ""
+            answer = " | approximate answer" if status.get("approximate") else answer
+            return f"{work} | {elapsed} | {doing}{answer}"
         if "steps" in status:
             theta = ", ".join(_each(status["theta"], status["theta_mc_se"])).replace(" ± unknown", "")
             estimate = f"θ {theta} | step {status['steps']:,}"

@@ -31,6 +31,8 @@ def make_charts(snapshot: Json) -> Rows:
 
 def algorithm_charts(snapshot: Json) -> Rows:
     status = snapshot["status"]
+    if status.get("approximate"):  # its numbers are not those of the samples, so they would end no path of theirs
+        return {}
     history = _history(snapshot)
     names = [plain_label(name, among=_followed(status)) for name in _followed(status)[:MOST_PARAMETERS]]
     paths = [_path(snapshot, history, index, name) for index, name in enumerate(names)]

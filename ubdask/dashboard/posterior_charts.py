@@ -33,14 +33,14 @@ _MILLISECONDS_A_DAY = 86_400_000
 def posterior_charts(snapshot: Json) -> Rows:
     status, posterior = snapshot["status"], snapshot["picture"]
     if not posterior:
-        return {"fit": _series(snapshot["data"], False)} if snapshot.get("data") else {}
+        return {"fit": _series(snapshot["data"], None)} if snapshot.get("data") else {}
     quantities = [each for each in posterior["marginals"] if each["name"] in status.get("quantities", {})]
     theta = [
         each for each in posterior["marginals"] if status.get("integrated") and each["name"] in status["parameters"]
     ]
     unknowns = [each for each in posterior["marginals"] if each not in quantities + theta]
     most = _MARGINALS_BESIDE_A_MAP if posterior["maps"] else None
-    fit = {"fit": [*_series(posterior, bool(status.get("rough"))), _residuals(posterior)]}
+    fit = {"fit": [*_series(posterior, _caveat(status)), _residuals(posterior)]}
     fields = [field["name"] for field in posterior["maps"]]
     maps = {"maps": [chart for field in posterior["maps"] for chart in _maps(field, fields)]}
     names = [each["name"] for each in posterior["marginals"]]
@@ -78,7 +78,11 @@ def _size(outline: Json) -> Any:
     return "usual" if len(outline["series"]) <= _MOST_LARGE_SERIES else "small"
 
 
-def _series(outline: Json, is_rough: bool) -> list[Chart]:
+def _caveat(status: Json) -> str | None:
+    return next((word for word in ("rough", "approximate") if status.get(word)), None)
+
+
+def _series(outline: Json, caveat: str | None) -> list[Chart]:
     """The data, with the model's fit once there is one."""
     curves, size, scale = _curves(outline), _size(outline), _x_scale(outline)
     x_label, y_label = (
@@ -87,8 +91,9 @@ def _series(outline: Json, is_rough: bool) -> list[Chart]:
     )
     alone = "The model's fit to the data" if "predicted_median" in curves[0] else "The data"
     titles = _series_names(outline) if len(curves) > 1 else [alone]
+    aside = f" ({caveat})" if caveat else ""
     return [
-        Chart(title + " (rough)" * is_rough, x_label, y_label, _fit_marks(each, size == "usual"), scale, size=size)
+        Chart(title + aside, x_label, y_label, _fit_marks(each, size == "usual"), scale, size=size)
         for title, each in zip(titles, curves, strict=True)
     ]
 
@@ -142,7 +147,7 @@ def _marginal(status: Json, marginal: Json, labels: dict[str, str]) -> Chart:
         density = np.array(prior["density"])
         low = np.where(density < 2 * max(marginal["density"]), density, np.nan)
         marks.append(points("guide", np.array(prior["x"]), low, _INK))
-    title = "Rough posterior" if status.get("rough") else "Posterior"
+    title = f"{_caveat(status) or ''} posterior".strip().capitalize()
     x_label = plain_label(labels[marginal["name"]], among=labels.values())
     return Chart(title, x_label, "density; prior dashed" if prior else "density", marks, size="small")
 

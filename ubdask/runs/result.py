@@ -36,7 +36,7 @@ class Result:
     reliable : bool or None
         Whether the numbers are right for this model, within their errors.
     approximate : bool or None
-        True for an answer that is not unbiased, and whose errors include an estimate of its bias.
+        True for an answer that is not unbiased. Each Monte Carlo error below then includes an estimate of its bias.
     rough : bool or None
         True for the best answer so far of a pilot, which has no error bars.
     warnings, misfit : list of str

@@ -35,6 +35,7 @@ def make_status(description: Json, progress: Json, store: str | None) -> Json:
     request, outputs = description["request"], progress["outputs"]
     names = description["problem"]["parameters"]
     slow = progress.get("slow", []) if progress["state"] == "running" else []
+    provisional = (outputs.get("rough") and (progress.get("loop") or {}).get("rough")) or {}
     return {
         "problem": description["problem"]["name"],
         "method": request["method"],
@@ -54,6 +55,7 @@ def make_status(description: Json, progress: Json, store: str | None) -> Json:
             "error_kind": progress.get("error_kind"),
             "is_loadable": description["problem"]["source"] is not None,
             "is_detached": bool(progress["driver"]),
+            "doubts": provisional.get("warnings", []),
         },
     }
 

@@ -17,7 +17,7 @@ from ubdask.wording import columns, with_error
 _METHODS = {
     "laplace": (
         "A fitted θ is integrated over its hyperprior by Laplace's method, which takes the hyperprior to be "
-        "normalised and the peak to be Gaussian. The errors are Monte Carlo errors, and leave that out."
+        "normalised and the peak to be Gaussian. The errors leave that out."
     ),
     "schwarz": (
         "A fitted θ is charged ½ ln(observations) for each component (Schwarz's criterion), since a fit has no "
@@ -90,9 +90,17 @@ def compare_statuses(statuses: Sequence[Json]) -> Comparison:
     best = int(np.argmax(evidence))
     verdicts = list(map(judge, statuses))
     doubtful = [name for name, status in zip(names, statuses, strict=True) if not status.get("reliable")]
-    notes = [f"Not reliable, or not checked: {', '.join(doubtful)}. Do not quote these factors."] if doubtful else []
-    for name, status in zip(names, statuses, strict=True):
-        notes += [f"Warning for {name}: {warning}" for warning in status.get("warnings") or []]
+    approximate = [name for name, status in zip(names, statuses, strict=True) if status.get("approximate")]
+    worse = [name for name in doubtful if name not in approximate]
+    notes = [f"Not reliable, or not checked: {', '.join(worse)}. Do not quote these factors."] if worse else []
+    if approximate:
+        notes.append(
+            f"Approximate: {', '.join(approximate)}. These factors are not unbiased, and their errors include an "
+            "estimate of the bias."
+        )
+    for name, status, verdict in zip(names, statuses, verdicts, strict=True):
+        warnings = verdict.warnings if status.get("approximate") else status.get("warnings") or []
+        notes += [f"Warning for {name}: {warning}" for warning in warnings]
     if verdicts[best].misfit:
         notes.append("Even the best of these models does not fit the data: see its misfit findings.")
     if any("size" not in (status.get("draws") or {}).get("checks", ["size"]) for status in statuses):

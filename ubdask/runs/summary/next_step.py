@@ -16,6 +16,8 @@ _LEFT_IF_STOPPED = 0.1
 # A run ends before a limit if its next piece of work would not fit.
 _LEFT_IF_FINISHED = 0.5
 _FEWEST_SOLVES, _FEWEST_SECONDS, _FEWEST_STEPS, _LEAST_EMULATED_SAMPLES = 100, 10, 20, 32
+# The solves that an approximate answer lacks are measured, and need less of a margin than a rough one's guess.
+_MARGIN_IF_APPROXIMATE, _MARGIN_IF_ROUGH = 1.2, 2
 _TO_MEND = {
     "SolverError": "Mend the model where the error says that it fails, and leave its other outputs as they are.",
     "StoreError": "Make room on the store's disk, or make it writable again.",
@@ -41,6 +43,8 @@ def next_step(status: Json, flags: Sequence[str] = ()) -> NextStep | None:
     said = [f"It has used {' and '.join(progress.counted(status, rule) for rule in spent)}."] if spent else []
     if not status["store"]:
         again = "start it again with a higher limit" if spent else "start it again"
+        if _lacks_solves(status):
+            again = f"start it again with {_round_up(status['solves'] + _wanted(status, 'solves')):,} solves"
         return NextStep(" ".join([*said, f"It has no store to go on from, so {again}, and give it a store."]), None)
     said.append(_what_is_kept(status))
     if status["error"]:
@@ -49,6 +53,8 @@ def next_step(status: Json, flags: Sequence[str] = ()) -> NextStep | None:
     lead = "Then go on" if status["error"] else "Go on"
     if state == "finished" and _has_another_fault(status):
         lead = "If the verdict asks for more solves, go on"
+    if state == "finished" and _lacks_solves(status):
+        lead = "For a reliable answer, go on"
     if not setup.get("is_loadable", True):
         arguments = [json.dumps(status["store"], ensure_ascii=False), "problem"]
         arguments += [f"{rule}={json.dumps(value)}" for rule, value in rules.items()]
@@ -61,7 +67,13 @@ def next_step(status: Json, flags: Sequence[str] = ()) -> NextStep | None:
 
 
 def _has_answer(status: Json) -> bool:
-    return bool(status["samples"]) and not status.get("rough")
+    """Of its own samples."""
+    return bool(status["samples"]) and not (status.get("rough") or status.get("approximate"))
+
+
+def _lacks_solves(status: Json) -> bool:
+    """Whether its answer is approximate, and a reliable one is within reach."""
+    return bool(status.get("approximate") and status.get("solves_left"))
 
 
 def _is_emulated(status: Json) -> bool:
@@ -91,6 +103,8 @@ def _has_another_fault(status: Json) -> bool:
 
 def _is_short(status: Json, spent: list[str]) -> bool:
     """Whether a finished run would gain from higher limits."""
+    if status.get("approximate") and status.get("converged") is not False:
+        return _lacks_solves(status)
     if not _has_answer(status) or status.get("converged") is False:
         return True
     if not status.get("reliable"):
@@ -139,7 +153,7 @@ def _wanted(status: Json, rule: str) -> float:
     if rule == "steps":
         return max(2 * so_far, _FEWEST_STEPS)
     if rule == "solves" and status.get("solves_left"):
-        return 2 * status["solves_left"]
+        return (_MARGIN_IF_APPROXIMATE if status.get("approximate") else _MARGIN_IF_ROUGH) * status["solves_left"]
     factor = min(max(1.5 * _samples_lacking(status) / samples, 1), 10) if samples else 3
     return max(factor * so_far, _FEWEST_SOLVES if rule == "solves" else _FEWEST_SECONDS)
 

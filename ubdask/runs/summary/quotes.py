@@ -1,5 +1,6 @@
 """The numbers to quote, as tables of text and as sentences. The terminal and the cards show the same ones."""
 
+from itertools import islice
 from typing import Any, NamedTuple
 
 from ubdask.arrays import Json
@@ -11,7 +12,6 @@ _STRONG_CORRELATION, _CLEAR_SHIFT = 0.7, 3.0
 # The threshold that ArviZ uses.
 _GOOD_PARETO_K = 0.7
 NOTES_HEADING, WORK_HEADING = "How exact the numbers are", "How it was computed"
-_MONTE_CARLO = ("Monte Carlo error: mean", "interval")
 
 
 class Table(NamedTuple):
@@ -52,6 +52,14 @@ def has_posterior(status: Json) -> bool:
     return status.get("log_evidence") is not None or bool(status.get("rough"))
 
 
+def _error_name(status: Json) -> str:
+    return "error with bias" if status.get("approximate") else "Monte Carlo error"
+
+
+def _error_heads(status: Json) -> list[str]:
+    return [f"{_error_name(status)}: mean", "interval"]
+
+
 def _interval(ends: list[float | None] | None, spread: float | None) -> str:
     return " to ".join(to_spread(end, spread) for end in ends) if ends and any(end is not None for end in ends) else ""
 
@@ -67,22 +75,23 @@ def theta_table(status: Json) -> Table:
         return _table(["θ", "best so far (rough)"], names, [f"{value:.3g}" for value in status["theta"]])
     if kind == "integrate" and not has_posterior(status):
         return Table([], [])
-    if kind != "integrate" and not status["samples"]:
+    if kind != "integrate" and not (status["samples"] or status.get("approximate")):
         return _table(["θ", "given value" if kind == "estimate" else "starting value"], names, theta)
     if kind == "estimate":
         gradient = map(with_error, _column(status, "gradient"), _column(status, "gradient_se"))
-        return _table(["θ", "given value", "gradient ± standard error"], names, theta, gradient)
+        error = _error_name(status) if status.get("approximate") else "standard error"
+        return _table(["θ", "given value", f"gradient ± {error}"], names, theta, gradient)
     if kind == "fit" and not status["converged"]:
         return _table(["θ", "value, not converged"], names, theta)
     values = list(map(with_spread, status["theta"], spreads))
     intervals = list(map(_interval, _column(status, "theta_interval"), spreads))
     errors = ["" if status.get("rough") else _short(error) for error in _column(status, "theta_mc_se")]
     if kind == "integrate":
-        head = ["θ, integrated out", "mean ± sd", "95% interval", *_MONTE_CARLO]
+        head = ["θ, integrated out", "mean ± sd", "95% interval", *_error_heads(status)]
         return _table(head, names, values, intervals, errors, map(_largest, _column(status, "theta_interval_se")))
     for at in map(names.index, status.get("at_bound") or []):
         values[at], errors[at] = f"{theta[at]} (at its bound)", ""
-    head = ["θ", "best value ± statistical error", "95% interval", "Monte Carlo error"]
+    head = ["θ", "best value ± statistical error", "95% interval", _error_name(status)]
     return _table(head, names, values, intervals, errors)
 
 
@@ -149,14 +158,14 @@ def posterior_table(status: Json, most_unknowns: int) -> Table:
     ]
     names = unknown_names(status)
     columns = [status.get(f"posterior{key}") or [None] * len(names) for key in ("_mean", "_mean_se", *keys[2:])]
-    found += list(zip(names, *columns, strict=True))[:most_unknowns]
+    found += islice(zip(names, *columns, strict=True), most_unknowns)
     is_rough = status.get("rough")
     head = [
-        "rough posterior" if is_rough else "posterior",
+        "rough posterior" if is_rough else "approximate posterior" if status.get("approximate") else "posterior",
         "mean ± sd",
         "95% interval",
         "sd too small by",
-        *_MONTE_CARLO,
+        *_error_heads(status),
     ]
     rows = [
         [
@@ -249,6 +258,8 @@ def notes(status: Json) -> list[str]:
 
 
 def _about_bias(status: Json) -> str | None:
+    if status.get("approximate"):
+        return "No number is unbiased. Each error includes an estimate of the linearisation's bias, which is no bound."
     return "The means, the unknowns' variances and the log evidence are unbiased." if is_unbiased(status) else None
 
 
@@ -265,6 +276,8 @@ def _about_draws(status: Json) -> str | None:
     others = "Intervals, " + ("quantities' sds, " if status["quantities"] else "") + "correlations and predictions"
     level = f"level {draws['level']}" + (", corrected towards the exact solution" if draws.get("corrected") else "")
     count = float(f"{draws['effective']:.2g}")
+    if status.get("approximate"):
+        return f"{others} come from about {count:,.0f} draws of the linearisation, which were not solved."
     return f"{others} are not unbiased: they come from about {count:,.0f} posterior draws on {level}."
 
 

@@ -4,10 +4,11 @@ from typing import Literal, NamedTuple
 
 from ubdask.arrays import Json
 from ubdask.estimators.reliability import ONE_SAMPLE_DOMINATES
+from ubdask.wording import sentence
 
 # These never make a result unreliable, so they must not head one that is.
 _NO_REASONS = ("slow task: ", ONE_SAMPLE_DOMINATES)
-_BUDGET_RAN_OUT = "the budget ran out"
+_BUDGET_RAN_OUT, _IS_APPROXIMATE = "the budget ran out", "this answer is approximate"
 _WITHOUT_ANSWER = {
     "running": "the run has no answer so far",
     "cancelled": "the run was cancelled before it had one",
@@ -39,6 +40,8 @@ def judge(status: Json) -> Verdict:
         return Verdict("doubt", "unchecked", "Not checked", _UNCHECKED, misfit, warnings)
     if status.get("rough"):
         return _rough(status, warnings)
+    if status.get("approximate"):
+        return _approximate(status, misfit, warnings)
     if not status.get("reliable"):
         lasting = [warning for warning in warnings if not warning.startswith(_NO_REASONS)]
         reason = lasting[0] if lasting else _plain_reason(status)
@@ -62,13 +65,29 @@ def judge(status: Json) -> Verdict:
 
 def _rough(status: Json, warnings: list[str]) -> Verdict:
     """Its findings of misfit are left out: a poor fit may only mean that the search has not ended."""
-    reason = "it is the best so far, and has no error bars"
+    doubts = status.get("setup", {}).get("doubts", [])
+    warnings = [warning for warning in warnings if warning not in doubts]
+    reason = " ".join(map(sentence, ["it is the best so far, and has no error bars", *doubts])).removesuffix(".")
     if left := status.get("solves_left"):
         reason += f". A reliable one should take about {float(f'{left:.2g}'):,.0f} more solves"
     if status["state"] == "running":
         return Verdict("doubt", "rough", "Not reliable yet: this is a rough answer", reason, [], warnings)
     headline = "Not reliable: this is a rough answer, so do not quote it"
     return Verdict("bad", "rough", headline, reason, [], warnings)
+
+
+def _approximate(status: Json, misfit: list[str], warnings: list[str]) -> Verdict:
+    is_running = status["state"] == "running"
+    reason = "it comes from a linearisation of the model, and its errors include an estimate of the bias"
+    if status.get("converged") is False:
+        reason += ". The fit has not converged, so θ is only the best so far"
+    if left := status.get("solves_left"):
+        reason += f". About {float(f'{left:.2g}'):,.0f} more solves should make it reliable"
+    elif not is_running:
+        reason += ". A reliable answer is out of reach for this problem"
+    headline = f"Approximate{' so far' * is_running}: this answer is not unbiased"
+    rest = [warning for warning in warnings if not warning.startswith(_IS_APPROXIMATE)]
+    return Verdict("doubt", "approximate", headline, reason, misfit, rest)
 
 
 def _plain_reason(status: Json) -> str:
