@@ -24,8 +24,8 @@ from ubdask.runs.summary.quotes import is_about_a_field, with_unit
 
 _INK, _PALE = "#222222", "#9db7cc"
 _MOST_LARGE_SERIES, _MOST_DOTS = 3, 300
-# Where a field is mapped, its modes one by one say little.
-_MARGINALS_BESIDE_A_MAP = 4
+# Where a field is mapped, or unknowns go by group, one by one they say little.
+_MARGINALS_OF_MANY = 4
 _WIDE_RATIO = 30
 _MILLISECONDS_A_DAY = 86_400_000
 
@@ -39,7 +39,7 @@ def posterior_charts(snapshot: Json) -> Rows:
         each for each in posterior["marginals"] if status.get("integrated") and each["name"] in status["parameters"]
     ]
     unknowns = [each for each in posterior["marginals"] if each not in quantities + theta]
-    most = _MARGINALS_BESIDE_A_MAP if posterior["maps"] else None
+    most = _MARGINALS_OF_MANY if posterior["maps"] or status.get("unknown_groups") else None
     fit = {"fit": [*_series(posterior, _caveat(status)), _residuals(posterior)]}
     fields = [field["name"] for field in posterior["maps"]]
     maps = {"maps": [chart for field in posterior["maps"] for chart in _maps(field, fields)]}
@@ -48,6 +48,7 @@ def posterior_charts(snapshot: Json) -> Rows:
     labels = {name: with_unit(status, name) for name in names}
     rows = {
         **(maps | fit if is_about_a_field(snapshot) else fit | maps),
+        "phi": [_phi(status)] if status.get("phi_by_round") else [],
         "marginals": [_marginal(status, each, labels) for each in quantities + theta + unknowns[:most]],
         "pairs": [_pair(status, pair, labels) for pair in posterior["pairs"][:most]],
         "evidence": [_evidence(status, name, curve) for name, curve in (status.get("evidence_curve") or {}).items()],
@@ -110,6 +111,21 @@ def _residuals(posterior: Json) -> Chart:
     title = "Residuals" + (f" of {len(curves)} of {count:,} series" if count > len(curves) else "")
     x_label, y_label = plain_label(posterior["x_name"]), "in sds of the noise" if scaled else "data − model"
     return Chart(title, x_label, y_label, guides + marks, _x_scale(posterior), size=_size(posterior))
+
+
+def _phi(status: Json) -> Chart:
+    phi = np.array(status["phi_by_round"], dtype=float)
+    low, median, high = np.where(phi > 0, phi, np.nan).T
+    rounds, legend = np.arange(1.0, len(phi) + 1), "draws, 10% to 90%"
+    marks = [
+        band(rounds, low, high, BLUE, legend),
+        points("line", rounds, median, BLUE, legend),
+        points("dots", rounds, median),
+        *(points("cloud", rounds, end) for end in (low, high)),  # the axis covers points, and not bands
+    ]
+    if solved := status.get("realisations"):
+        marks.append(points("dots", rounds[-1:], np.array(solved["phi"][1:2], float), GREEN, "realisations' median"))
+    return Chart("Phi by round", "round", "phi", marks, "whole", "log")
 
 
 def _dots(x: Floats) -> str:

@@ -20,6 +20,7 @@ from ubdask.store.reader import StoreReader
 
 _ROWS_AT_ONCE = 2**14
 _NOT_IN_THE_TABLE = ("parameters", "unknown_names", "correlation_names", "predictions", "draws", "evidence_curve")
+_PHI_QUANTILES = ["10%", "50%", "90%"]
 _FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
 
 
@@ -129,6 +130,10 @@ def _axes(name: str, result: Result) -> list[list[str]]:
         return [result.unknown_names or [], ends]
     if name.startswith("theta_interval"):
         return [result.parameters, ends]
+    if name == "phi_by_round":
+        return [[f"round {number + 1}" for number in range(len(result.phi_by_round or []))], _PHI_QUANTILES]
+    if name == "realisations":
+        return [_PHI_QUANTILES]
     if name == "solves_by_level":
         return [[f"level {level}" for level in range(len(result.solves_by_level or []))]]
     if name.startswith("quantities"):

@@ -96,6 +96,7 @@ def to_dataset(reader: StoreReader, result: Result) -> xarray.Dataset:
         if isinstance(value, str | int | float) and name not in variables and not name.startswith("log_evidence")
     }
     nested = {key: fields[key] for key in ("warnings", "misfit", "units", "draws", "by_mesh")}
+    nested |= {key: fields[key] for key in ("unknown_groups", "phi_by_round", "realisations") if fields[key]}
     nested["description"] = {key: value for key, value in reader.description.items() if key != "data"}
     attributes |= {"cost": result.cost} | {key: json.dumps(value, ensure_ascii=False) for key, value in nested.items()}
     dataset = xarray.Dataset(variables, coordinates, attributes)

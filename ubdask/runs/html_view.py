@@ -2,12 +2,13 @@
 
 from ubdask.arrays import Json
 from ubdask.markup import Html, across, card, figures, in_blocks, prose, table, tag
-from ubdask.runs.summary import progress, quotes
+from ubdask.runs.summary import groups, progress, quotes
 from ubdask.runs.summary.next_step import next_step
 from ubdask.runs.summary.verdict import Verdict, judge
 from ubdask.wording import sentence
 
 _FIRST_UNKNOWNS, _FIRST_MODES, _MOST_UNKNOWNS, _MOST_CORRELATED = 8, 3, 64, 12
+_FIRST_GROUPS, _MOST_GROUPS = 12, 100
 
 
 def run_card(snapshot: Json, in_full: bool = False) -> str:
@@ -19,7 +20,13 @@ def run_card(snapshot: Json, in_full: bool = False) -> str:
 
 
 def _first_unknowns(snapshot: Json) -> int:
-    return _FIRST_MODES if quotes.is_about_a_field(snapshot) else _FIRST_UNKNOWNS
+    is_one_of_many = quotes.is_about_a_field(snapshot) or groups.has_groups(snapshot["status"])
+    return _FIRST_MODES if is_one_of_many else _FIRST_UNKNOWNS
+
+
+def _by_group(status: Json, most: int) -> list[Html]:
+    tables = groups.group_table(status, most), groups.realisation_table(status, most)
+    return [table(head, rows, len(rows)) for head, rows in tables]
 
 
 def answer_card(snapshot: Json) -> str:
@@ -31,7 +38,9 @@ def posterior_card(snapshot: Json) -> str:
     status = snapshot["status"]
     has_more = len(quotes.unknown_names(status)) > _first_unknowns(snapshot)
     head, rows = quotes.posterior_table(status, _MOST_UNKNOWNS) if has_more else ([], [])
-    return card(across([table(head, rows, len(rows))]), _correlations(status))
+    pairs = zip(_by_group(status, _MOST_GROUPS), _by_group(status, _FIRST_GROUPS), strict=True)
+    longer = across(whole for whole, first in pairs if whole != first)
+    return card(longer, across([table(head, rows, len(rows))]), _correlations(status))
 
 
 def details_card(snapshot: Json) -> str:
@@ -52,6 +61,7 @@ def _answer(snapshot: Json, most_unknowns: int) -> list[Html]:
         _next_step(status),
         *(tag("div", "Warning: ", prose(warning), kind="notice") for warning in verdict.warnings),
         across([table(head, rows, len(rows), kind="answer"), about_model]),
+        across(_by_group(status, _FIRST_GROUPS)),
         *(tag("div", "Note: ", caution, kind="notice") for caution in quotes.cautions(status)),
     ]
 
@@ -127,6 +137,7 @@ def _computation(snapshot: Json) -> list[Html]:
     return [
         tag("h2", quotes.WORK_HEADING),
         figures(work | dict(quotes.work_rows(status))),
+        across([table(*groups.round_table(status))]),
         across([table(*quotes.level_table(status)), *in_blocks(*quotes.hessian_table(status))]),
         tag("p", "How the samples are drawn, in the method's own terms: ", plan, kind="quiet") if plan else Html(),
     ]

@@ -1,6 +1,7 @@
 """`Result`: where a run stands, in plain numbers."""
 
-from dataclasses import asdict, dataclass, field, fields
+import pickle
+from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -54,6 +55,8 @@ class Result:
         For each unknown. Each has a partner ending in ``_se``, its Monte Carlo error.
     quantities, quantities_sd, quantities_interval : dict
         The same for each quantity, by name.
+    unknown_groups : dict
+        With over 32 unknowns, each group's prior beside its posterior.
     error_budget : dict
         For each output, the share of its squared Monte Carlo error that is the samples', and each allowance's.
     solves, solves_by_level
@@ -100,6 +103,9 @@ class Result:
     quantities_interval: dict[str, Numbers] = field(default_factory=dict)
     quantities_interval_se: dict[str, Numbers] = field(default_factory=dict)
     quantities_widening: dict[str, float | None] = field(default_factory=dict)
+    unknown_groups: dict[str, Json] | None = field(default=None, repr=False)
+    phi_by_round: list[Numbers] | None = field(default=None, repr=False)
+    realisations: Json | None = field(default=None, repr=False)
     correlation_names: list[str] | None = None
     correlation: list[Numbers] | None = field(default=None, repr=False)
     noise_sd: dict[str, float] = field(default_factory=dict)
@@ -131,11 +137,14 @@ class Result:
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
+        return pickle.loads(pickle.dumps(self._fields()))  # a deep copy, and far quicker than `asdict` for long lists
+
+    def _fields(self) -> Json:
         if self.integrated:
             absent: tuple[str, ...] = _FIT_ONLY
         else:
             absent = _INTEGRATED_ONLY if self.steps is not None else _FIT_ONLY + _INTEGRATED_ONLY + _OF_BOTH
-        return {key: value for key, value in asdict(self).items() if key not in absent}
+        return {known.name: getattr(self, known.name) for known in fields(self) if known.name not in absent}
 
     def to_arviz(self) -> "xarray.DataTree":
         """The posterior draws, in the groups that ArviZ reads.
@@ -159,7 +168,7 @@ class Result:
         return run_card({"status": self._shown()}, in_full=True)
 
     def _shown(self) -> Json:
-        return self.to_dict() | {"setup": vars(self).get("_setup", {})}
+        return self._fields() | {"setup": vars(self).get("_setup", {})}
 
     @classmethod
     def _of(cls, status: Json, drawn: Json | None = None) -> "Result":

@@ -15,6 +15,8 @@ MOST_MARGINALS = 16
 _ENOUGH_FOR_TAILS, _NORMAL_TAIL_ERROR = 100, 2.67
 # Of draws that depend on their neighbours. So many batch means give an error to about an eighth.
 _BATCHES = 32
+# Each point of a prior's curve is a whole vector of unknowns, so very many unknowns have fewer curves.
+_NUMBERS_AT_ONCE, _MOST_CURVE_NUMBERS = 2**18, 2**23
 # A quantile's slope is measured between these normal scores on either side of its own.
 _SLOPE_SPAN = 0.3
 
@@ -48,27 +50,35 @@ def describe_marginals(values: Floats, weights: Floats, count: float, with_varia
     moves with the mean and the variance. The run's unbiased moments then serve as control variates: `end_slopes` is
     (rows, ends, moments), and `residual_se` the error that they leave.
     """
+    step = max(1, _NUMBERS_AT_ONCE // len(weights))
+    blocks = [
+        _describe_rows(values[first : first + step], weights, count, with_variances - first)
+        for first in range(0, len(values), step)
+    ]
+    return {name: np.concatenate([block[name] for block in blocks]).tolist() for name in blocks[0]}
+
+
+def _describe_rows(values: Floats, weights: Floats, count: float, with_variances: int) -> dict[str, Floats]:
     scores: Floats = ndtri(TAILS)
     wanted = np.concatenate([TAILS, ndtr(scores - _SLOPE_SPAN), ndtr(scores + _SLOPE_SPAN), [0.5]])
-    mean, sd, scaled = standardised(values, weights)
-    quantiles, slopes = np.empty((len(values), len(wanted))), np.zeros((len(values), 2, 2))
-    errors = np.empty((2, len(values), 2))
+    (mean, sd, scaled), order = standardised(values, weights), np.argsort(values, axis=1)
+    ordered, shares = np.take_along_axis(values, order, axis=1), weights[order]
+    ranks = np.cumsum(shares, axis=1) - shares / 2
+    at = np.array([np.interp(wanted, *row) for row in zip(ranks, ordered, strict=True)])
+    steepness = (at[:, 4:6] - at[:, 2:4]) / (2 * _SLOPE_SPAN) * np.sqrt(2 * np.pi) * np.exp(scores**2 / 2)
+    influence = steepness[..., None] * (TAILS[:, None] - (values[:, None] <= at[:, :2, None]))
+    is_regressed = (np.count_nonzero(np.diff(ordered), axis=1) > len(weights) / 2) & (count >= _ENOUGH_FOR_TAILS)
+    used = np.column_stack([is_regressed, is_regressed & (np.arange(len(values)) < with_variances)])
+    moments = np.stack([scaled, scaled**2 - 1], axis=1) * used[..., None]
+    weighted = (moments * weights).transpose(0, 2, 1)
+    slopes = influence @ weighted @ np.linalg.pinv(moments @ weighted, hermitian=True) * used[:, None]
     # Points that share an ancestor or a chain are worth less than their weights show.
     inflation = np.sqrt(max(1.0, 1 / float(count * (weights @ weights))))
-    for row, (each, order) in enumerate(zip(values, np.argsort(values, axis=1), strict=True)):
-        quantiles[row] = at = np.interp(wanted, np.cumsum(weights[order]) - weights[order] / 2, each[order])
-        steepness = (at[4:6] - at[2:4]) / (2 * _SLOPE_SPAN) * np.sqrt(2 * np.pi) * np.exp(scores**2 / 2)
-        influence = left = steepness[:, None] * (TAILS[:, None] - (each <= at[:2, None]))
-        is_continuous = np.count_nonzero(np.diff(each[order])) > len(each) / 2
-        if is_continuous and count >= _ENOUGH_FOR_TAILS:
-            moments = np.array([scaled[row], scaled[row] ** 2 - 1])[: 2 if row < with_variances else 1]
-            fit = np.linalg.lstsq((moments * weights) @ moments.T, (moments * weights) @ influence.T, rcond=None)[0].T
-            slopes[row, :, : len(moments)], left = fit, influence - fit @ moments
-        errors[:, row] = inflation * np.linalg.norm(np.array([influence, left]) * weights, axis=2)
+    errors = inflation * np.sqrt([each**2 @ weights**2 for each in (influence, influence - slopes @ moments)])
     if count < _ENOUGH_FOR_TAILS:
         errors = np.maximum(errors, _NORMAL_TAIL_ERROR * sd[:, None] / np.sqrt(count))
-    found = {"mean": mean, "sd": sd, "median": quantiles[:, 6], "interval": quantiles[:, :2], "interval_se": errors[0]}
-    return {name: array.tolist() for name, array in (found | {"end_slopes": slopes, "residual_se": errors[1]}).items()}
+    found = {"mean": mean, "sd": sd, "median": at[:, 6], "interval": at[:, :2], "interval_se": errors[0]}
+    return found | {"end_slopes": slopes, "residual_se": errors[1]}
 
 
 def correlations(values: Floats, weights: Floats) -> Floats:
@@ -78,12 +88,15 @@ def correlations(values: Floats, weights: Floats) -> Floats:
     return matrix
 
 
-def prior_curves(target: Target, z: Floats) -> list[Json]:
+def prior_curves(target: Target, z: Floats) -> list[Json | None]:
     """The prior density of the first unknowns, a little beyond where the draws `z` are.
 
-    Each unknown is a function of one direction in `z`, and along that direction it traces its quantiles.
+    Each unknown is a function of one direction in `z`, and along that direction it traces its quantiles. One whose
+    direction reaches beyond the first coordinates has no curve.
     """
-    size, shown = len(z), min(len(z), MOST_MARGINALS)
+    size = len(z)
+    shown = min(size, MOST_MARGINALS, max(1, _MOST_CURVE_NUMBERS // (size * CURVE_POINTS)))
+    whole, cut = target.unknowns(np.column_stack([z[:, 0], z[:, 0] * (np.arange(size) < shown)]))[:shown].T
     probed = target.unknowns(np.eye(size, shown + 1))[:shown, :shown] - target.unknowns(np.zeros((size, 1)))[:shown]
     directions = probed / np.maximum(np.linalg.norm(probed, axis=1, keepdims=True), 1e-300)
     along = directions @ z[:shown]
@@ -92,11 +105,12 @@ def prior_curves(target: Target, z: Floats) -> list[Json]:
     points = np.zeros((size, shown, CURVE_POINTS))
     points[:shown] = directions.T[:, :, None] * steps
     traced = target.unknowns(points.reshape(size, -1)).reshape(points.shape)
-    curves = []
+    curves: list[Json | None] = []
     for index, t in enumerate(steps):
         u, middles = traced[index, index], (t[1:] + t[:-1]) / 2
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             density = np.exp(-0.5 * middles**2) / np.sqrt(2 * np.pi) * np.diff(t) / np.diff(u)
         known = np.isfinite(density + u[1:] + u[:-1])
-        curves.append({"x": ((u[1:] + u[:-1]) / 2)[known].tolist(), "density": density[known].tolist()})
+        curve = {"x": ((u[1:] + u[:-1]) / 2)[known].tolist(), "density": density[known].tolist()}
+        curves.append(None if abs(whole[index] - cut[index]) > 1e-6 * np.ptp(u) else curve)
     return curves

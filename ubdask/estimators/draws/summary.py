@@ -6,6 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from ubdask.arrays import Floats, Json, plain
+from ubdask.estimators.draws.by_group import group_fields
 from ubdask.estimators.draws.evidence_curve import about_best
 from ubdask.estimators.draws.sensitivity import widening
 from ubdask.estimators.draws.series import on_grid
@@ -128,6 +129,7 @@ def _from_draws(problem: CheckedProblem, posterior: Json | None, outputs: Json, 
         return fields
     fields |= {"misfit": posterior["misfit"], "draws": {key: posterior[key] for key in ("theta", "level", "checks")}}
     fields["draws"] |= {"effective": posterior["effective_particles"], "corrected": posterior.get("corrected", False)}
+    fields |= group_fields(posterior)
     if outputs.get("rough"):
         marginals = _marginals(problem, posterior, outputs, None)
         return fields | _predictions(posterior) | {key: marginals[key] for key in marginals if not key.endswith("_se")}

@@ -9,6 +9,7 @@ import numpy as np
 from ubdask.arrays import Floats, Integers, Json, plain
 from ubdask.errors import SolverError
 from ubdask.estimators.draws import marginals
+from ubdask.estimators.draws.by_group import describe_groups
 from ubdask.estimators.draws.drawn_noise import DrawnNoise
 from ubdask.estimators.draws.memory import Memory
 from ubdask.estimators.draws.misfit import Fit, find_misfit
@@ -173,6 +174,8 @@ def take_draws(target: Target, plan: Plan, seed: int, order: DrawRequest | int, 
         "log_prior": _log_priors(target, z[:, stored], u[:, stored]),
         **likelihoods,
     }
+    if groups := describe_groups(target, values, weights):
+        posterior["unknown_groups"] = groups
     posterior["hints"] = _about_angles(target, posterior["summary"])
     if points.effective < order.asked:
         posterior["hints"].append(

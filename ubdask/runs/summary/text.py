@@ -5,12 +5,13 @@ from collections.abc import Sequence
 
 from ubdask.arrays import Json
 from ubdask.markup import CODE
-from ubdask.runs.summary import progress, quotes
+from ubdask.runs.summary import groups, progress, quotes
 from ubdask.runs.summary.next_step import next_step
 from ubdask.runs.summary.verdict import judge
 from ubdask.wording import columns, plural, printable, sentence
 
 _FIRST_UNKNOWNS, _MOST_UNKNOWNS, _LARGEST_HESSIAN_SHOWN, _WIDTH = 8, 64, 4, 100
+_BESIDE_GROUPS, _FIRST_GROUPS = 3, 12
 
 
 def as_text(status: Json, verbose: bool = False, flags: Sequence[str] = ()) -> str:
@@ -20,7 +21,10 @@ def as_text(status: Json, verbose: bool = False, flags: Sequence[str] = ()) -> s
     lines += [f"Misfit: {finding}" for finding in verdict.misfit]
     lines += [f"{status['problem']}: {status['state']} ({_work_done(status)})"]
     about_run = [["seed", str(status["seed"])], ["store", status["store"] or "none"]]
-    lines += _table(*quotes.posterior_table(status, _MOST_UNKNOWNS if verbose else _FIRST_UNKNOWNS))
+    first = _BESIDE_GROUPS if groups.has_groups(status) else _FIRST_UNKNOWNS
+    lines += _table(*quotes.posterior_table(status, _MOST_UNKNOWNS if verbose else first))
+    for table in (groups.group_table, groups.realisation_table):
+        lines += _table(*table(status, _MOST_UNKNOWNS if verbose else _FIRST_GROUPS))
     lines += _table(*quotes.theta_table(status)) + _table([], quotes.model_rows(status) + about_run)
     lines += _details(status) if verbose else []
     troubles = [f"Warning: {warning}" for warning in verdict.warnings]
@@ -59,5 +63,6 @@ def _details(status: Json) -> list[str]:
         lines += [textwrap.fill(note, _WIDTH, initial_indent="- ", subsequent_indent="  ") for note in notes]
     work = [["method", status["method"]], *quotes.sampling_rows(status), *quotes.work_rows(status)]
     lines += ["", quotes.WORK_HEADING, *_table([], work)[1:], *_table(*quotes.level_table(status))]
+    lines += _table(*groups.round_table(status))
     has_room = len(status["parameters"]) <= _LARGEST_HESSIAN_SHOWN
     return lines + (_table(*quotes.hessian_table(status)) if has_room else [])
