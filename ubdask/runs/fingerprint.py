@@ -24,7 +24,7 @@ from ubdask.problem.density.target import Target
 SAME, ROUNDING = 1e-7, 1e-13
 _POINTS, _MOST_NUMBERS, _MOST_FILES_NAMED = 4, 64, 5
 # What the reader of another tool's file leaves for the report and the exports.
-_OF_A_READER = ("notes", "pest")
+_OF_A_READER = ("notes", "pest", "pest_observations")
 
 
 def describe_problem(problem: CheckedProblem) -> Json:

@@ -118,6 +118,7 @@ def build(
     checked(problem).source = {
         "notes": [*notes, *_about_weights(case, noise), *about_quantities, *_about_settings(cases)],
         "pest": [each._asdict() for each in case.parameters.values()],
+        "pest_observations": [each.name for each in case.observations.values()],
     }
     return problem
 
