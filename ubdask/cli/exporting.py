@@ -12,7 +12,8 @@ from ubdask.wording import printable
     "--part",
     type=click.Choice(["result", "samples", "trace", "draws", "predictions", "ensemble"]),
     help="Default: the result for CSV, and every part for JSON and NetCDF. A fit's trace is its path. "
-    "An ensemble is a PEST case's draws, as PEST++ and pyEMU read them.",
+    "An ensemble is the solved realisations with their outputs and phi, or else a PEST case's draws, as PEST++ and "
+    "pyEMU read them.",
 )
 @click.option("--force", is_flag=True, help="Replace FILE if it exists.")
 def export(store: str, output: str, part: str | None, force: bool) -> None:

@@ -3,14 +3,17 @@
 import os
 import secrets
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from ubdask.errors import InputError, UbdaskError
+from ubdask.export.ensemble import ensemble_files
 from ubdask.export.formats import Contents, write_csv, write_json, write_netcdf
-from ubdask.export.pest import write_ensemble, write_par
+from ubdask.export.pest import write_par
 from ubdask.runs.handle import StoredRun
-from ubdask.runs.summary.arviz_tree import DRAWS_LABEL
+from ubdask.runs.summary.arviz_tree import about_draws
+from ubdask.runs.summary.verdict import judge
+from ubdask.wording import plural, sentence
 
 _WRITERS: dict[str, Callable[[Contents, list[str], Path], None]] = {
     ".csv": write_csv,
@@ -29,11 +32,10 @@ def export_run(store: str, output: str | os.PathLike[str], part: str | None = No
             f"the output's name gives its format, so it must end in .csv, .json or .nc (or .par, for a PEST case), "
             f"not {path.name!r}"
         )
-    if part == "ensemble" and write is write_csv:
-        write, part = write_ensemble, "draws"
-    elif part == "ensemble" or (part and write is write_par):
+    is_ensemble = part == "ensemble"
+    if (is_ensemble and write is not write_csv) or (part and write is write_par):
         raise InputError("an ensemble is a .csv file, and a .par file has no parts")
-    elif write is write_par:
+    if is_ensemble or write is write_par:
         part = "draws"
     run = StoredRun(store)
     if run._place.is_local and Path(os.path.realpath(path)).is_relative_to(os.path.realpath(run.store)):
@@ -45,14 +47,46 @@ def export_run(store: str, output: str | os.PathLike[str], part: str | None = No
     if part is not None and part not in parts:
         raise InputError(f"this run ({state}, method {contents.result.method}) has no {part} to export")
     parts = [part] if part else ["result"] if write is write_csv else parts
-    with _whole_or_nothing(path, force) as draft:
-        write(contents, parts, draft)
-    held = "the mean of the draws on the transformed scale" if write is write_par else ", ".join(parts)
-    notes = [f"Wrote {path}: {held}."]
+    if is_ensemble:
+        notes = _export_ensemble(contents, path, force)
+    else:
+        with _whole_or_nothing(path, force) as draft:
+            write(contents, parts, draft)
+        held = "the mean of the draws on the transformed scale" if write is write_par else ", ".join(parts)
+        notes = [f"Wrote {path}: {held}.", *_about_draws(contents, parts)]
     if state != "finished":
         notes.append(f"The run's state is {state}: this is what it had at its last commit.")
-    if of_draws := [name for name in ("draws", "predictions") if name in parts]:
-        notes.append(f"The posterior {' and '.join(of_draws)} are {DRAWS_LABEL}: they come from one level.")
+    if contents.result.approximate or contents.result.rough:
+        verdict = judge(contents.result._shown())
+        notes.append(f"{sentence(verdict.headline)} {sentence(verdict.reason or '')}")
+    return notes
+
+
+def _export_ensemble(contents: Contents, path: Path, force: bool) -> list[str]:
+    """No file takes its place until all are written."""
+    files = ensemble_files(contents, path)
+    with ExitStack() as stack:
+        drafts = [stack.enter_context(_whole_or_nothing(each, force)) for each in files]
+        for sheet, draft in zip(files.values(), drafts, strict=True):
+            sheet.write(draft)
+    if not (solved := contents.posterior.get("realisations")):
+        return [f"Wrote {path}: draws.", *_about_draws(contents, ["draws"])]
+    count, (_, outputs, *phi) = solved["unknowns"]["shape"][0], files
+    return [
+        f"Wrote {path}: {plural(count, 'realisation')}, each really solved on level {solved['level']}.",
+        f"Their outputs are in {outputs}, and their phi in {phi[0]} and, by group, in {phi[1]}.",
+        "They were moved to fit the data, so they are not exact posterior draws: quote the result's means and sds.",
+    ]
+
+
+def _about_draws(contents: Contents, parts: list[str]) -> list[str]:
+    if not (of_draws := [name for name in ("draws", "predictions") if name in parts]):
+        return []
+    drawn = contents.posterior
+    notes = [f"The posterior {' and '.join(of_draws)} are {about_draws(drawn)['label']}: they come from one level."]
+    if drawn.get("is_rough") or drawn.get("solves") == 0:
+        solved = " Those that were are in --part ensemble." if "realisations" in drawn else ""
+        notes.append(f"The draws were not solved: a surrogate stood in for the solver.{solved}")
     return notes
 
 

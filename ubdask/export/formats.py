@@ -15,7 +15,7 @@ from ubdask.arrays import Json, plain
 from ubdask.errors import InputError
 from ubdask.runs.dataset import PREDICTED, WEIGHTED_DRAW, predictions, to_dataset
 from ubdask.runs.result import Result, stored_draws
-from ubdask.runs.summary.arviz_tree import ABOUT_DRAWS, DRAWS_LABEL, arviz_groups, free_name
+from ubdask.runs.summary.arviz_tree import about_draws, arviz_groups, free_name
 from ubdask.store.reader import StoreReader
 
 _ROWS_AT_ONCE = 2**14
@@ -70,8 +70,7 @@ class Contents:
         )
         facts = {key: posterior[key] for key in ("theta", "level", "particles", "effective_particles")}
         return {
-            "label": DRAWS_LABEL,
-            "comment": ABOUT_DRAWS,
+            **about_draws(posterior),
             **facts,
             "names": names[:size],
             "u": posterior["draws"],
@@ -106,7 +105,7 @@ def as_text(cell: Any) -> Any:
 def _result_rows(result: Result) -> Iterator[list[Any]]:
     fields = result.to_dict()
     yield ["name", "component", "value", "standard_error"]
-    # Every standard_error is a Monte Carlo error. The statistical ones, of θ and the noise, have rows of their own.
+    # Every standard_error is the computation's. The statistical ones, of θ and the noise, have rows of their own.
     errors = {name: f"{name}_se" for name in fields if f"{name}_se" in fields and name != "noise_sd"}
     errors |= {"theta": "theta_mc_se", "theta_se": "theta_se_mc_se"}
     for name, value in fields.items():
@@ -170,7 +169,7 @@ def _draw_rows(draws: Json, parameters: list[str]) -> Iterator[list[Any]]:
     quantities, fixed = draws["quantities"], parameters if draws["theta"] else []  # an integrated θ is among the draws
     yield [*draws["names"], *quantities, *(f"theta[{name}]" for name in fixed), "level", "label"]
     for u, *more in zip(draws["u"], *quantities.values(), strict=True):
-        yield [*u, *more, *draws["theta"], draws["level"], DRAWS_LABEL]
+        yield [*u, *more, *draws["theta"], draws["level"], draws["label"]]
 
 
 def write_csv(contents: Contents, parts: list[str], path: Path) -> None:

@@ -1,24 +1,22 @@
-"""The run of a PEST case as PEST's own files: a parameter value file, and an ensemble."""
+"""The run of a PEST case as PEST's own files: its parameters, and a parameter value file."""
 
-import csv
-import re
 from pathlib import Path
 
 import numpy as np
 
 from ubdask.arrays import Floats
 from ubdask.errors import InputError
-from ubdask.export.formats import Contents, as_text
+from ubdask.export.formats import Contents
 
 
 def _parameters(contents: Contents) -> list[dict]:
     parameters = contents.reader.description["problem"].get("pest")
     if not parameters:
-        raise InputError("only the run of a PEST case has a .par file or an ensemble: export its draws instead")
+        raise InputError("only the run of a PEST case has a .par file: export its draws instead")
     return parameters
 
 
-def _with_fixed_and_tied(contents: Contents, adjusted: Floats) -> Floats:
+def with_fixed_and_tied(contents: Contents, adjusted: Floats) -> Floats:
     """A column for every parameter of the control file, in its order."""
     parameters, columns = _parameters(contents), []
     initial = {each["name"]: each["initial"] for each in parameters}
@@ -39,19 +37,9 @@ def write_par(contents: Contents, parts: list[str], path: Path) -> None:
     is_log = np.array([name in logged for name in contents.draws["names"]]) & (draws > 0).all(axis=0)
     centre = draws.mean(axis=0)
     centre[is_log] = np.exp(np.log(draws[:, is_log]).mean(axis=0))
-    values = _with_fixed_and_tied(contents, centre[None])[0]
+    values = with_fixed_and_tied(contents, centre[None])[0]
     lines = [
         f"{each['name']:<20} {value:23.15e} {each['scale']!r:>14} {each['offset']!r:>14}\n"
         for each, value in zip(parameters, values, strict=True)
     ]
     path.write_text("double point\n" + "".join(lines), encoding="utf-8")
-
-
-def write_ensemble(contents: Contents, parts: list[str], path: Path) -> None:
-    rows = _with_fixed_and_tied(contents, np.array(contents.draws["u"])).tolist()
-    names = ["real_name", *(as_text(each["name"]) for each in _parameters(contents))]
-    # A semicolon or a tab could start a cell. Otherwise names stay bare, as PEST++ writes them.
-    is_bare = not re.search("[;\t]", "".join(names))
-    with open(path, "w", encoding="utf-8", newline="") as file:
-        csv.writer(file, quoting=csv.QUOTE_MINIMAL if is_bare else csv.QUOTE_ALL).writerow(names)
-        csv.writer(file).writerows([number, *row] for number, row in enumerate(rows))

@@ -12,14 +12,24 @@ from ubdask.arrays import Floats, Json
 from ubdask.errors import InputError
 from ubdask.estimators.draws.series import on_grid
 
-DRAWS_LABEL = "consistent, not unbiased"
-ABOUT_DRAWS = (
+_ABOUT_DRAWS = (
     "Resampled from weighted points on one level, corrected towards the limit where the run could, so some repeat and "
     "some discretisation error may be left. They are not a Markov chain. The run's posterior_mean and posterior_sd are "
     "the figures to report."
 )
+_ABOUT_PROVISIONAL = (
+    "Drawn from the pilot's surrogate of the model, and not solved: their predictions are the surrogate's. They keep "
+    "its bias, however many there are."
+)
 # ArviZ stacks the first two into the third.
 _OF_DRAWS = ("chain", "draw", "sample")
+
+
+def about_draws(drawn: Json) -> dict[str, str]:
+    """The label and the comment that go with a document of draws."""
+    if drawn.get("is_rough"):
+        return {"label": "from a surrogate, not unbiased", "comment": _ABOUT_PROVISIONAL}
+    return {"label": "consistent, not unbiased", "comment": _ABOUT_DRAWS}
 
 
 def free_name(name: str, taken: Collection[str], prefix: str) -> str:
@@ -141,13 +151,12 @@ def arviz_groups(drawn: Json, taken: Collection[str] = ()) -> dict[str, xarray.D
     quantities = np.array(drawn.get("quantity_draws", [])).reshape(len(u), len(names) - size)
     groups = {"posterior": _variables(names, np.hstack([u, quantities]), size)}
     for variable in groups["posterior"].data_vars.values():
-        variable.attrs["label"] = DRAWS_LABEL
+        variable.attrs["label"] = about_draws(drawn)["label"]
     if terms := drawn.get("log_prior"):
         groups["log_prior"] = _variables(list(terms), np.array(list(terms.values())).T, 0)
     if "layout" in drawn:
         groups |= _about_data(drawn, taken)
-    facts = {"label": DRAWS_LABEL, "comment": ABOUT_DRAWS}
-    facts |= {key: drawn[key] for key in ("theta", "level", "particles", "effective_particles")}
+    facts = about_draws(drawn) | {key: drawn[key] for key in ("theta", "level", "particles", "effective_particles")}
     return {
         name: dataset.assign_attrs({} if name == "observed_data" else facts, inference_library="ubdask")
         for name, dataset in groups.items()
