@@ -20,10 +20,12 @@ from ubdask.estimators.planning.pipeline import check_base_level
 from ubdask.estimators.planning.sizing import RANDOM
 from ubdask.estimators.planning.stages import run_stages
 from ubdask.estimators.streams import Streams
+from ubdask.estimators.surrogates.reach import pilot_is_affordable, reach
 from ubdask.estimators.survey.levels import Survey
 from ubdask.estimators.survey.rates import measure_rates
 from ubdask.problem.checked import CheckedProblem
 from ubdask.problem.density.target import Target
+from ubdask.problem.priors import cautions_of
 from ubdask.runs.request import DEFAULT_SAMPLES, parse_budget, positive, whole
 from ubdask.runs.result import plain
 from ubdask.solvers.executable.digits import too_few_digits
@@ -38,6 +40,8 @@ _UNREACHED = {
     "budget": "the time ran out first",
     "interrupt": "interrupted",
 }
+_NEED_THE_PILOT = ("convergence", "reliability", "cost", "derivatives", "sampling")
+_NO_PILOT = Finding("skipped", "it needs the pilot, which takes too many solves for a problem of this size")
 _PROGRESS_SECONDS = 10.0
 _POSTERIOR_PARTICLES, _DERIVATIVE_POINTS = 256, 8
 _TABLE_ISLAND, _MOST_LEVELS_SHOWN = 32, 4
@@ -53,19 +57,22 @@ def check_problem(
     budget: str | float | None = None,
     seed: int = 0,
     options: Mapping[str, Any] | None = None,
+    integrate: bool = False,
     announce: Callable[[Json], None] = lambda report: None,
     clock: Clock = time.perf_counter,
 ) -> Json:
     """The report, as `docs/check.md` describes it. Without a `tolerance`, the run projected has `samples`.
 
     The check itself takes at most `solves`, and starts none after `budget`. `announce` is given the report so far,
-    with its `stage`, as each stage begins and now and then during it.
+    with its `stage`, as each stage begins and now and then during it. `solves` is also the budget whose verdict is
+    foreseen, for a run that may `integrate` θ out.
     """
     check_method("unbiased", options or {})
     whole("seed", seed, 0)
     goal = Goal(positive("tolerance", tolerance), options=options or {})
     limits = whole("solves", solves, 1), parse_budget(budget)
     checker = _Checker(problem, problem.check_theta(theta), seed, announce, clock, limits)
+    checker.report["reach"] = reach(problem, limits[0], dict(goal.options), integrate)
     try:
         checker.run(goal, whole("samples", samples, 1) or DEFAULT_SAMPLES)
     except SolverError as error:
@@ -109,7 +116,9 @@ class _Checker:
         limits: tuple[int | None, float | None],
     ):
         self.seed, self._announce, self._clock, self._announced = seed, announce, clock, 0.0
-        self._allowance, self._is_frugal = Allowance(*limits, clock, self._announce_if_due), any(limits)
+        self._allowance = Allowance(*limits, clock, self._announce_if_due)
+        self._has_pilot = pilot_is_affordable(problem, limits[0])
+        self._is_frugal = any(limits) or not self._has_pilot
         self.target = target = Target(self._allowance.over(problem), theta)
         self.streams = Streams.from_seed(seed)
         self.findings: dict[str, Finding] = {}
@@ -122,7 +131,7 @@ class _Checker:
             "seed": seed,
             "levels": [],
             **dict.fromkeys(("beta", "gamma", "timed_gamma", "plan", "projection", "nominal_log_likelihood")),
-            "warnings": [],
+            "warnings": list(cautions_of(problem.prior_at(target.theta))),
         }
 
     def _begin(self, stage: str) -> None:
@@ -162,6 +171,12 @@ class _Checker:
             if self.findings[stage].status == "failed":  # its noise would pass for a failure to converge
                 return
 
+        if not self._has_pilot:
+            check_base_level(target, goal)
+            self.findings |= dict.fromkeys(_NEED_THE_PILOT, _NO_PILOT)
+            self._begin("vjp")
+            self.findings["vjp"] = model.check_vjp(target, z, goal.options.get("base_level", 0))
+            return
         self._begin("convergence")
         check_base_level(target, goal)
         if self._allowance.solves_left < np.inf:
@@ -182,7 +197,7 @@ class _Checker:
             "gamma": survey.convergence.cost_rate,
             "plan": plan.describe(),
         }
-        self.report["warnings"] = [*(plan.alarms or ()), *reliability.about_problem(target.problem, plan)]
+        self.report["warnings"] += [*(plan.alarms or ()), *reliability.about_problem(target.problem, plan)]
         self.findings["reliability"] = judge_reliability([a for a in plan.alarms or () if a != survey.tail.warning])
 
         self._begin("cost")
@@ -276,7 +291,8 @@ def _concluded(report: Json, stopped: str | None = None) -> Json:
     elif stopped:
         status, reliable = "warning", None
     else:
-        status, reliable = "warning" if "warning" in statuses else "ok", True
+        status = "warning" if "warning" in statuses else "ok"
+        reliable = None if checks["reliability"]["status"] == "skipped" else True
     rest = {key: value for key, value in report.items() if key not in ("checks", "stage")}
     return {"status": status, "reliable": reliable, "stopped": stopped, "checks": checks, **rest}
 

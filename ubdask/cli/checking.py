@@ -11,7 +11,7 @@ import click
 from ubdask.cli import options, run_files
 from ubdask.cli.chatter import output_to_stderr
 from ubdask.cli.printing import print_table
-from ubdask.wording import duration, printable
+from ubdask.wording import duration, printable, sentence
 
 _VERDICTS = {"ok": "Ready to run.", "warning": "Ready to run, with warnings.", "failed": "Not ready to run."}
 
@@ -19,7 +19,7 @@ _VERDICTS = {"ok": "Ready to run.", "warning": "Ready to run, with warnings.", "
 @click.command()
 @options.problem
 @click.option("--tolerance", type=float, metavar="T", help="Project the time to this standard error of the gradient.")
-@click.option("--solves", type=float, metavar="N", help="Check within this many solves, and plan for so few.")
+@click.option("--solves", type=float, metavar="N", help="Check within this many solves, and say what they can reach.")
 @click.option("--budget", metavar="90s|10m|2h", help="Start no solve after this long.")
 @click.option("--seed", type=int, metavar="S", help="Default: 0.")
 @options.as_json
@@ -46,7 +46,7 @@ def check(
             options.parse_theta(theta),
             **{
                 key: given[key]
-                for key in ("tolerance", "samples", "solves", "budget", "seed", "options")
+                for key in ("tolerance", "samples", "solves", "budget", "seed", "options", "integrate")
                 if key in given
             },
         )
@@ -112,6 +112,8 @@ def _print_report(report: dict[str, Any]) -> None:
             f"about {duration(projection['seconds'])} on one core to a gradient error of {projection['tolerance']:.2g} "
             f"({projection['samples']:,} samples, and {duration(projection['pilot_seconds'])} for the pilot)",
         )
+    if report["reach"]:
+        _print_wrapped("Solves: ", sentence(report["reach"]["message"]))
     for warning in report["warnings"]:
         if not any(warning in finding["message"] for finding in report["checks"].values()):
             _print_wrapped("Warning: ", warning)
@@ -125,7 +127,7 @@ def _verdict(report: dict[str, Any]) -> str:
         f" A higher --{report['stopped']} would check the rest, in some thousands of solves. If that is too many, "
         "submit with --solves: the run itself checks convergence and reliability."
     )
-    if report["stopped"] == "interrupt":
+    if report["stopped"] == "interrupt" or report["reach"]:
         advice = ""
     return f"Unfinished: nothing failed in {report['solves']:,} solves and {duration(report['seconds'])}.{advice}"
 

@@ -12,6 +12,7 @@ from ubdask.estimators.draws.sensitivity import widening
 from ubdask.estimators.draws.series import on_grid
 from ubdask.estimators.joint.problem import JointProblem, original_of
 from ubdask.estimators.levels.mesh_errors import with_theta_shifts
+from ubdask.estimators.surrogates.reach import why_no_early_answer
 from ubdask.problem.checked import CheckedProblem
 
 PREDICTIONS = {
@@ -48,6 +49,9 @@ def posterior_fields(problem: CheckedProblem, posterior: Json | None, outputs: J
     """`outputs` are the result's fields so far, and `theta` is the run's own unless they have one. Never solves."""
     fields = _from_draws(problem, posterior, outputs, theta)
     hints = [*(posterior or {}).get("hints", []), *_about_fixing_theta(problem, outputs | fields)]
+    # Until there are samples, the only warning is that the budget ran out.
+    if outputs.get("warnings") and not outputs.get("samples") and (reason := why_no_early_answer(problem)):
+        hints.insert(0, reason)
     if hints:
         fields["warnings"] = [*outputs.get("warnings", []), *hints]
     if isinstance(problem, JointProblem):
