@@ -12,6 +12,7 @@ import pytest
 from scipy import stats
 
 import ubdask
+from tests.solvers.pest import tank
 from tests.support.browsing import Tab, chromium, model_value
 from tests.support.commands import invoke, invoke_json
 from ubdask.checks.checker import check_problem
@@ -34,7 +35,8 @@ def forward(u, level):
 def make(forward=forward, **more):
     laws = [stats.lognorm(np.ones(10)), stats.norm(np.zeros(24), 2), stats.norm(np.zeros(6), 3)]
     data = pd.Series(DATA, pd.MultiIndex.from_product([["head", "flow"], range(8)], names=["kind", "day"]))
-    settings = {"theta": NOISE**-2, "exact": True} | more
+    # With two meshes, no small budget gives a reliable answer.
+    settings = {"theta": NOISE**-2, **(more or {"max_level": 1})}
     return ubdask.Problem(forward, dict(zip(SIZES, laws, strict=True)), data, **settings)
 
 
@@ -70,6 +72,7 @@ def test_a_rough_answer_gives_its_reasons_once():
     assert result.rough and result.warnings[0][1:] in first and result.warnings[0][1:] not in "".join(rest)
 
 
+@pytest.mark.system
 def test_an_approximate_fit_shows_its_best_theta():
     result = ubdask.fit(make(), solves=240, seed=1)
     assert result.approximate and "best value ± statistical error" in str(result) and "starting" not in str(result)
@@ -88,6 +91,7 @@ def test_groups_have_the_exact_prior_and_posterior(store):
         assert group["largest_shift"] == pytest.approx(max(shifts[own], key=abs), rel=0.07, abs=0.05)
 
 
+@pytest.mark.system
 def test_the_ensemble_is_of_draws_that_were_solved(store):
     told = invoke("export", store, "-o", "post.par.csv", "--part", "ensemble")
     assert "really solved" in told.stderr and "Approximate" in told.stderr
@@ -101,6 +105,25 @@ def test_the_ensemble_is_of_draws_that_were_solved(store):
     assert (summary["count"], summary["phi"][1]) == (len(u), pytest.approx(np.median(squares.sum(axis=1))))
 
 
+@pytest.mark.system
+def test_pyemu_reads_the_realisations_of_a_pest_case():
+    pyemu = pytest.importorskip("pyemu")
+    names = [f"idle{number}" for number in range(32)]
+    lines = "".join(f"{name} none relative 2.0 1.0 3.0 all 1.0 0.0 1\n" for name in names)
+    control = tank.CONTROL.replace("4 7 1 1 4", "36 7 1 1 4").replace("k2 k\n", f"{lines}k2 k\n")
+    template = tank.TEMPLATE + "".join(f"~{name:<14}~\n" for name in names)
+    case = tank.write("case", control, template, program=f"NR == 1 {tank.PROGRAM}")
+    assert ubdask.estimate(ubdask.load_problem(case, coarser=[case]), solves=200, seed=1, store="run").approximate
+    assert invoke("export", "run", "-o", "post.csv", "--part", "ensemble").exit_code == 0
+    u = pyemu.ParameterEnsemble.from_csv(pyemu.Pst(case), "post.csv")._df
+    outputs = pyemu.ObservationEnsemble.from_csv(pyemu.Pst(case), "post.obs.csv")
+    np.testing.assert_allclose(u.k2, 3 * u.k)
+    np.testing.assert_allclose(outputs._df, tank.outputs(u.k.values, u.s.values)[:, :7], rtol=1e-6)
+    phi = pd.read_csv("post.phi.group.csv")
+    np.testing.assert_allclose(phi.heads + phi.flows, outputs.phi_vector)
+
+
+@pytest.mark.system
 def test_an_ensemble_replaces_no_file_unasked(store):
     Path("post.phi.group.csv").write_text("mine")
     assert "post.phi.group.csv exists" in invoke("export", store, "-o", "post.csv", "--part", "ensemble").stderr
@@ -109,6 +132,7 @@ def test_an_ensemble_replaces_no_file_unasked(store):
     }
 
 
+@pytest.mark.system
 def test_other_exports_say_that_the_draws_were_not_solved(store):
     told = invoke("export", store, "-o", "predictions.csv", "--part", "predictions").stderr
     assert "not solved" in told and "consistent" not in told
@@ -147,8 +171,8 @@ def test_check_shows_the_warnings_of_the_prior():
 @pytest.mark.system
 def test_the_next_step_makes_an_approximate_answer_reliable(monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
-    Path("model.py").write_text(f"from {__name__} import make\nproblem = make()\n")
-    first = invoke("submit", "model.py:problem", "--solves", 240, "--seed", 1, "--workers", 0, "--store", "run").stdout
+    Path("model.py").write_text(f"from {__name__} import make\nproblem = make(exact=True)\n")
+    first = invoke("submit", "model.py:problem", "--solves", 200, "--seed", 1, "--workers", 0, "--store", "run").stdout
     assert first.startswith("Approximate")
     assert invoke_json(*shlex.split(first.splitlines()[-1])[1:], "--workers", 0)["reliable"]
 

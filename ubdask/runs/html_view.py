@@ -129,7 +129,7 @@ def _exactness(status: Json) -> list[Html]:
 
 def _computation(snapshot: Json) -> list[Html]:
     status, rate = snapshot["status"], snapshot.get("samples_per_second")
-    work = {"method": status["method"], "solves": f"{status['solves']:,}" if status.get("solves") else None}
+    work = {"method": quotes.method_name(status), "solves": f"{status['solves']:,}" if status.get("solves") else None}
     work |= dict(quotes.sampling_rows(status))
     work["time"] = progress.count(status, "budget")
     work["samples a second"] = None if rate is None else f"{rate:,.0f}" if rate >= 100 else f"{rate:.3g}"

@@ -111,6 +111,10 @@ def level_table(status: Json) -> Table:
     return Table(["level", "solves"], rows)
 
 
+def method_name(status: Json) -> str:
+    return "linearisation" if status.get("approximate") else str(status["method"])
+
+
 def sampling_rows(status: Json) -> list[list[str]]:
     """A run that planned anew, or a fit that moved, rests on its later samples only."""
     counts = {

@@ -61,7 +61,7 @@ def _details(status: Json) -> list[str]:
     if notes := quotes.notes(status):
         lines += ["", quotes.NOTES_HEADING]
         lines += [textwrap.fill(note, _WIDTH, initial_indent="- ", subsequent_indent="  ") for note in notes]
-    work = [["method", status["method"]], *quotes.sampling_rows(status), *quotes.work_rows(status)]
+    work = [["method", quotes.method_name(status)], *quotes.sampling_rows(status), *quotes.work_rows(status)]
     lines += ["", quotes.WORK_HEADING, *_table([], work)[1:], *_table(*quotes.level_table(status))]
     lines += _table(*groups.round_table(status))
     has_room = len(status["parameters"]) <= _LARGEST_HESSIAN_SHOWN
