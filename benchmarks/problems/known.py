@@ -45,7 +45,7 @@ def columns(path: Path) -> Floats:
 
 def cached_answer(name: str, sources: Sequence[str], data: Floats, answer: Callable[[], dict]) -> dict[str, Any]:
     """It is kept in the user's cache folder, under a hash of the data and of the modules that make it."""
-    key = hashlib.sha256(b"".join(Path(__file__).with_stem(stem).read_bytes() for stem in sources))
+    key = hashlib.sha256(b"".join((Path(__file__).parent / f"{stem}.py").read_bytes() for stem in sources))
     key.update(data.tobytes())
     folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ubdask-benchmarks"
     path = folder / f"{name}-{key.hexdigest()[:16]}.json"
