@@ -60,7 +60,7 @@ class VirtualCluster(InProcess):
     That is the limit of a dear solver. `now` is the critical path so far, in units of cost.
     """
 
-    _SECONDS_PER_COST = 60.0
+    _SECONDS_PER_COST, _LEAST_WAIT = 60.0, 0.125
 
     def __init__(self, problem: CheckedProblem, workers: int):
         super().__init__(problem)
@@ -73,14 +73,22 @@ class VirtualCluster(InProcess):
     def window(self) -> int:
         return 2 * self._workers
 
+    def clock(self) -> float:
+        return self.now * self._SECONDS_PER_COST
+
+    def _duration(self, outcome: Outcome) -> float:
+        solves = outcome.ledger.solves if outcome.ledger else {}
+        return sum(count * self._cost(level) for level, count in solves.items())
+
     def finished(self, timeout: float) -> list[tuple[Any, Outcome]]:
         while self._waiting and len(self._running) < self._workers:
             ((ticket, outcome),) = super().finished(timeout)
-            solves = outcome.ledger.solves if outcome.ledger else {}
-            cost = sum(count * self._cost(level) for level, count in solves.items())
+            cost = self._duration(outcome)
             timed = outcome._replace(seconds=outcome.seconds + cost * self._SECONDS_PER_COST)
             self._running.append((self.now + cost, ticket, timed))
-        self.now = min((end for end, *_ in self._running), default=self.now)
+        soonest = min((end for end, *_ in self._running), default=self.now)
+        # It comes back now and then, as a real one does, so that the run can see that a solve is overdue.
+        self.now = min(soonest, self.now + max(self._LEAST_WAIT, (soonest - self.now) / 256))
         ended = [(ticket, outcome) for end, ticket, outcome in self._running if end <= self.now]
         self._running = [task for task in self._running if task[0] > self.now]
         return ended

@@ -116,6 +116,10 @@ class Backend(ABC):
     def finished(self, timeout: float) -> list[tuple[Any, Outcome]]:
         """Tickets and outcomes of the calls that have ended, each once, in any order."""
 
+    def clock(self) -> float:
+        """In seconds, by which calls are timed while they run."""
+        return time.monotonic()
+
     def publish(self, run_id: str, snapshot: Callable[[], Json]) -> bool:
         """Show the run to the cluster's other clients. True if one of them has asked to cancel it."""
         return False

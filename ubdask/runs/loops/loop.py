@@ -241,6 +241,7 @@ class Loop(ABC):
         self._slots_seen = self.backend.slots()
         self.pilots.solves += sum(outcome.ledger.repeats for _, outcome in finished if outcome.ledger)
         self.tasks.hand_over(finished)
+        self.pilots.look_for_overdue()
         commit, show = self.journal.commit_is_due, time.monotonic() > self._next_show
         if commit or show:
             self.record()
@@ -325,5 +326,8 @@ class Loop(ABC):
             **self.pilots.save(),
         }
         outputs |= posterior_fields(self.problem, self.posterior, outputs, self.request.theta)
+        is_learners = bool(outputs.get("rough") or outputs.get("approximate"))
+        if of_stragglers := self.pilots.stragglers.warnings(self.has_ended, is_learners):
+            outputs["warnings"] = [*outputs.get("warnings", []), *of_stragglers]
         self.journal.add_examples(self.tasks.ledger)
         self.journal.update(outputs=outputs, display=display, loop=state | self.save(), **changes)

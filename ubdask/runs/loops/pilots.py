@@ -24,6 +24,7 @@ from ubdask.problem.calls.clock import Overdue
 from ubdask.problem.checked import CheckedProblem
 from ubdask.runs.journal import Journal
 from ubdask.runs.loops.jobs import PilotTask, probe_call, provisional_call
+from ubdask.runs.loops.overdue import Stragglers, can_do_without
 from ubdask.runs.loops.solving import AwaitedSolves, Solving
 from ubdask.runs.loops.tasks import Tasks
 from ubdask.runs.request import Request, Stop
@@ -87,6 +88,10 @@ class Pilots:
         self._unsolvable: Unsolvable | None = None
         self._answers = self._answer_shown = 0
         self.was_stopped = False
+        self.stragglers = Stragglers(saved.get("stragglers", {}))
+        self._round: tuple[AwaitedSolves, Solves] | None = None
+        # The state from which a learner's latest step began.
+        self._stepped_from = self._state if saved.get("is_in_step") else None
 
     def _chosen(self) -> Choice:
         request = self._request
@@ -97,9 +102,16 @@ class Pilots:
     def save(self) -> Json:
         counts = {"pilot_cost": self.cost, "pilot_solves": self.solves, "rounds": self.rounds}
         documents = {"pilot_document": self._document, "pilot_documents": self._documents}
-        return (
-            counts | documents | {"learner": list(self.choice), "rough": self.rough, "pilot_stopped": self.was_stopped}
-        )
+        overdue = {
+            "stragglers": self.stragglers.save(),
+            "is_in_step": self._repeats_step(self._state),
+            "overdue_after": {str(level): seconds for level, seconds in self._solving.stopwatch.limits.items()},
+        }
+        answer = {"learner": list(self.choice), "rough": self.rough, "pilot_stopped": self.was_stopped}
+        return counts | documents | overdue | answer
+
+    def _repeats_step(self, state: PilotState | None) -> bool:
+        return state is not None and state is self._stepped_from
 
     def display(self) -> Json:
         state = self._task.earlier if self._task else None
@@ -133,14 +145,16 @@ class Pilots:
             self._step()
             return
         wanted = wanted.select(wanted.level < (self._unsolvable.level if self._unsolvable else math.inf))
+        wanted = self.stragglers.to_ask_for(wanted, self._repeats_step(task.earlier))
         allowed = self._solves_left(task.goal)
         affordable = self._solving.archive.lacking(wanted).select(slice(None if allowed is None else int(allowed)))
 
         def solved(arrived: Solves, seconds: float) -> None:
-            self._seconds += seconds
+            self._seconds, self._round = self._seconds + seconds, None
             if affordable.size:
                 self.rounds += 1
-            is_cut_short = self.choice.learner and self._solving.archive.lacking(wanted).size
+            lacking = self.stragglers.to_ask_for(self._solving.archive.lacking(wanted), again=False)
+            is_cut_short = self.choice.learner and lacking.size
             if is_cut_short and not arrived.size:  # part of a batch still gives a better rough answer
                 self._answer(task, self._finished_with, is_last=True)
             else:
@@ -148,7 +162,19 @@ class Pilots:
 
         batch = AwaitedSolves(affordable, solved, self._solve_failed, self._count_solve, self._may_solve)
         batch.held = self.choice.is_on_trial or self._stop.budget is not None
+        self._round = batch, wanted
         self._solving.ask(batch)
+
+    def look_for_overdue(self) -> None:
+        """A round goes on without them. They are charged now, so that the budget does not depend on when they end."""
+        if self._round is None:
+            return
+        batch, whole_round = self._round
+        if (missing := self._solving.overdue(batch)) and can_do_without(whole_round, missing):
+            self.stragglers.add(missing)
+            self.solves += len(missing)
+            self.cost += sum(self._problem.level_cost(level) for level, _ in missing)
+            self._solving.go_on_without(batch, missing, self.stragglers.ended)
 
     def _finished_with(self) -> None:
         self._task, self.was_stopped = None, True
@@ -179,7 +205,9 @@ class Pilots:
         goal = replace(task.goal, unsolvable=self._unsolvable)
         if self.choice.learner:
             solves = self._solves_left(goal) if self._seconds_left > 0 else 0.0
-            goal = replace(goal, learner=self.choice.learner, solved=self._solving.archive.everything(), solves=solves)
+            solved = self.stragglers.for_step(self._solving.archive.everything(), self._repeats_step(task.earlier))
+            self._stepped_from = task.earlier
+            goal = replace(goal, learner=self.choice.learner, solved=solved, solves=solves)
         else:
             if isinstance(task.earlier, Learning):
                 goal = replace(goal, solves=goal.solves and max(self._solves_left(goal) or 0, 1))

@@ -17,6 +17,7 @@ from ubdask.problem.calls.ledger import Ledger, Solved
 from ubdask.problem.checked import CheckedProblem
 from ubdask.runs.journal import Journal
 from ubdask.runs.loops.jobs import solve_call
+from ubdask.runs.loops.overdue import FAILED_LATE, Stopwatch
 from ubdask.runs.loops.tasks import Tasks
 
 # Inputs and outputs together: 256 MiB.
@@ -57,6 +58,8 @@ class Solving:
         self._left: dict[int, int] = {}
         self._seconds_each: dict[int, float] = {}
         self._running = 0
+        self.stopwatch = Stopwatch((journal.progress["loop"] or {}).get("overdue_after", {}))
+        self._late: dict[Key, Callable[[Key], None]] = {}
 
     def keep(self, solved: Solves, seconds: float) -> None:
         self._store(solved, seconds)
@@ -112,8 +115,41 @@ class Solving:
             self._queue.extend(
                 (alike.select(slice(first, first + each)), batch) for first in range(0, alike.size, each)
             )
+        self._count_unawaited()
         self._start()
         self._finish(batch)
+
+    def overdue(self, batch: AwaitedSolves) -> list[Key]:
+        """All that a pilot's batch still waits for, if each is overdue and a worker is idle."""
+        backend = self._tasks.backend
+        now, idle = backend.clock(), backend.slots() - self._tasks.running
+        if idle >= 0:
+            self.stopwatch.all_have_begun(now)
+        keys = [key for key in self.stopwatch.overdue(now) if any(each is batch for each in self._waiting[key])]
+        return keys if idle > 0 and not batch.is_over and len(keys) == self._left.get(id(batch)) else []
+
+    def go_on_without(self, batch: AwaitedSolves, keys: list[Key], ended: Callable[[Key], None]) -> None:
+        """These are counted now, since the run may end before they do. If it does not, they are kept."""
+        for key in keys:
+            self._waiting[key] = [each for each in self._waiting[key] if each is not batch]
+            self._late[key] = ended
+            self.stopwatch.forget(key)
+            self._tasks.ledger.add(Ledger(Counter({key[0]: 1}), asked=1))
+        self._count_unawaited()
+        self._left[id(batch)] = 0
+        self._finish(batch)
+
+    def _count_unawaited(self) -> None:
+        self._tasks.unawaited = sum(not self._waiting[key] for key in self._late)
+
+    def _was_late(self, key: Key) -> bool:
+        """For a solve that has ended, and so has been counted a second time if it was."""
+        if (ended := self._late.pop(key, None)) is None:
+            return False
+        self._tasks.ledger.add(Ledger(Counter({key[0]: -1}), asked=-1))
+        self._count_unawaited()
+        ended(key)
+        return True
 
     def _start(self) -> None:
         backend = self._tasks.backend
@@ -124,6 +160,8 @@ class Solving:
             elif self._running < (max(backend.slots(), 1) if batch.held else backend.window()):
                 self._running += 1
                 self._queue.popleft()
+                if batch.arrived:
+                    self.stopwatch.submitted(wanted.keys()[0])
                 self._tasks.start(
                     solve_call(wanted, self._theta),
                     lambda outcome, batch=batch: self._arrived(batch, outcome),  # type: ignore[misc]
@@ -137,14 +175,18 @@ class Solving:
         self._seconds_each[int(solved.level[0])] = max(outcome.seconds, 1e-9) / solved.size
         batch.seconds += outcome.seconds
         self.keep(solved, outcome.seconds)
-        if batch.arrived:
+        if batch.arrived and not self._was_late(key := solved.keys()[0]):
+            self.stopwatch.ended(key, outcome.seconds, self._tasks.backend.clock())
             batch.arrived(solved, outcome.seconds)
         self._settle(solved)
         self._start()
 
     def _failed(self, wanted: Solves, error: UbdaskError) -> None:
         self._running -= 1
-        batches = [batch for batch in self._waiting[wanted.keys()[0]] if not batch.is_over]
+        self.stopwatch.forget(key := wanted.keys()[0])
+        batches = [batch for batch in self._waiting[key] if not batch.is_over]
+        if self._was_late(key):
+            self._journal.note(FAILED_LATE.format(error=error))
         for batch in batches:
             batch.is_over = True
         self._settle(wanted)
