@@ -1,7 +1,8 @@
 """Fits of dear solvers, in their own units: true solves, rounds, and the critical path on 64 workers.
 
-    python -m benchmarks.dear fits [NAME...] [--seeds 100]
+    python -m benchmarks.dear fits [NAME...] [--seeds 100] [--workers 64]
     python -m benchmarks.dear sleeping [NAME...] [--seconds 2]
+    python -m benchmarks.dear straggling [NAME...] [--seconds 2]
     python -m benchmarks.dear peers [NAME...]
     python -m benchmarks.dear reuse [--seeds 20]
 
@@ -18,12 +19,13 @@ from unittest import mock
 
 import click
 import numpy as np
+from distributed import Client
 
 import ubdask
 from benchmarks.peers.launch import folder_option, run_peer
 from benchmarks.problems.dear import DEAR
 from benchmarks.problems.known import cached_answer
-from benchmarks.simulated import VirtualCluster, thread_cluster
+from benchmarks.simulated import VirtualCluster, stragglers, thread_cluster
 from ubdask import launch
 from ubdask.arrays import Floats
 from ubdask.cli.printing import print_table
@@ -59,16 +61,32 @@ def misses(name: str, result: ubdask.Result) -> Floats:
     return (found - exact) / errors if found.shape == errors.shape == exact.shape else np.nan * exact
 
 
-def on_virtual_cluster(name: str, seed: int, **settings: Any) -> Fitted:
+def on_virtual_cluster(name: str, seed: int, workers: int = WORKERS, **settings: Any) -> Fitted:
     clusters = []
 
     def make_cluster(problem, client):
-        clusters.append(VirtualCluster(problem, WORKERS))
+        clusters.append(VirtualCluster(problem, workers))
         return clusters[-1]
 
     with mock.patch.object(launch, "make_backend", make_cluster):
         result = ubdask.fit(DEAR[name]().problem(), first_theta(name, seed), tolerance=TOLERANCE, seed=seed, **settings)
     return Fitted(result, clusters[0].now, misses(name, result))
+
+
+def asleep(name: str, seconds: float, client: Client) -> Fitted:
+    case, theta = DEAR[name](), first_theta(name, 0)
+
+    def solver(u: Floats, level: int) -> Floats:
+        # The sleep includes the arithmetic, which the threads would otherwise queue for on top of it.
+        ends = time.perf_counter() + len(u) * seconds * case.settings.get("cost", lambda level: 1)(level)
+        predicted = case.solver(u, level)
+        time.sleep(max(ends - time.perf_counter(), 0))
+        return predicted
+
+    slow = case._replace(solver=solver).problem()
+    began = time.perf_counter()
+    result = ubdask.fit(slow, theta, tolerance=TOLERANCE, seed=0, client=client)
+    return Fitted(result, round((time.perf_counter() - began) / seconds, 1), misses(name, result))
 
 
 def line(name: str, seed: int, fitted: Fitted) -> str:
@@ -111,7 +129,8 @@ def main() -> None:
 @click.option("--seeds", default=100)
 @click.option("--first-seed", default=0)
 @click.option("--solves", type=int)
-def fits(names: tuple[str, ...], seeds: int, first_seed: int, solves: int | None) -> None:
+@click.option("--workers", default=WORKERS)
+def fits(names: tuple[str, ...], seeds: int, first_seed: int, solves: int | None, workers: int) -> None:
     """On a virtual clock, where only solves take time. Cells hold the median, and in brackets the ninth decile."""
     rows = [
         ["", "reliable", "solves", "by level", "rounds", "path", "cost", "log evidence error", "covers", "largest z"]
@@ -119,7 +138,7 @@ def fits(names: tuple[str, ...], seeds: int, first_seed: int, solves: int | None
     for name in names or DEAR:
         runs = []
         for seed in range(first_seed, first_seed + seeds):
-            runs.append(on_virtual_cluster(name, seed, solves=solves))
+            runs.append(on_virtual_cluster(name, seed, workers, solves=solves))
             click.echo(line(name, seed, runs[-1]))
         rows.append(summary(name, runs))
     print_table(rows)
@@ -132,21 +151,20 @@ def sleeping(names: tuple[str, ...], seconds: float) -> None:
     """On a real Dask cluster of 64 threads, with a solver that sleeps. The path includes all of ubdask's own work."""
     with thread_cluster(WORKERS) as client:
         for name in names or ("decay", "pumping", "lynx"):
-            case, theta = DEAR[name](), first_theta(name, 0)
+            click.echo(line(name, 0, asleep(name, seconds, client)))
 
-            def solver(u, level, case=case):
-                # The sleep includes the arithmetic, which the threads would otherwise queue for on top of it.
-                ends = time.perf_counter() + len(u) * seconds * case.settings.get("cost", lambda level: 1)(level)
-                predicted = case.solver(u, level)
-                time.sleep(max(ends - time.perf_counter(), 0))
-                return predicted
 
-            slow = case._replace(solver=solver).problem()
-            began = time.perf_counter()
-            result = ubdask.fit(slow, theta, tolerance=TOLERANCE, seed=0, client=client)
-            click.echo(
-                line(name, 0, Fitted(result, round((time.perf_counter() - began) / seconds, 1), misses(name, result)))
-            )
+@main.command()
+@click.argument("names", nargs=-1, type=click.Choice(list(DEAR)))
+@click.option("--seconds", default=2.0, help="Of a solve at level 0.")
+def straggling(names: tuple[str, ...], seconds: float) -> None:
+    """As `sleeping`, without and with a solve in each of the pilot's rounds that takes 100 times as long."""
+    with thread_cluster(WORKERS) as client:
+        for name in names or ("decay", "pumping", "lynx"):
+            click.echo(line(name, 0, even := asleep(name, seconds, client)))
+            with stragglers(100, seed=0):
+                click.echo(line(name, 0, uneven := asleep(name, seconds, client)))
+            click.echo(f"{name}: {uneven.path / even.path:.2f} times as long with stragglers (target: at most 2)")
 
 
 @main.command()

@@ -2,18 +2,26 @@
 
 import contextlib
 import logging
+import os
+import tempfile
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
+from unittest import mock
 
 import dask
+import numpy as np
 from distributed import Client, LocalCluster
 
 import ubdask
 from ubdask.arrays import Floats
-from ubdask.cluster.work import InProcess, Outcome
+from ubdask.cluster.work import Call, InProcess, Outcome, Workplace
+from ubdask.estimators.archive import Solves
 from ubdask.problem.checked import CheckedProblem
 from ubdask.problem.priors import Normal
+from ubdask.runs.loops import solving
+from ubdask.runs.loops.jobs import solve_call
 
 
 class TimedSolver:
@@ -39,6 +47,37 @@ class TimedSolver:
 
 def timed_problem(seconds: float, asleep: bool, log: str | None = None) -> ubdask.Problem:
     return ubdask.Problem(TimedSolver(seconds, asleep, log), Normal(0.0, 1.0), [0.3, 1.4, -1.2], name="timed")
+
+
+def _held_up(workplace: Workplace, call: Call, times: float, folder: str) -> Any:
+    began = time.monotonic()
+    value = call.function(workplace, *call.arguments)
+    ends = began + times * (time.monotonic() - began)
+    while time.monotonic() < ends and os.path.exists(folder):
+        time.sleep(0.1)
+    return value
+
+
+@contextlib.contextmanager
+def stragglers(times: float, seed: int) -> Iterator[None]:
+    """One solve in each round of a pilot, drawn at random, lasts so many `times` as long, or until this block ends."""
+    random, slow, ask = np.random.default_rng(seed), set(), solving.Solving.ask
+
+    def ask_with_one_slow(self: solving.Solving, batch: solving.AwaitedSolves) -> None:
+        if batch.arrived and batch.wanted.size:
+            slow.add(batch.wanted.keys()[random.integers(batch.wanted.size)])
+        ask(self, batch)
+
+    def slow_call(wanted: Solves, theta: tuple[float, ...]) -> Call:
+        call = solve_call(wanted, theta)
+        return replace(call, function=_held_up, arguments=(call, times, folder)) if wanted.keys()[0] in slow else call
+
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        mock.patch.object(solving.Solving, "ask", ask_with_one_slow),
+        mock.patch.object(solving, "solve_call", slow_call),
+    ):
+        yield
 
 
 @contextlib.contextmanager

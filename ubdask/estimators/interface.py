@@ -59,6 +59,7 @@ class Goal:
     `leads` are points, one in each row, where a run found mass that its plan had missed. The `unsolvable` level
     is tried only if there can be no plan without it. A `learner` fits a surrogate to the `solved` so far. A pilot
     that `fits` first looks for the best θ, and makes its plan there.
+    A learner's rounds fill so many `slots` with solves where the budget allows, and 1 leaves them as narrow as may be.
     """
 
     tolerance: float | None = None
@@ -75,6 +76,7 @@ class Goal:
     learner: str | None = None
     solved: Solves | None = None
     fits: bool = False
+    slots: int = 1
     options: Mapping[str, Any] = field(default_factory=dict)
 
     @property

@@ -15,10 +15,12 @@ LEARNERS: dict[str, Learner] = {
     "process": ProcessLearner(),
     "linear": LinearLearner(),
 }
-OPTIONS = {"emulator": ("auto", "on", "off")}
+OPTIONS = {"emulator": ("auto", "on", "off"), "slots": range(1, 1_000_001)}
 THRESHOLD_VARIABLE = "UBDASK_DEAR_SECONDS"
 # From here on a solve costs more than a task does, and than a learner's work on it.
 _SLOW_SECONDS = 0.01
+# Rounds of the usual width keep about so many workers busy. Up to here a seed's answer does not depend on their number.
+_USUAL_SLOTS = 64
 
 
 class Choice(NamedTuple):
@@ -41,6 +43,10 @@ def slow_seconds(setting: str | None) -> float:
         return _SLOW_SECONDS if not setting else float(setting)
     except ValueError:
         raise InputError(f"{THRESHOLD_VARIABLE} must be a number of seconds, or inf, not {setting!r}") from None
+
+
+def slots_to_fill(options: Mapping[str, Any], cluster_slots: int) -> int:
+    return int(options.get("slots", cluster_slots if cluster_slots > _USUAL_SLOTS else 1))
 
 
 def choose(

@@ -18,7 +18,7 @@ from ubdask.estimators.archive import Solves
 from ubdask.estimators.codec import encode
 from ubdask.estimators.interface import Goal, Plan, Planned, Unsolvable
 from ubdask.estimators.methods import METHODS, state_from
-from ubdask.estimators.surrogates.learners import THRESHOLD_VARIABLE, Choice, choose, slow_seconds
+from ubdask.estimators.surrogates.learners import THRESHOLD_VARIABLE, Choice, choose, slots_to_fill, slow_seconds
 from ubdask.estimators.surrogates.learning import Learning
 from ubdask.problem.calls.clock import Overdue
 from ubdask.problem.checked import CheckedProblem
@@ -89,6 +89,7 @@ class Pilots:
         self._answers = self._answer_shown = 0
         self.was_stopped = False
         self.stragglers = Stragglers(saved.get("stragglers", {}))
+        self._slots: int = saved.get("pilot_slots", 1)
         self._round: tuple[AwaitedSolves, Solves] | None = None
         # The state from which a learner's latest step began.
         self._stepped_from = self._state if saved.get("is_in_step") else None
@@ -101,7 +102,7 @@ class Pilots:
 
     def save(self) -> Json:
         counts = {"pilot_cost": self.cost, "pilot_solves": self.solves, "rounds": self.rounds}
-        documents = {"pilot_document": self._document, "pilot_documents": self._documents}
+        documents = {"pilot_document": self._document, "pilot_documents": self._documents, "pilot_slots": self._slots}
         overdue = {
             "stragglers": self.stragglers.save(),
             "is_in_step": self._repeats_step(self._state),
@@ -123,6 +124,8 @@ class Pilots:
         resumes = self._state is not None and self._state.is_under_way and np.array_equal(self._state.theta, theta)
         earlier = self._state if resumes else self._finished
         self._seconds, self.was_stopped = 0.0, False
+        if not resumes:
+            self._slots = slots_to_fill(self._request.options, self._tasks.backend.slots())
         if not self._has_fingerprint:
             self._held_back = _FINGERPRINT_SOLVES
         self._solves_at_first = self.solves - (self._state.solves if self._state and resumes else 0.0)
@@ -207,7 +210,7 @@ class Pilots:
             solves = self._solves_left(goal) if self._seconds_left > 0 else 0.0
             solved = self.stragglers.for_step(self._solving.archive.everything(), self._repeats_step(task.earlier))
             self._stepped_from = task.earlier
-            goal = replace(goal, learner=self.choice.learner, solved=solved, solves=solves)
+            goal = replace(goal, learner=self.choice.learner, solved=solved, solves=solves, slots=self._slots)
         else:
             if isinstance(task.earlier, Learning):
                 goal = replace(goal, solves=goal.solves and max(self._solves_left(goal) or 0, 1))

@@ -33,7 +33,7 @@ class Exploration(Learning):
     """After each round, `errors` has the emulator's, and `misfits` the best solve's sum of squares. `spread` is how
     widely the design varies θ. `competing_gaps` has one for each round that went to other modes, and `frontier_rounds`
     counts those that followed a ridge. The columns of `modes` are where the last round's climbs ended, on a process
-    over the whole prior whose kernel has the `global_settings`.
+    over the whole prior whose kernel has the `global_settings`. So many solves were only `filling` for idle workers.
     """
 
     kind = "exploration"
@@ -48,6 +48,7 @@ class Exploration(Learning):
     global_settings: Floats | None = None
     modes: Floats | None = None
     frontier_rounds: int = 0
+    filling: int = 0
 
     @classmethod
     def continued(cls, target: Target, goal: Goal, earlier: PilotState | None, streams: Streams) -> "Exploration":
@@ -92,4 +93,4 @@ class Exploration(Learning):
         )
 
     def without_first_level(self) -> "Exploration":
-        return replace(self, first=self.first + 1, errors=(), misfits=())
+        return replace(self, first=self.first + 1, errors=(), misfits=(), filling=0)

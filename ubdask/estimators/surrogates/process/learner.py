@@ -101,9 +101,16 @@ def _asking(now: Round, state: Exploration, inputs: Floats, finer: list[int], th
     return state.asking(design.nested(inputs, state.first, [len(inputs), *finer[:room]]), now.goal, then)
 
 
+def _filled(now: Round, state: Exploration, count: int, others: int) -> tuple[Exploration, int]:
+    """More points than `count`, if those and the round's `others` would leave workers idle."""
+    more = max(progress.width(now) - count - others, 0)
+    return replace(state, filling=state.filling + more), count + more
+
+
 def _asking_afresh(now: Round, state: Exploration) -> Planned:
     """Over the prior, or where a coarser level has led."""
     population, count = state.population, max(2 * now.batch, progress.spare_solves(now) // 2)
+    state, count = _filled(now, state, count, _TRIAL_POINTS)
     is_prior = population.temperature == 0
     z = design.space_filling(len(population.z), count, now.random) if is_prior else population.z[:, :count]
     inputs = design.scattered_inputs(now.target.at_theta(population.theta), z, state.spread, now.random)
@@ -120,13 +127,15 @@ def _asking_near(now: Round, state: Exploration, found: Found, top: int, trains:
     is_tempered = found.population.temperature < 1
     finer = [_TRIAL_POINTS] if is_tempered else design.level_counts(now.target, trained, accuracy, top)
     # Batches grow with the design, so that rounds grow only as the logarithm of the solves.
-    count = max(now.batch, len(trained.coarse.x) // 4) if trains else 0
+    count = max(now.batch, (len(trained.coarse.x) - state.filling) // 4) if trains else 0
     if progress.doubts_mode(now, state, found) and found.is_settled:
         far, state = competing.z, replace(state, competing_gaps=(*state.competing_gaps, competing.gap))
     else:
         far = competing.z[:, : int(now.batch * (_LATE_SHARE if found.is_settled else _EARLY_SHARE))]
     if is_tempered:  # the climbs' ends then train the emulator too
         count -= far.shape[1] // 2
+    if trains:
+        state, count = _filled(now, state, count, far.shape[1] + sum(finer))
     near = design.near_posterior(trained, found.z, found.log_density, inputs_of, max([count, *finer]), now.random)
     if found.is_settled:
         spare = max(progress.spare_solves(now) - len(near) - far.shape[1], 0)

@@ -23,6 +23,10 @@ _EXPLORING_SHARE, _MOST_EXPLORING = 0.2, 200
 _SEARCH_PATIENCE, _AMPLE_SEARCH_PATIENCE = 2, 5
 # What two rounds are taken to leave of the error before any have shown it, and the least that is believed.
 _FIRST_GAIN, _BEST_GAIN = 0.1, 0.01
+# A round that fills idle workers has at most so many batches, and so many points: more teach little in one place.
+_WIDEST_BATCHES, _WIDEST_POINTS = 8, MOST_POINTS // 3
+# It takes at most this share of the solves that are left, so that six such rounds leave the samples theirs.
+_WIDEST_SHARE = 1 / 6
 
 
 class Move(Enum):
@@ -56,6 +60,12 @@ def solves_left(now: Round) -> float:
     return np.inf if now.goal.solves is None else now.goal.solves
 
 
+def width(now: Round) -> int:
+    """The solves that a round may be filled up to. A run that could give the emulator up keeps enough for that."""
+    spare = solves_left(now) - (WITHOUT_SURROGATE if may_give_up(now.goal) else 0)
+    return int(min(now.goal.slots, _WIDEST_BATCHES * now.batch, _WIDEST_POINTS, _WIDEST_SHARE * spare))
+
+
 def _spends_all(now: Round) -> bool:
     return now.goal.solves is not None and not now.goal.tolerance and now.goal.explores
 
@@ -72,7 +82,8 @@ def spare_solves(now: Round) -> int:
 
 
 def _is_spent(now: Round, state: Exploration) -> bool:
-    return bool((now.solved.level == state.first).sum() + now.batch > MOST_POINTS or state.steps >= _MOST_ROUNDS)
+    needed = (now.solved.level == state.first).sum() - state.filling
+    return bool(needed + now.batch > MOST_POINTS or state.steps >= _MOST_ROUNDS)
 
 
 def _is_usable(found: Found) -> bool:
@@ -107,7 +118,7 @@ def next_move(now: Round, state: Exploration, found: Found, top: int) -> Move:
     if not found.is_settled:  # however long that takes, since nothing else could use the solves
         return Move.TRAIN
     if may_go_on(now, state, found):
-        if not stalls and _is_worth_training(state, found.accuracy, now.batch):
+        if not stalls and _is_worth_training(state, found.accuracy, max(now.batch, width(now))):
             return Move.TRAIN
         if is_open or top > found.trained.surrogate.top or spare_solves(now) >= now.batch:
             return Move.CHECK

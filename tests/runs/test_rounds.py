@@ -1,4 +1,4 @@
-"""A pilot's round goes on without an overdue solve, and nothing is lost, repeated or miscounted for that."""
+"""A pilot's rounds fill a large cluster and go on without an overdue solve. None is lost, repeated or miscounted."""
 
 import time
 
@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import ubdask
-from benchmarks.simulated import VirtualCluster
+from benchmarks.problems.dear import DEAR
+from benchmarks.simulated import VirtualCluster, thread_cluster
 from tests.support import processes
 from ubdask import launch
 from ubdask.errors import SolverError
@@ -144,10 +145,51 @@ def test_a_round_needs_most_of_its_solves_and_half_of_each_level(missing, goes_o
     assert can_do_without(whole, whole.select(missing).keys()) == goes_on
 
 
+@pytest.mark.parametrize(
+    ("workers", "options", "solves", "width"),
+    [
+        (64, {}, 600, 16),
+        (65, {}, 600, 61),
+        (64, {"slots": 40}, 600, 37),
+        (500, {"slots": 1}, 600, 16),
+        (500, {}, 180, 27),
+    ],
+)
+def test_the_first_round_fills_a_large_cluster_within_the_budget(cluster, workers, options, solves, width):
+    def interrupt(cluster, call, outcome):
+        if call.name == "pilot" and calls:
+            raise KeyboardInterrupt
+        return outcome
+
+    cluster({}, workers, spoil=interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        ubdask.estimate(line(calls := []), PRECISION, solves=solves, tolerance=0.01, seed=1, options=options)
+    assert len(calls) == width
+
+
+@pytest.mark.system
+def test_wide_rounds_are_fewer_and_a_resume_on_one_worker_keeps_them(cluster):
+    def interrupt(cluster, call, outcome):
+        if cluster.solves > 20:
+            raise KeyboardInterrupt
+        return outcome
+
+    def run(workers, store=None, **more):
+        cluster({}, workers, **more)
+        return ubdask.fit(DEAR["field-8"]().problem(), 1000.0, tolerance=0.01, store=store, **ON)
+
+    narrow, wide = run(64), run(128)
+    assert wide.reliable and wide.rounds < narrow.rounds and wide.solves > narrow.solves
+    assert abs(wide.log_evidence - narrow.log_evidence) < 4 * np.hypot(wide.log_evidence_se, narrow.log_evidence_se)
+    with pytest.raises(KeyboardInterrupt):
+        run(128, "run.zarr", spoil=interrupt)
+    cluster({}, 1)
+    resumed = ubdask.resume("run.zarr", DEAR["field-8"]().problem())
+    assert resumed.rounds == wide.rounds and resumed.log_evidence == pytest.approx(wide.log_evidence, abs=1e-9)
+
+
 @pytest.mark.system
 def test_a_run_on_a_cluster_ends_while_a_solve_is_blocked(tmp_path):
-    from benchmarks.simulated import thread_cluster
-
     def forward(u, level):
         try:
             (tmp_path / "blocked").touch(exist_ok=False)
