@@ -1,19 +1,22 @@
 """Hundreds to 100,000 unknowns on a small budget of solves: misses, coverage, and the cost of size.
 
+    python -m benchmarks.many_unknowns valleys [--first SEED] [--count 20]
+    python -m benchmarks.many_unknowns freyberg FOLDER [NAME...]
     python -m benchmarks.many_unknowns peers [--first SEED] [--count 20] [--unknowns 400]
     python -m benchmarks.many_unknowns coverage [--first SEED] [--count 100] [--solves 1000]
     python -m benchmarks.many_unknowns size [--first SEED] [--count 5]
 
-Each seed is a new truth with new data. A miss is a root mean square, in exact posterior sds. The tables go to standard
+Each seed is a new truth with new data, but for the valleys.
+ A miss is a root mean square, in exact posterior sds. The tables go to standard
 output, and a line for each run to standard error.
 """
 
 import resource
 import sys
 import time
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
-from importlib.util import find_spec
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,9 +25,10 @@ import click
 import numpy as np
 
 import ubdask
-from benchmarks.peers.launch import folder_option, run_peer
 from benchmarks.peers.with_smoother import smooth
+from benchmarks.problems import freyberg as freyberg_cases
 from benchmarks.problems.many_unknowns import KINDS, Case, Exact, far_from_linear, linear, two_modes
+from benchmarks.problems.many_unknowns.valley import Valley
 from ubdask.arrays import Floats
 
 SIZES, MOST_EXACT = (100, 200, 400, 1000, 5000), 400
@@ -52,10 +56,10 @@ def verdict_of(result: ubdask.Result) -> str:
     return "approximate" if result.approximate else "rough" if result.rough else "not reliable"
 
 
-def trial(case: Case, solves: int) -> Trial:
+def trial(case: Case, solves: int, seed: int | None = None) -> Trial:
     started, names = time.process_time(), case.forecast_names
     try:
-        result = ubdask.estimate(case.problem, solves=solves, seed=case.seed)
+        result = ubdask.estimate(case.problem, solves=solves, seed=case.seed if seed is None else seed)
     except ubdask.UbdaskError as error:
         click.echo(f"{case.name}: failed: {str(error).splitlines()[0]}", err=True)
         nothing = Exact(*[np.full(1, np.nan)] * len(Exact._fields))
@@ -148,13 +152,22 @@ def print_coverage(groups: dict[str, list[Trial]]) -> None:
     print_markdown([*heads, "forecasts' errors cover", "unknowns' errors cover", "wrong", *MISSES[:2]], rows)
 
 
-def by_smoother(case: Case, solves: int, rounds: int, folder: Path) -> Exact:
-    """In this process if the library is installed here, which saves starting one for each run."""
-    if find_spec("iterative_ensemble_smoother"):
-        found = smooth(case, solves, rounds)
-    else:
-        found = run_peer("ES-MDA on many unknowns", folder, case.kind, case.size, case.seed, solves, rounds)
-    return Exact(**{key: np.array(value) for key, value in found.items()})
+def by_smoother(case: Case, solves: int, rounds: int, seed: int) -> Exact:
+    return Exact(*smooth(case, solves, rounds, seed))
+
+
+def compared(name: str, solves: int, runs: Sequence[tuple[Case, int]]) -> list[list[object]]:
+    """Rows for ubdask, and for ES-MDA with the same budget: in as many rounds as ubdask took, and in its usual four."""
+    trials = [trial(case, solves, seed) for case, seed in runs]
+    verdicts = ", ".join(f"{count} {word}" for word, count in Counter(one.verdict for one in trials).most_common())
+    # A rough answer counts too, since the peer gives no verdict.
+    misses = miss_cells([(one.found, one.case.exact()) for one in trials if one.verdict != "failed"])
+    rounds = int(np.median([one.rounds for one in trials]))
+    rows: list[list[object]] = [[name, f"{solves:,}", f"ubdask: {verdicts}", rounds, *misses]]
+    for count in sorted({rounds, USUAL_ROUNDS}):
+        pairs = [(by_smoother(case, solves, count, seed), case.exact()) for case, seed in runs]
+        rows.append(["", "", "ES-MDA", count, *miss_cells(pairs)])
+    return rows
 
 
 def watched_estimate(unknowns: int, seed: int, solves: int) -> list[str]:
@@ -203,27 +216,44 @@ def main() -> None:
 
 @main.command()
 @seed_options(20)
+def valleys(first: int, count: int) -> None:
+    """One truth for each, and many seeds of the methods."""
+    rows = []
+    for name, solves in (("valley", 500), ("valley", 5000), ("rough valley", 640), ("rough valley", 3000)):
+        case = Valley(name)
+        rows += compared(name, solves, [(case, seed) for seed in range(first, first + count)])
+    print_markdown(["", "solves", "", "rounds", *MISSES], rows)
+
+
+@main.command()
+@seed_options(20)
 @click.option("--unknowns", default=MOST_EXACT)
-@folder_option
-def peers(first: int, count: int, unknowns: int, folder: Path) -> None:
-    """Beside ES-MDA, with the same budget: in as many rounds as ubdask took, and in its usual four."""
+@click.option("--solves", default=1000)
+def peers(first: int, count: int, unknowns: int, solves: int) -> None:
+    """Three more kinds of model."""
     rows = []
     for kind, make in KINDS.items():
-        cases = [make(unknowns, seed) for seed in range(first, first + count)]
-        for solves in (500, 2000):
-            # A rough answer counts too, since the peer gives no verdict.
-            trials = [one for case in cases if np.isfinite((one := trial(case, solves)).found.forecast_mean).all()]
-            alike = [(one.case, min(max(one.rounds, 1), solves // 2)) for one in trials]
-            runs = {"ubdask": [(one.case, one.found, one.solves, one.rounds) for one in trials]}
-            for name, plans in (("ES-MDA, same rounds", alike), ("ES-MDA", [(case, USUAL_ROUNDS) for case in cases])):
-                runs[name] = [(case, by_smoother(case, solves, n, folder), solves // n * n, n) for case, n in plans]
-            for name, found in runs.items():
-                spent = (
-                    [f"{each:,.0f}" for each in np.median([run[2:] for run in found], axis=0)] if found else ["", ""]
-                )
-                misses = miss_cells([(moments, case.exact()) for case, moments, *_ in found])
-                rows.append([kind, f"{solves:,}", name, f"{len(found)} of {count}", *spent, *misses])
-    print_markdown(["", "budget", "", "answers", "solves", "rounds", *MISSES], rows)
+        rows += compared(kind, solves, [(make(unknowns, seed), seed) for seed in range(first, first + count)])
+    print_markdown(["", "solves", "", "rounds", *MISSES], rows)
+
+
+@main.command()
+@click.argument("folder", type=click.Path(path_type=Path))
+@click.argument("names", nargs=-1)
+@click.option("--seed", default=0)
+def freyberg(folder: Path, names: tuple[str, ...], seed: int) -> None:
+    """1,000 solves of MODFLOW 6 for each case. The cases and the runs' stores go in FOLDER."""
+    rows = []
+    for name, (problem, truths) in freyberg_cases.cases(folder).items():
+        if name in names or not names:
+            result = ubdask.estimate(problem, solves=1000, seed=seed, store=folder / f"{name}.zarr")
+            click.echo(result, err=True)
+            ends = [(*result.quantities_interval[key], truth) for key, truth in truths.items()]
+            intervals = ["{:.4g} to {:.4g} ({:.4g})".format(*each) for each in ends]
+            kept = result.realisations or {"count": 0, "phi": [np.nan] * 3}
+            spent = [verdict_of(result), result.solves, result.rounds]
+            rows.append([name, *spent, *intervals, kept["count"], f"{kept['phi'][1]:.0f}"])
+    print_markdown(["", "verdict", "solves", "rounds", *freyberg_cases.FORECASTS, "realisations", "median phi"], rows)
 
 
 @main.command()

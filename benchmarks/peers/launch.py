@@ -17,7 +17,6 @@ ENVIRONMENTS = {
     "nested": ["dynesty==3.1.0", "nautilus-sampler==1.0.6", "petab", "libroadrunner"],
     "pocomc": ["pocomc==1.2.6", "torch==2.13.0", "petab", "libroadrunner"],
     "pyvbmc": ["pyvbmc==1.5.0"],
-    "smoother": ["iterative_ensemble_smoother==1.2.0"],
 }
 # Each peer's environment and module.
 PEERS = {
@@ -33,7 +32,6 @@ PEERS = {
     "pocoMC on PEtab": ("pocomc", "on_petab"),
     "PyVBMC": ("pyvbmc", "for_dear"),
     "ES-MDA": ("pyvbmc", "for_dear"),
-    "ES-MDA on many unknowns": ("smoother", "with_smoother"),
 }
 _FOR_THE_PROBLEMS = ["distributed", "scikit-fem"]
 _ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false"}

@@ -27,7 +27,7 @@ def test_an_adjoint_agrees_with_finite_differences(kind, unknowns):
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_truth_is_drawn_from_the_prior_that_ubdask_is_given(kind):
     case, z = KINDS[kind](100, 0), np.random.default_rng(0).standard_normal((5, 100))
-    assert checked(case.problem).prior.to_unknowns(z.T).T == pytest.approx(case.from_normals(z))
+    assert case.from_normals(z) == pytest.approx(checked(case.problem).prior.to_unknowns(z.T).T)
 
 
 def test_the_sampler_finds_a_linear_posterior():
@@ -73,7 +73,9 @@ def test_an_exact_answer_agrees_with_weighted_draws_from_the_prior(make):
 def test_a_forecast_that_is_off_or_withheld_is_wrong(errors_off, wrong):
     case = linear(50)
     right = case.exact()
-    found = right._replace(forecast_mean=right.forecast_mean + [0, 0, 0.01 * errors_off], forecast_se=0.01, se=0.01)
+    found = right._replace(
+        forecast_mean=right.forecast_mean + np.array([0, 0, errors_off]) / 100, forecast_se=0.01, se=0.01
+    )
     intervals = case.true_forecasts[:, None] + np.array([[-1, 1], [1, 2], [np.nan, np.nan]])
     one = benchmark.Trial(case, "approximate", found, intervals, 500, 5)
     assert benchmark.is_wrong(one) is wrong

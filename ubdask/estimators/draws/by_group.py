@@ -23,7 +23,7 @@ def describe_groups(target: Target, values: Floats, weights: Floats) -> Json | N
         return None
     groups, values = problem.unknown_groups, values[: problem.unknowns]
     with np.errstate(all="ignore"):
-        is_log, prior_mean, prior_sd = _prior_moments(target, groups, (values > 0).all(axis=1))
+        is_log, prior_mean, prior_sd = _prior_moments(target, groups, np.asarray((values > 0).all(axis=1)))
         scaled = _on_scale(values, is_log)
         mean = scaled @ weights
         sd = np.sqrt((scaled - mean[:, None]) ** 2 @ weights)

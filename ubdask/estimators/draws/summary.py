@@ -38,11 +38,21 @@ _EVIDENT = 3.0
 _SKEWED = 0.2
 # Fixing θ misleads where not knowing it widens an sd by this factor: a 95% interval then covers less than 88%.
 _MISLEADING = 1.25
+_PILOTS_DRAWS = (
+    "the intervals, the quantities' sds, the predictions and the draws are approximate, since they come from the "
+    "pilot's surrogate. The means, the unknowns' sds and the evidence are unbiased"
+)
 
 
 def is_current(posterior: Json | None) -> bool:
     """The first release's posterior samples hold draws and a band, and nothing that a result could use."""
     return posterior is not None and "summary" in posterior
+
+
+def with_interval_errors(summary: Json, answer: Json) -> Json:
+    """The summary of an approximate `answer`'s draws. No moment could mend the shape of their marginals."""
+    errors = [*answer["posterior_interval_se"], *answer["quantities_interval_se"].values()]
+    return {key: summary[key] for key in summary.keys() - {"end_slopes", "residual_se"}} | {"interval_se": errors}
 
 
 def posterior_fields(problem: CheckedProblem, posterior: Json | None, outputs: Json, theta: list[float]) -> Json:
@@ -52,6 +62,8 @@ def posterior_fields(problem: CheckedProblem, posterior: Json | None, outputs: J
     # Until there are samples, the only warning is that the budget ran out.
     if outputs.get("warnings") and not outputs.get("samples") and (reason := why_no_early_answer(problem)):
         hints.insert(0, reason)
+    if outputs.get("reliable") and (posterior or {}).get("is_rough"):
+        hints.append(_PILOTS_DRAWS)
     if hints:
         fields["warnings"] = [*outputs.get("warnings", []), *hints]
     if isinstance(problem, JointProblem):

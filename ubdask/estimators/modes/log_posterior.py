@@ -100,7 +100,8 @@ class LogPosterior:
     def _pullbacks(self, z: Floats) -> Floats:
         target = self.target
         _, pullback = SolverWrapper(target).with_pullback(target.unknowns(z.T).T, self.level, target.theta)
-        rows = np.array([pullback(np.tile(row, (len(z), 1))) for row in np.eye(len(target.problem.data))])
+        size = len(target.problem.data)
+        rows = np.array([pullback(np.tile(np.eye(1, size, at), (len(z), 1))) for at in range(size)])
         return PriorSlopes(target).pull_back(z.T, rows).transpose(1, 2, 0)
 
     def linearise(self, z: Floats, log_density: Floats, predicted: Floats) -> Local:

@@ -1,4 +1,4 @@
-"""The plan for a learner's own proposal, where no surrogate is good enough to weigh with and solves are too few to survey.
+"""The plan for a learner's own proposal, where no surrogate is good enough and solves are too few for a survey.
 
 Its islands are tiny and heavily damped towards the learner's answer, so a run is all but plain importance sampling,
 with the depth P to remove the bias of normalising the weights.
@@ -6,7 +6,7 @@ with the depth P to remove the bias of normalising the weights.
 
 import numpy as np
 
-from ubdask.estimators.interface import LEAST_SAMPLES, Goal
+from ubdask.estimators.interface import Goal
 from ubdask.estimators.laws import ALWAYS_ZERO, depth_law
 from ubdask.estimators.outputs import Layout, effective_share, hyperprior_outputs, normalise
 from ubdask.estimators.pilot_moments import PilotMoments
@@ -14,21 +14,11 @@ from ubdask.estimators.sampling.allowances import Damping, HeavyWeights
 from ubdask.estimators.sampling.plan import UnbiasedPlan
 from ubdask.estimators.smc.islands import Recipe
 from ubdask.estimators.smc.weight_diagnostics import WeightDiagnostics
-from ubdask.estimators.surrogates.learning import Proposed
+from ubdask.estimators.surrogates.learning import PROPOSED_PARTICLES, Proposed
 from ubdask.problem.density.target import Target
 
 # The learner's answer is about as good as this many particles with even weights. P has little left to add.
-_PARTICLES, _DAMPING, _DEPTH_CHANCE = 4, 256.0, 1 / 16
-# The solves that a sample takes for each particle, with its depth and with room to spare.
-_SOLVES_PER_PARTICLE = 1.4
-# An effective sample size that gives errors of a tenth of an sd; and the solves beyond which nobody would try.
-_LEAST_EFFECTIVE, _OUT_OF_REACH = 100, 10**6
-
-
-def solves_needed(useful_share: float) -> float:
-    """For a reliable result, from draws whose effective number is this share of them; infinite if out of reach."""
-    needed = _SOLVES_PER_PARTICLE * max(_PARTICLES * LEAST_SAMPLES, _LEAST_EFFECTIVE / (useful_share + 1e-300))
-    return needed if needed < _OUT_OF_REACH else np.inf
+_DAMPING, _DEPTH_CHANCE = 256.0, 1 / 16
 
 
 def plan_on_proposal(target: Target, proposed: Proposed, goal: Goal) -> UnbiasedPlan:
@@ -40,7 +30,7 @@ def plan_on_proposal(target: Target, proposed: Proposed, goal: Goal) -> Unbiased
     moments = PilotMoments(typical, scales, np.diag(information), 0 * information, True)
     masses, log_mean = normalise(proposed.log_weights)
     seen = WeightDiagnostics.of(float(log_mean), proposed.log_weights, masses, float(effective_share(masses)))
-    recipe = Recipe(proposed.proposal, (), goal.options.get("island_size", _PARTICLES))
+    recipe = Recipe(proposed.proposal, (), goal.options.get("island_size", PROPOSED_PARTICLES))
     return UnbiasedPlan(
         theta=proposed.theta,
         base_level=proposed.state.first,

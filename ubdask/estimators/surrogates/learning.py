@@ -23,6 +23,8 @@ EXPLORING, ABANDONED = "exploring on an emulator", "going on without an emulator
 WITHOUT_SURROGATE = 2500
 # With more solves than this, a quick solver gives a smaller error in less time than an emulator does.
 SCARCE_SOLVES = 20_000
+# In an island that is drawn from a learner's own proposal: few, so that a small budget still makes many samples.
+PROPOSED_PARTICLES = 4
 
 
 def may_give_up(goal: Goal) -> bool:

@@ -3,13 +3,7 @@
 from ubdask.arrays import Json
 from ubdask.estimators.joint.problem import original_of
 from ubdask.estimators.surrogates.learners import LEARNERS
-from ubdask.estimators.surrogates.linear.learner import (
-    _FEW_ROUNDS,
-    _FOR_MORE_ROUNDS,
-    _MOST_WITHOUT,
-    _ROUNDS,
-    _without_surrogate,
-)
+from ubdask.estimators.surrogates.linear import budget
 from ubdask.problem.checked import CheckedProblem
 
 # Solves, as measured: for an approximate answer, and on one mesh for a reliable one of a nearly linear model and of a
@@ -24,13 +18,12 @@ def _is_large(problem: CheckedProblem) -> bool:
 
 def _solves_without(problem: CheckedProblem) -> int | None:
     """For a reliable answer with no surrogate, if that is within reach."""
-    return int(_without_surrogate(problem)) if problem.unknowns <= _MOST_WITHOUT else None
+    return int(budget.solves_without_surrogate(problem)) if budget.can_do_without(problem, None) else None
 
 
 def pilot_is_affordable(problem: CheckedProblem, solves: float | None) -> bool:
     """Whether the pilot that has no surrogate could end within these solves, or may as well be tried."""
-    needed = _solves_without(problem)
-    return not _is_large(problem) or (needed is not None and (solves is None or solves >= needed))
+    return not _is_large(problem) or budget.can_do_without(problem, solves)
 
 
 def why_no_early_answer(problem: CheckedProblem, integrates: bool = False) -> str | None:
@@ -76,11 +69,10 @@ def reach(problem: CheckedProblem, solves: int | None, options: Json, integrates
 def _of_budget(solves: int | None, verdict: str | None) -> str:
     if not solves:
         return ""
-    rounds = _FEW_ROUNDS if solves < _FOR_MORE_ROUNDS else _ROUNDS
     outcomes = {
         "none": "are too few for any answer",
         "rough": "give only a rough answer",
-        "approximate": f"should give an approximate answer, in {rounds} rounds",
+        "approximate": f"should give an approximate answer, in {budget.rounds_for(solves)} rounds",
         "reliable": "may give a reliable answer",
     }
     return f"{solves:,} solves {outcomes[verdict or 'none']}: "
@@ -95,7 +87,7 @@ def _ladder(problem: CheckedProblem, has_one_mesh: bool) -> str:
     elif needed := _solves_without(problem):
         reliable = f"takes {needed:,} or more, since there are several meshes"
     else:
-        reliable = f"is out of reach with several meshes and over {_MOST_WITHOUT:,} unknowns"
+        reliable = f"is out of reach with several meshes and over {budget.MOST_WITHOUT:,} unknowns"
     ladder = (
         f"an approximate answer takes about {_APPROXIMATE} solves, if the model is not far from linear. "
         f"A reliable one {reliable}"

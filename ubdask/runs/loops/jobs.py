@@ -14,6 +14,7 @@ from ubdask.cluster.work import Call, Workplace
 from ubdask.errors import SolverError
 from ubdask.estimators.archive import Archive, Solves, solve
 from ubdask.estimators.draws import DrawRequest, take_draws
+from ubdask.estimators.draws.summary import with_interval_errors
 from ubdask.estimators.interface import Goal, Pace, PilotState, Plan, Planned, Samples
 from ubdask.estimators.joint.problem import original_of
 from ubdask.estimators.methods import METHODS
@@ -140,6 +141,8 @@ def _provisional(workplace: Workplace, state: Learning, solved: Solves, seed: in
         draws = None
     if draws:
         draws |= found.for_draws | {"is_rough": True, "weighted": draws["weighted"]._replace(source="surrogate")}
+    if draws and found.errors is not None:
+        draws["summary"] = with_interval_errors(draws["summary"], found.fields)
     return fields | found.fields, draws
 
 

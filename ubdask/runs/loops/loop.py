@@ -21,7 +21,7 @@ from ubdask.estimators.interface import Goal, Plan, Samples
 from ubdask.estimators.methods import plan_from
 from ubdask.estimators.outputs import Layout
 from ubdask.estimators.reliability import left_unspent
-from ubdask.estimators.surrogates.learners import SCARCE_SOLVES
+from ubdask.estimators.surrogates.learning import SCARCE_SOLVES
 from ubdask.estimators.tally import Tally
 from ubdask.problem.calls.ledger import Ledger, Solved
 from ubdask.problem.checked import CheckedProblem

@@ -16,7 +16,7 @@ from ubdask.cluster.work import Outcome
 from ubdask.errors import ClusterError, UbdaskError
 from ubdask.estimators.archive import Solves
 from ubdask.estimators.codec import encode
-from ubdask.estimators.interface import Goal, Plan, Planned, Unsolvable
+from ubdask.estimators.interface import Goal, PilotState, Plan, Planned, Unsolvable
 from ubdask.estimators.methods import METHODS, state_from
 from ubdask.estimators.surrogates.learners import THRESHOLD_VARIABLE, Choice, choose, slots_to_fill, slow_seconds
 from ubdask.estimators.surrogates.learning import Learning

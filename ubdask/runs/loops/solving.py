@@ -20,9 +20,9 @@ from ubdask.runs.loops.jobs import solve_call
 from ubdask.runs.loops.overdue import FAILED_LATE, Stopwatch
 from ubdask.runs.loops.tasks import Tasks
 
-# Inputs and outputs together: 256 MiB.
-MOST_KEPT_NUMBERS = 2**25
-FULL = "the store has kept as many solves as it may (256 MiB), and later ones are not kept for resuming or reuse"
+# Inputs and outputs together: 256 MiB, or for a very large problem the solves that a linearisation can use.
+MOST_KEPT_NUMBERS, _LEAST_KEPT_SOLVES = 2**25, 3000
+FULL = "the store has kept as many solves as it may, and later ones are not kept for resuming or reuse"
 # Samples' solves that are quicker than this share a task, which costs some milliseconds itself.
 _SHORTEST_TASK_SECONDS = 0.02
 
@@ -52,7 +52,8 @@ class Solving:
         is_recent = np.arange(kept.size) >= journal.solves_before("failure")
         self.archive = Archive(problem, kept.select(kept.succeeded | is_recent))
         self._earlier, self._stored = kept, kept.size
-        self._room = MOST_KEPT_NUMBERS // (sum(part.shape[1] for part in Solves.none(problem)[1:]) + 1)
+        width = sum(part.shape[1] for part in Solves.none(problem)[1:]) + 1
+        self._room = max(MOST_KEPT_NUMBERS // width, _LEAST_KEPT_SOLVES)
         self._queue: deque[tuple[Solves, AwaitedSolves]] = deque()
         self._waiting: dict[Key, list[AwaitedSolves]] = {}
         self._left: dict[int, int] = {}

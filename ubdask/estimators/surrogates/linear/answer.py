@@ -2,7 +2,8 @@
 
 Three errors add in quadrature. The first is how far the answer moves when the residuals are resampled, the slope is
 drawn from its own posterior, and the guess at finer levels is varied. The second is the bias of taking curvature for
-noise, which grows with the curvature and with how much the data move each number. The third is the draws' own.
+noise, which grows with the curvature and with how much the data move each number, and is at least what `misses.py`
+finds. The third is the draws' own.
 """
 
 from typing import NamedTuple
@@ -14,16 +15,16 @@ from ubdask.estimators.outputs import Layout, normalise
 from ubdask.estimators.surrogates.linear import checks
 from ubdask.estimators.surrogates.linear.history import Fit, Record
 from ubdask.estimators.surrogates.linear.linearisation import Linearisation, Normals
-from ubdask.problem.calls.solver import users_code
+from ubdask.estimators.surrogates.linear.misses import evident_misses, unknowns_and_quantities
 from ubdask.problem.density import differences
 
 # Enough draws for an interval's ends to a twentieth of an sd, if a quarter of a gigabyte holds them.
 _MOST_DRAWS, _FEWEST_DRAWS, _MOST_NUMBERS = 4000, 256, 2**25
 # Replicates give an error to a sixth of itself, and each moves so many draws.
 _REPLICATES, _MOVED = 20, 32
-# For a unit of `checks.nonlinearity`: the bias of a mean in its sds, and of the log evidence for each root of a
-# component. These are measured, and `benchmarks/many_unknowns.py` shows how well they cover.
-_BIAS, _BIAS_OF_EVIDENCE = 0.16, 0.3
+# The bias of a mean, in its sds, for the root of `checks.nonlinearity`. For a unit of it, that of the gradient in its
+# own scale, and of the log evidence for each root of a component. `benchmarks/many_unknowns.py` shows how they cover.
+_BIAS, _BIAS_OF_GRADIENT, _BIAS_OF_EVIDENCE = 0.21, 0.32, 0.3
 # Few heavy weights understate their mean's error by about this factor.
 _UNDERSTATED = 1.5
 # Relative, in θ. Laplace's approximation is itself found only to a few digits.
@@ -36,7 +37,7 @@ _END_ERROR, _END_SHIFT = 2.67, 1.7
 class Answer(NamedTuple):
     """`outputs` and `errors` are laid out as a sample's. The rest has a column for each unknown and then quantity.
 
-    The rows of `z` are draws, with the `predicted` outputs. `errors_in_sds` are the means'.
+    The rows of `z` are draws, with the `predicted` outputs. `errors_in_sds` leave out the draws' own.
     """
 
     outputs: Floats
@@ -50,14 +51,8 @@ class Answer(NamedTuple):
 
 
 def _reported(linear: Linearisation, z: Floats, values: Floats) -> Floats:
-    """The unknowns and then the quantities, for rows of `z` and of linked outputs."""
-    target = linear.target
-    u, predicted = target.unknowns(z.T), linear.space.link.undo(values)
-    rows = [target.reported(u)]
-    for name, (function, count) in target.problem.quantities.items():
-        with users_code(f"quantity {name}"), np.errstate(all="ignore"):
-            rows.append(np.asarray(function(target.theta, *(u.T.copy(), predicted)[:count]), dtype=float)[None])
-    return np.vstack(rows).T
+    """For rows of `z` and of linked outputs."""
+    return unknowns_and_quantities(linear.target, linear.target.unknowns(z.T).T, linear.space.link.undo(values))
 
 
 def _of_theta(linear: Linearisation) -> Floats:
@@ -108,20 +103,24 @@ def answer(record: Record, fit: Fit, random: np.random.Generator) -> Answer:
     mean, sd = reported.mean(axis=0), reported.std(axis=0)
     curved, failed = checks.nonlinearity(record, fit), checks.failed_share(record)
     informed = np.minimum(_root_mean_square(reported[few] - before) / (before.std(axis=0) + 1e-300), 1.0)
-    bias = (_BIAS * curved * informed + failed) * sd
+    bias = (_BIAS * np.sqrt(curved) * informed + failed) * sd
     of_theta, (replicas, moves) = _of_theta(linear), _replicates(fit, z[:_MOVED], values[:_MOVED], random)
-    error = np.hypot(bias, _root_mean_square(moves))
+    fresh = checks.fresh_draws(record, fit)
+    mean_miss, sd_miss = evident_misses(record, fit, fresh, mean, sd)
+    error = np.hypot(np.maximum(bias, mean_miss), _root_mean_square(moves))
     mean_error = np.hypot(error, (reported[::2] + reported[1::2]).std(axis=0) / np.sqrt(2 * count))
-    sd_error = np.hypot(error / np.sqrt(2), sd / np.sqrt(count))
+    sd_error = np.hypot(np.maximum(error / np.sqrt(2), sd_miss), sd / np.sqrt(count))
+    error = np.maximum(error, np.sqrt(2) * sd_miss)
 
     layout, size = Layout.of(problem), problem.unknowns
     curvature = np.sqrt(np.abs(np.diag(of_theta[layout.hessian].reshape(layout.parameters, layout.parameters))))
-    biases = (2 * _BIAS * curved + failed) * np.append(curvature, np.outer(curvature, curvature))
+    biases = (_BIAS_OF_GRADIENT * curved + failed) * np.append(curvature, np.outer(curvature, curvature))
     biases = np.append(biases, _BIAS_OF_EVIDENCE * curved * np.sqrt(len(linear.slopes)) + failed)
     theta_errors = np.hypot(_root_mean_square(replicas - of_theta), biases)
-    log_weights = checks.fresh_log_weights(record, fit)
+    log_weights = fresh.log_weights
     if (worth := checks.effective(log_weights)) and not (problem.prior_reads or fit.meshes.changes.any()):
-        if (weighed := _UNDERSTATED * np.sqrt(1 / worth - 1 / (len(log_weights) + 1)) + failed) < theta_errors[-1]:
+        weighed = _UNDERSTATED * np.sqrt(1 / worth - 1 / (len(log_weights) + 1)) + failed
+        if weighed < theta_errors[-1]:
             of_theta[-1], theta_errors[-1] = normalise(log_weights)[1] + np.log1p(-failed), weighed
     return Answer(
         np.concatenate([of_theta, mean[:size], sd[:size] ** 2, mean[size:]]),
@@ -129,7 +128,7 @@ def answer(record: Record, fit: Fit, random: np.random.Generator) -> Answer:
         sd,
         np.quantile(reported, _LEVELS, axis=0).T,
         np.tile(np.hypot(_END_SHIFT * error, _END_ERROR * sd / np.sqrt(count)), (2, 1)).T,
-        np.divide(mean_error, sd, out=np.zeros_like(sd), where=sd > 0),
+        np.divide(error, sd, out=np.zeros_like(sd), where=sd > 0),
         z,
         linear.space.link.undo(values),
     )

@@ -1,9 +1,11 @@
 """Whether a linearisation may be called approximate, and what it would take to correct it. All by fresh solves."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import stats
 
-from ubdask.arrays import Floats
+from ubdask.arrays import Floats, Integers
 from ubdask.estimators.outputs import effective_share, normalise
 from ubdask.estimators.solves import log_likelihood
 from ubdask.estimators.surrogates.linear.history import FEWEST_SOLVES, Fit, Record, Role
@@ -12,18 +14,18 @@ from ubdask.estimators.surrogates.linear.history import FEWEST_SOLVES, Fit, Reco
 FEWEST_ROUNDS = 3
 # A mirror is a draw times this. Any monotone output then has a rank correlation of −1 with its draw's; a symmetric
 # fold has +1, and a wave next to 0.
-MIRROR, _MOST_CORRELATION, _FEWEST_MIRRORS = -0.5, -0.4, 12
+MIRROR, _MOST_CORRELATION, FEWEST_MIRRORS = -0.5, -0.4, 12
 # An output turns back if it falls, with this chance of being chance, over one of these shares of the draws at either
 # end. So many outputs are tested.
 _SIGNIFICANCE, _END_SHARES, _MOST_TESTED = 0.01, (0.04, 0.1, 0.2, 0.35), 128
 # An output that varies by less than so many times the noise across the prior cannot split the posterior.
 _TELLING_SPREAD = 2.0
-# In sds of the noise and the residuals: how far the last draws' outputs may lie from where the fit now puts them.
-_MOST_DRIFT = 0.7
+# How far the last draws' outputs may lie from where the fit now puts them, in sds of their spread and the noise.
+_MOST_DRIFT = 0.55
 # Of the last round's solves. The posterior's shape is then that of the region where the solver works.
 _MOST_FAILED = 0.2
-# Weights with a smaller effective number say little of their own spread.
-_FEWEST_EFFECTIVE = 8
+# Draws are weighed from so many rounds. Weights with a smaller effective number say little of their own spread.
+_WEIGHED_ROUNDS, _FEWEST_EFFECTIVE = 4, 8
 # A greater useful share than this must be measured.
 _MOST_FORESEEN = 0.1
 
@@ -74,8 +76,10 @@ def _drift(record: Record, fit: Fit) -> float:
     linear, last = fit.linear, record.history.rounds[fit.entries] == fit.rounds.max()
     guessed = linear.regression.predict(np.array(record.inputs(fit.entries[last])))
     gap = linear.space.components(guessed.mean(axis=0) - linear.offset) - linear.explained @ linear.laplace.pull
-    informed = np.trace(linear.laplace.gain @ linear.explained)
-    return float(np.sqrt(max(gap @ linear.precision @ gap, 0.0) / max(informed, 1.0)))
+    informed = float(np.trace(linear.laplace.gain @ linear.explained))
+    spread = linear.space.components(guessed - guessed.mean(axis=0)) / np.sqrt(len(guessed))
+    scaled = np.linalg.solve(np.eye(len(gap)) + linear.precision @ spread.T @ spread, linear.precision @ gap)
+    return float(np.sqrt(max(float(gap @ scaled), 0.0) / max(informed, 1.0)))
 
 
 def failed_share(record: Record) -> float:
@@ -86,7 +90,7 @@ def failed_share(record: Record) -> float:
 
 def doubts(record: Record, fit: Fit) -> list[str]:
     """The reasons not to call its answer approximate."""
-    if fit.rounds.max() + 1 < FEWEST_ROUNDS or len(record.with_twins(Role.MIRROR)[0]) < _FEWEST_MIRRORS:
+    if fit.rounds.max() + 1 < FEWEST_ROUNDS or len(record.with_twins(Role.MIRROR)[0]) < FEWEST_MIRRORS:
         return [TOO_EARLY]
     found = {
         FOLDED: _folds(record, fit),
@@ -105,24 +109,36 @@ def nonlinearity(record: Record, fit: Fit) -> float:
     """
     linear, (mirrors, twins) = fit.linear, record.with_twins(Role.MIRROR)
     squares = [np.trace(linear.laplace.gain @ linear.unexplained)]
-    if len(mirrors) >= _FEWEST_MIRRORS:
+    if len(mirrors) >= FEWEST_MIRRORS:
         mirrored, drawn = (linear.space.link(record.outputs(own)) for own in (mirrors, twins))
         bends = linear.space.components(mirrored - MIRROR * drawn) / (MIRROR**2 - MIRROR)
         squares.append(np.trace(linear.laplace.gain @ np.atleast_2d(np.cov(bends.T))))
     return float(np.sqrt(max(min(squares), 0.0)))
 
 
-def fresh_log_weights(record: Record, fit: Fit) -> Floats:
-    """The importance weights of the last rounds' draws, each solved after its proposal was fixed.
+class Weighted(NamedTuple):
+    """Entries of the history, with their importance weights, and their outputs with the finer meshes' usual change."""
+
+    entries: Integers
+    log_weights: Floats
+    outputs: Floats
+
+
+def fresh_draws(record: Record, fit: Fit) -> Weighted:
+    """The last rounds' draws, each solved after its proposal was fixed.
 
     Where θ shapes the prior, only the last round's θ is near enough.
     """
-    history, target = record.history, fit.linear.target
+    history, target, link = record.history, fit.linear.target, fit.linear.space.link
     entries = fit.entries[np.isfinite(history.log_ratios[fit.entries])]
     last = history.rounds[entries].max(initial=0)
-    first = last if target.problem.prior_reads else min(max(last - 1, FEWEST_ROUNDS), last)
+    first = last if target.problem.prior_reads else min(max(last + 1 - _WEIGHED_ROUNDS, FEWEST_ROUNDS), last)
     entries = entries[history.rounds[entries] >= first]
-    return np.nan_to_num(log_likelihood(target, record.outputs(entries)), nan=-np.inf) - history.log_ratios[entries]
+    outputs = record.outputs(entries)
+    if fit.meshes.changes.any():
+        outputs = link.undo(link(outputs) + fit.meshes.changes.mean(axis=0) + fit.meshes.beyond)
+    heights = np.nan_to_num(log_likelihood(target, outputs), nan=-np.inf) if len(entries) else np.zeros(0)
+    return Weighted(entries, heights - history.log_ratios[entries], outputs)
 
 
 def effective(log_weights: Floats) -> float:

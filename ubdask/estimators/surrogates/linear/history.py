@@ -67,7 +67,7 @@ class History:
         digests = solved.digests()
         strangers = np.flatnonzero(~np.isin(digests, self.digests) & (solved.level == level))
         known = self.adding(solved.select(strangers[np.argsort(digests[strangers])][:MOST_SOLVES]), Role.DRAW, number)
-        return replace(known, used=np.isin(known.digests, digests) * 1.0)
+        return replace(known, used=np.isin(known.digests, digests).astype(float))
 
 
 class Record:

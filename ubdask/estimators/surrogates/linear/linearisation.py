@@ -143,7 +143,7 @@ class Linearisation:
     def precision(self) -> Floats:
         """Of the components, given `z`: the inverse of the noise's covariance plus the residuals'."""
         curvature = self.laplace.curvature
-        return np.linalg.solve(np.eye(len(curvature)) + curvature @ self.unexplained, curvature)
+        return np.asarray(np.linalg.solve(np.eye(len(curvature)) + curvature @ self.unexplained, curvature), float)
 
     def log_ratio(self, z: Floats) -> Floats:
         """Of the draws' density to the prior's, at each row."""
@@ -175,6 +175,6 @@ class Linearisation:
         directions = spectrum(self.slopes.T)[0]
         rotation = Rotation.onto(np.linalg.qr(directions)[0])
         slopes = rotation.undo(self.slopes.T)[: directions.shape[1]]
-        covariance = np.linalg.inv(np.eye(len(slopes)) + slopes @ self.precision @ slopes.T)
+        covariance = np.asarray(np.linalg.inv(np.eye(len(slopes)) + slopes @ self.precision @ slopes.T), float)
         shapes = Shapes.straight((slopes @ self.laplace.pull)[None], root_of(covariance)[None])
         return Mixture(rotation, np.array([1 - _SHARE_OF_PRIOR, _SHARE_OF_PRIOR]), shapes, _TAIL_WEIGHT)

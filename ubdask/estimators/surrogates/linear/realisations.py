@@ -13,7 +13,7 @@ from ubdask.estimators.solves import log_likelihood
 from ubdask.estimators.surrogates.linear.history import Record
 from ubdask.estimators.surrogates.linear.linearisation import Linearisation
 
-# Of the residuals' covariance, what damps a first step. A step that helps divides that, and one that does not multiplies.
+# Of the residuals' covariance, what damps a first step. A step that helps eases that, and any other stiffens it.
 _FIRST_DAMPING, _EASING, _STIFFENING = 0.3, 3.0, 10.0
 
 
@@ -34,7 +34,7 @@ class Realisations:
     @classmethod
     def starting(cls, linear: Linearisation, z: Floats, values: Floats, entries: Integers) -> "Realisations":
         aims, each = linear.space.link.undo(values)[:, linear.space.counted], np.ones(len(z))
-        return cls(aims, z, -each, z, entries * 1.0, _EASING * _FIRST_DAMPING * each)
+        return cls(aims, z, -each, z, entries.astype(float), _EASING * _FIRST_DAMPING * each)
 
     def judged(self, linear: Linearisation, record: Record) -> "Realisations":
         """A step is kept if it fits the data better."""

@@ -148,7 +148,7 @@ class Regression:
 
     @classmethod
     def of(cls, design: Design, values: Floats, components: Floats) -> "Regression":
-        """The components are fitted, and then what they leave of each output, so outputs that move together still do."""
+        """The components are fitted, and then what they leave of each output, which keeps outputs in step."""
         targets, components = design.targets(values), design.targets(components)
         sizes = np.linalg.norm(components, axis=0) + 1e-300
         loadings = np.linalg.pinv(components / sizes) @ targets / sizes[:, None]

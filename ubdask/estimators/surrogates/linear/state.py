@@ -21,12 +21,12 @@ from ubdask.problem.parameters import Theta
 from ubdask.problem.phi import phi_by_group
 
 # In posterior sds. With a larger error in a quantity, or in a usual unknown, an interval says little.
-_MOST_ERROR = 0.6
+_MOST_ERROR = 0.75
 NOT_UNBIASED = (
     "this answer is approximate, not unbiased: it comes from a linearisation of the model. Its errors include an "
     "estimate of what that costs"
 )
-TOO_UNSURE = "the model is too far from linear for these solves: the answer's errors are over half its sds"
+TOO_UNSURE = "the model is too far from linear for these solves: the answer's errors are nearly its sds"
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class Linearising(Learning):
             fields["warnings"] = [NOT_UNBIASED, *_omissions(fit, checks.failed_share(record))]
         if self.unspent:
             fields["warnings"].append(
-                f"the run left {self.unspent:,.0f} of its solves unspent, since they would hardly have bettered its answer"
+                f"the run left {self.unspent:,.0f} of its solves unspent, since they would hardly have helped"
             )
         target = solving_by(target, _Drawn(target.unknowns(found.z.T).T, found.predicted))
         errors = None if doubts else found.errors
@@ -134,6 +134,6 @@ def _of_fit(target: Target, found: Answer) -> Json:
 def _omissions(fit: Fit, failed: float) -> list[str]:
     omitted = {
         f"{failed:.0%} of the last round's solves failed, and the answer takes no account of where": failed > 0,
-        f"the finest level solved is {fit.meshes.top}, and the change beyond it is extrapolated": fit.meshes.beyond.any(),
+        f"the change beyond level {fit.meshes.top}, the finest solved, is extrapolated": fit.meshes.beyond.any(),
     }
     return [warning for warning, holds in omitted.items() if holds]
