@@ -27,7 +27,7 @@ def test_an_adjoint_agrees_with_finite_differences(kind, unknowns):
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_truth_is_drawn_from_the_prior_that_ubdask_is_given(kind):
     case, z = KINDS[kind](100, 0), np.random.default_rng(0).standard_normal((5, 100))
-    assert case.from_normals(z) == pytest.approx(checked(case.problem).prior.to_unknowns(z.T).T)
+    assert case.from_normals(z) == pytest.approx(checked(case.problem).prior.transform(z.T).T)
 
 
 def test_the_sampler_finds_a_linear_posterior():
@@ -66,7 +66,14 @@ def test_an_exact_answer_agrees_with_weighted_draws_from_the_prior(make):
     own_se = np.append(np.broadcast_to(right.forecast_se, 3), np.broadcast_to(right.se, 100))
     exact, se = np.append(right.forecast_mean, right.mean), np.hypot(np.sqrt(weights**2 @ squares), own_se)
     assert np.abs((mean - exact) / se).max() < 4.5 < np.abs((values.mean(axis=0) - exact) / se).max()
-    assert np.sqrt(weights @ squares) == pytest.approx(np.append(right.forecast_sd, right.sd), rel=0.12)
+    variance, own_sd = weights @ squares, np.append(right.forecast_sd, right.sd)
+    # The chains' variances are worth as many draws as their means are.
+    variance_se = np.sqrt(
+        ((weights**2)[:, None] + weights[:, None] * (own_se / own_sd) ** 2) * (squares - variance) ** 2
+    )
+    z = (variance - own_sd**2) / np.linalg.norm(variance_se, axis=0)
+    # A lognormal unknown's variance rests on its far tail, so only their misses together are like a normal's.
+    assert np.abs(z[:3]).max() < 4.5 and benchmark.rms(z) < 1.5
 
 
 @pytest.mark.parametrize(("errors_off", "wrong"), [(1.0, False), (4.0, True), (np.nan, True)])

@@ -21,7 +21,7 @@ DESIGN = np.cos(np.outer(np.arange(4), np.arange(33)))
 
 
 def wide(calls, copy_at=()):
-    """Too many unknowns for an emulator. A copy of the store from within a solve is what `kill -9` would leave."""
+    """A copy of the store from within a solve is what `kill -9` would leave."""
     copy_at = list(copy_at)
 
     def forward(u, level):
@@ -49,7 +49,15 @@ def steady_commits(monkeypatch):
 @pytest.mark.system
 def test_a_run_that_dies_repeats_no_kept_solve_and_ends_as_it_would_have(steady_commits):
     calls = []
-    whole = ubdask.estimate(wide(calls, [300, 1500]), 1.0, solves=2000, seed=1, samples_per_task=32, store="run.zarr")
+    whole = ubdask.estimate(
+        wide(calls, [300, 1500]),
+        1.0,
+        solves=2000,
+        seed=1,
+        options={"emulator": "off"},
+        samples_per_task=32,
+        store="run.zarr",
+    )
     assert whole.solves == len(calls) <= 2000 and kept_points("run.zarr") == set(calls)
     for moment in (300, 1500):  # in a step of the pilot, and among the samples
         store, again = f"{moment}.zarr", []
@@ -65,7 +73,7 @@ def test_a_run_that_dies_repeats_no_kept_solve_and_ends_as_it_would_have(steady_
 def test_small_budgets_add_up_to_a_plan():
     """None of them is enough for a step of the pilot."""
     calls = []
-    result = ubdask.estimate(wide(calls), 1.0, solves=150, seed=1, store="run.zarr")
+    result = ubdask.estimate(wide(calls), 1.0, solves=150, seed=1, options={"emulator": "off"}, store="run.zarr")
     assert "before the pilot had made a plan" in result.warnings[0]
     for _ in range(12):
         before, known, again = result.solves, kept_points("run.zarr"), []
@@ -79,8 +87,13 @@ def test_small_budgets_add_up_to_a_plan():
 
 @pytest.mark.system
 def test_reuse_spares_the_solves_of_the_same_run():
-    first, calls = ubdask.estimate(wide([]), 1.0, solves=2000, seed=1, store="run.zarr"), []
-    again = ubdask.estimate(wide(calls), 1.0, solves=2001, seed=1, store="again.zarr", reuse="run.zarr")
+    first, calls = (
+        ubdask.estimate(wide([]), 1.0, solves=2000, seed=1, options={"emulator": "off"}, store="run.zarr"),
+        [],
+    )
+    again = ubdask.estimate(
+        wide(calls), 1.0, solves=2001, seed=1, options={"emulator": "off"}, store="again.zarr", reuse="run.zarr"
+    )
     assert again.solves == len(calls) == 1 and "can use only those at the very points" in " ".join(again.warnings)
     assert again.posterior_mean == pytest.approx(first.posterior_mean, rel=1e-6)
 

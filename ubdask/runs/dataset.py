@@ -41,7 +41,7 @@ _TABLES = {
     "observations": ("observation", ""),
 }
 WEIGHTED_DRAW = "weighted_draw"
-_ACROSS_DRAWS = {"u": "unknown", "theta": "parameter", "quantities": "quantity", "outputs": "observation"}
+_ACROSS_DRAWS = {"u": "unknown", "theta": "parameter", "quantities": "quantity", "outputs": "model_output"}
 PREDICTED = (
     "data",
     "predicted_mean",

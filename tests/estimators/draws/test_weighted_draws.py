@@ -38,7 +38,7 @@ def test_a_run_has_the_same_draws_with_a_store_or_without(emulator, source, erro
     run = ubdask.open_run("run.zarr")
     np.testing.assert_equal(tuple(weighted_draws(run.status())), tuple(draws))
     data = run.to_xarray()
-    assert data.draw_outputs.dims == ("weighted_draw", "observation") and data.draw_outputs_from == source
+    assert data.draw_outputs.dims == ("weighted_draw", "model_output") and data.draw_outputs_from == source
     np.testing.assert_array_equal(data.draw_u.sel(unknown="slope"), draws.u[:, 1])
 
 

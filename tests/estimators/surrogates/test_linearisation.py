@@ -109,6 +109,25 @@ def test_finer_levels_take_the_coarse_meshs_bias_out_of_an_approximate_answer():
     assert miss < 2 and coarse_miss > 4
 
 
+@pytest.mark.parametrize("is_normal", [True, False])
+def test_the_errors_of_a_linear_model_allow_for_a_noise_that_is_not_normal(is_normal):
+    """Each of four data measures one unknown, so that the posterior is a product of integrals."""
+    data, z = np.array([0.3, -1.5, 2.5, 1.0]), np.linspace(-8, 8, 4001)[:, None]
+    law, noise = (stats.norm(), ubdask.GaussianNoise()) if is_normal else (stats.t(3), ubdask.StudentNoise(3))
+    problem = ubdask.Problem(lambda u, level: u[:, :4], stats.norm(np.zeros(40)), data, likelihood=noise, max_level=1)
+    result = ubdask.estimate(problem, 4.0, solves=240, seed=1)
+
+    def density(precision):
+        return stats.norm.pdf(z) * law.pdf((data - z) * precision**0.5) * precision**0.5 * (z[1] - z[0])
+
+    below, evidence, above = (np.log(density(4 + step).sum(axis=0)).sum() for step in (-1e-4, 0, 1e-4))
+    right = [*(z * density(4.0)).sum(axis=0) / density(4.0).sum(axis=0), (above - below) / 2e-4, evidence]
+    found = np.array([*result.posterior_mean[:4], *result.gradient, result.log_evidence])
+    errors = np.array([*result.posterior_mean_se[:4], *result.gradient_se, result.log_evidence_se])
+    assert result.approximate and (np.abs(found - right) < 4 * errors).all()
+    assert (errors[:4].max() < 0.01) == is_normal
+
+
 def test_failed_solves_are_named():
     case = linear(300, seed=4)
 

@@ -2,8 +2,8 @@
 
 Three errors add in quadrature. The first is how far the answer moves when the residuals are resampled, the slope is
 drawn from its own posterior, and the guess at finer levels is varied. The second is the bias of taking curvature for
-noise, which grows with the curvature and with how much the data move each number, and is at least what `misses.py`
-finds. The third is the draws' own.
+noise and the likelihood for Gaussian, which grows with the curvature and with how much the data move each number, and
+is at least what `misses.py` finds. The third is the draws' own.
 """
 
 from typing import NamedTuple
@@ -16,6 +16,7 @@ from ubdask.estimators.surrogates.linear import checks
 from ubdask.estimators.surrogates.linear.history import Fit, Record
 from ubdask.estimators.surrogates.linear.linearisation import Linearisation, Normals
 from ubdask.estimators.surrogates.linear.misses import evident_misses, unknowns_and_quantities
+from ubdask.estimators.surrogates.linear.skew import skew_of, skewed
 from ubdask.problem.density import differences
 
 # Enough draws for an interval's ends to a twentieth of an sd, if a quarter of a gigabyte holds them.
@@ -25,6 +26,9 @@ _REPLICATES, _MOVED = 20, 32
 # The bias of a mean, in its sds, for the root of `checks.nonlinearity`. For a unit of it, that of the gradient in its
 # own scale, and of the log evidence for each root of a component. `benchmarks/many_unknowns.py` shows how they cover.
 _BIAS, _BIAS_OF_GRADIENT, _BIAS_OF_EVIDENCE = 0.21, 0.32, 0.3
+# An error in the log-likelihood moves a mean by at most its sd, and usually by half. The draws' steps leave the second
+# share of that. Differences in θ leave the third error in any case.
+_BIAS_OF_SKEW, _LEFT_OF_SKEW, _LEAST_ERROR = 0.5, 0.3, 2e-3
 # Few heavy weights understate their mean's error by about this factor.
 _UNDERSTATED = 1.5
 # Relative, in θ. Laplace's approximation is itself found only to a few digits.
@@ -99,11 +103,14 @@ def answer(record: Record, fit: Fit, random: np.random.Generator) -> Answer:
     (z, values), few = linear.draws(normals), slice(2 * _MOVED)
     before = _reported(linear, normals.z[few], linear.predict(normals.z[few]) + normals.residual[few] + linear.bias)
     del normals
+    z, values = skewed(linear, z, values, skew := skew_of(linear, values), random)
     reported = _reported(linear, z, values)
     mean, sd = reported.mean(axis=0), reported.std(axis=0)
     curved, failed = checks.nonlinearity(record, fit), checks.failed_share(record)
     informed = np.minimum(_root_mean_square(reported[few] - before) / (before.std(axis=0) + 1e-300), 1.0)
-    bias = (_BIAS * np.sqrt(curved) * informed + failed) * sd
+    skew += _LEAST_ERROR
+    of_laplace = _BIAS_OF_SKEW * skew / np.sqrt(max(np.trace(linear.laplace.gain @ linear.explained), 1.0))
+    bias = (np.hypot(_BIAS * np.sqrt(curved), _LEFT_OF_SKEW * of_laplace) * informed + failed) * sd
     of_theta, (replicas, moves) = _of_theta(linear), _replicates(fit, z[:_MOVED], values[:_MOVED], random)
     fresh = checks.fresh_draws(record, fit)
     mean_miss, sd_miss = evident_misses(record, fit, fresh, mean, sd)
@@ -114,8 +121,10 @@ def answer(record: Record, fit: Fit, random: np.random.Generator) -> Answer:
 
     layout, size = Layout.of(problem), problem.unknowns
     curvature = np.sqrt(np.abs(np.diag(of_theta[layout.hessian].reshape(layout.parameters, layout.parameters))))
-    biases = (_BIAS_OF_GRADIENT * curved + failed) * np.append(curvature, np.outer(curvature, curvature))
-    biases = np.append(biases, _BIAS_OF_EVIDENCE * curved * np.sqrt(len(linear.slopes)) + failed)
+    biases = (_BIAS_OF_GRADIENT * curved + 2 * of_laplace + failed) * np.append(
+        curvature, np.outer(curvature, curvature)
+    )
+    biases = np.append(biases, _BIAS_OF_EVIDENCE * curved * np.sqrt(len(linear.slopes)) + _BIAS_OF_SKEW * skew + failed)
     theta_errors = np.hypot(_root_mean_square(replicas - of_theta), biases)
     log_weights = fresh.log_weights
     if (worth := checks.effective(log_weights)) and not (problem.prior_reads or fit.meshes.changes.any()):

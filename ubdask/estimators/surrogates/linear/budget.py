@@ -11,7 +11,7 @@ from ubdask.problem.checked import CheckedProblem
 # Rounds for a small budget, for one of at least so many solves, and for a further one.
 _FEW_ROUNDS, _ROUNDS, _FOR_MORE_ROUNDS, _FURTHER_ROUNDS = 6, 8, 800, 4
 # Draws in a round: enough for a covariance, and no more than the regression can use.
-_FEWEST_DRAWS, _MOST_DRAWS = 32, 1000
+FEWEST_DRAWS, _MOST_DRAWS = 32, 1000
 # In the first rounds fresh solves might yet remove the bias, so there are only about as many draws as unknowns.
 HOPEFUL_ROUNDS, _HOPEFUL_DRAWS = 5, (64, 300)
 # For mirrors and for realisations: the share of a budget, and how many there are at least and at most.
@@ -26,7 +26,7 @@ _LEAST_EFFECTIVE, _OUT_OF_REACH = 100, 10**6
 
 def rounds_for(solves: float | None, is_further: bool = False) -> int:
     usual = _FURTHER_ROUNDS if is_further else _ROUNDS if solves is None or solves >= _FOR_MORE_ROUNDS else _FEW_ROUNDS
-    return usual if solves is None else int(np.clip(solves // _FEWEST_DRAWS + is_further, 1, usual))
+    return usual if solves is None else int(np.clip(solves // FEWEST_DRAWS + is_further, 1, usual))
 
 
 class Extras(NamedTuple):
@@ -45,7 +45,7 @@ def draws_in_round(unknowns: int, goal: Goal, number: int, rounds_left: int, res
     hopeful = max(np.clip(unknowns, *_HOPEFUL_DRAWS), goal.slots)
     left, most = np.inf if goal.solves is None else goal.solves, _MOST_DRAWS
     most = min(hopeful, most) if number < HOPEFUL_ROUNDS else most
-    return int(np.ceil(min(max((left - reserved) / rounds_left, min(left, _FEWEST_DRAWS)), most)))
+    return int(np.ceil(min(max((left - reserved) / rounds_left, min(left, FEWEST_DRAWS)), most)))
 
 
 def solves_to_correct(useful_share: float) -> float:

@@ -4,14 +4,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ubdask.arrays import Floats, Json, plain
+from ubdask.arrays import Floats, Integers, Json, plain
 from ubdask.estimators.archive import Solves
 from ubdask.estimators.codec import encode
 from ubdask.estimators.coordinates import Coordinates
 from ubdask.estimators.outputs import Layout
 from ubdask.estimators.solves import solving_by
 from ubdask.estimators.surrogates.learning import Learning
-from ubdask.estimators.surrogates.linear import checks
+from ubdask.estimators.surrogates.linear import budget, checks
 from ubdask.estimators.surrogates.linear.answer import Answer, answer
 from ubdask.estimators.surrogates.linear.history import Fit, History, Record, Role, fit_to
 from ubdask.estimators.surrogates.linear.realisations import Realisations
@@ -63,7 +63,7 @@ class Linearising(Learning):
         if not doubts:
             fields |= _intervals(target, found) | (_of_fit(target, found) if self.fits else {})
             fields["warnings"] = [NOT_UNBIASED, *_omissions(fit, checks.failed_share(record))]
-        if self.unspent:
+        if self.unspent >= budget.FEWEST_DRAWS:
             fields["warnings"].append(
                 f"the run left {self.unspent:,.0f} of its solves unspent, since they would hardly have helped"
             )
@@ -76,13 +76,15 @@ class Linearising(Learning):
     def _solved(self, target: Target, record: Record) -> Json:
         """For the document of draws: how well each round's draws fitted, and the realisations."""
         problem, draws = target.problem, record.entries(Role.DRAW)
-        phi, rounds = (
-            sum(phi_by_group(problem, record.outputs(draws), target.theta).values()),
-            self.history.rounds[draws],
-        )
-        by_round = [np.quantile(np.asarray(phi)[rounds == each], [0.1, 0.5, 0.9]) for each in np.unique(rounds)]
-        shown: Json = {"phi_by_round": plain(np.array(by_round))}
+
+        def phi(entries: Integers) -> Floats:
+            return np.sum(list(phi_by_group(problem, record.outputs(entries), target.theta).values()), axis=0)
+
+        rounds = [draws[self.history.rounds[draws] == each] for each in np.unique(self.history.rounds[draws])]
+        shown: Json = {"phi_by_round": plain(np.array([np.quantile(phi(own), [0.1, 0.5, 0.9]) for own in rounds]))}
         if self.realisations and len(entries := self.realisations.solved):
+            # Where the linearisation has become exact since they began, its own last draws fit better.
+            entries = min(entries, rounds[-1][: len(entries)], key=lambda own: float(np.median(phi(own))))
             outputs = record.outputs(entries)
             shown["realisations"] = {
                 "level": self.first,
