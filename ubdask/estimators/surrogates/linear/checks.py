@@ -13,8 +13,8 @@ from ubdask.estimators.surrogates.linear.history import FEWEST_SOLVES, Fit, Reco
 # The first round is from the prior and the second from a first guess, so the third is the first near the posterior.
 FEWEST_ROUNDS = 3
 # A mirror is a draw times this. Any monotone output then has a rank correlation of −1 with its draw's; a symmetric
-# fold has +1, and a wave next to 0.
-MIRROR, _MOST_CORRELATION, FEWEST_MIRRORS = -0.5, -0.4, 12
+# fold has +1, and a wave next to 0. One that is so many errors above the usual of a rough model is suspect.
+MIRROR, _USUAL_CORRELATION, _CORRELATION_ERRORS, FEWEST_MIRRORS = -0.5, -0.7, 2.5, 12
 # An output turns back if it falls, with this chance of being chance, over one of these shares of the draws at either
 # end. So many outputs are tested.
 _SIGNIFICANCE, _END_SHARES, _MOST_TESTED = 0.01, (0.04, 0.1, 0.2, 0.35), 128
@@ -46,7 +46,8 @@ def _folds(record: Record, fit: Fit) -> bool:
     telling = np.flatnonzero(space.counted)[stats.iqr(values, axis=0) / space.units > _TELLING_SPREAD]
     if not len(telling := telling[:: len(telling) // _MOST_TESTED + 1]):
         return False
-    if (_rank_correlations(*(record.outputs(own)[:, telling] for own in (mirrors, twins))) > _MOST_CORRELATION).any():
+    limit = np.tanh(np.arctanh(_USUAL_CORRELATION) + _CORRELATION_ERRORS * _error_of_ranks(len(mirrors)))
+    if (_rank_correlations(*(record.outputs(own)[:, telling] for own in (mirrors, twins))) > limit).any():
         return True
     values = space.link(record.outputs(fit.entries))[:, telling]
     guessed, rounds = values - regression.left_out[:, telling], record.history.rounds[fit.entries]
@@ -60,10 +61,14 @@ def _turns_back(guessed: Floats, values: Floats) -> bool:
     limit = stats.norm.ppf(_SIGNIFICANCE / (4 * len(_END_SHARES) * values.shape[1]))
     for count in (int(share * len(values)) for share in _END_SHARES):
         for end in (slice(count), slice(-count, None)) if count >= FEWEST_SOLVES else ():
-            # Fisher's transformation, with Fieller's variance for ranks.
-            if (_rank_correlations(guessed[end], values[end]) < np.tanh(limit * np.sqrt(1.06 / (count - 3)))).any():
+            if (_rank_correlations(guessed[end], values[end]) < np.tanh(limit * _error_of_ranks(count))).any():
                 return True
     return False
+
+
+def _error_of_ranks(count: int) -> float:
+    """Of a rank correlation after Fisher's transformation, by Fieller's variance."""
+    return float(np.sqrt(1.06 / (count - 3)))
 
 
 def _rank_correlations(first: Floats, second: Floats) -> Floats:

@@ -172,6 +172,10 @@ class Linearisation:
         return self.at_theta(constrain(parameters, best)[0])
 
     def proposal(self) -> Mixture:
+        """Weights have the least variance if the residuals' covariance counts twice."""
+        return self.with_residuals(self.bias + np.sqrt(2) * (self.residuals - self.bias))._mixture()
+
+    def _mixture(self) -> Mixture:
         directions = spectrum(self.slopes.T)[0]
         rotation = Rotation.onto(np.linalg.qr(directions)[0])
         slopes = rotation.undo(self.slopes.T)[: directions.shape[1]]
