@@ -128,6 +128,20 @@ def test_the_errors_of_a_linear_model_allow_for_a_noise_that_is_not_normal(is_no
     assert (errors[:4].max() < 0.01) == is_normal
 
 
+@pytest.mark.parametrize("dominant", [4, pytest.param(20, marks=pytest.mark.system)])
+def test_a_few_dominant_unknowns_are_learnt_from_fewer_solves_than_unknowns(dominant):
+    random = np.random.default_rng(dominant)
+    design = random.normal(size=(400, 24)) * np.where(np.arange(400) < dominant, 1, 0.025)[:, None]
+    data = random.normal(random.normal(size=400) @ design, 0.2)
+    problem = ubdask.Problem(lambda u: u @ design, stats.norm(np.zeros(400)), data, exact=True)
+    result = ubdask.estimate(problem, 25.0, solves=300, seed=1)
+    gain = np.linalg.solve(design.T @ design + np.eye(24) / 25, design.T)
+    mean, sd = data @ gain, np.sqrt(1 - (design.T * gain).sum(axis=0))
+    z = (result.posterior_mean - mean) / result.posterior_mean_se
+    assert result.approximate and np.abs(z).max() < 4.5 < np.abs(mean / result.posterior_mean_se).max()
+    assert np.abs(np.log(result.posterior_sd / sd)).max() < 0.3
+
+
 def test_failed_solves_are_named():
     case = linear(300, seed=4)
 

@@ -1,7 +1,7 @@
 """Ridge regression of the solver's outputs on its inputs, with leave-one-out residuals.
 
 The slope's prior is isotropic in the inputs, not in the prior's normals, so a correlated field's large modes count for
-most. Each group of unknowns has a weight of its own, found by automatic relevance determination (MacKay, 1992).
+most. `relevance.py` gives some inputs more weight than others.
 """
 
 from collections.abc import Sequence
@@ -12,13 +12,12 @@ import numpy as np
 
 from ubdask.arrays import Floats, Integers
 from ubdask.estimators.coordinates import Coordinates
+from ubdask.estimators.surrogates.linear.relevance import relevance
 
 # Beside the largest eigenvalue. Below the first is rounding; the ridges run from next to none to next to no slope.
 _ROUNDING, _RIDGES = 1e-13, np.logspace(-11, 1, 25)
-# Relevance is judged on so many solves, for so many groups, in so many steps: a second's work, and enough to settle.
-_MOST_JUDGED, _MOST_GROUPS, _RELEVANCE_STEPS = 600, 16, 12
-# No group is ruled out, since a later round may find that it matters.
-_LEAST_RELEVANCE = 1e-3
+# Relevance is judged on so many solves, for about a second's work.
+_MOST_JUDGED = 600
 _NUMBERS_AT_ONCE = 2**22
 
 
@@ -28,29 +27,6 @@ def spectrum(x: Floats) -> tuple[Floats, Floats]:
     squares, vectors = np.linalg.eigh(x @ x.T if is_wide else x.T @ x)
     kept = np.flatnonzero(squares > _ROUNDING * max(squares[-1], 0.0))[::-1]
     return vectors[:, kept] if is_wide else x @ vectors[:, kept] / np.sqrt(squares[kept]), squares[kept]
-
-
-def _relevance(x: Floats, y: Floats, groups: Sequence[Integers]) -> Floats:
-    """Of each input: its group's share of the variance of `y`, which is whitened, spread over the group."""
-    if len(groups) > _MOST_GROUPS:
-        by_size = sorted(groups, key=len, reverse=True)
-        groups = [*by_size[: _MOST_GROUPS - 1], np.concatenate(by_size[_MOST_GROUPS - 1 :])]
-    relevance = np.ones(x.shape[1])
-    if len(groups) < 2 or not y.size:
-        return relevance
-    kernels = np.array([(own := x[:, members]) @ own.T for members in groups] + [np.eye(len(x))])
-    sizes = np.einsum("gnn->g", kernels) + 1e-300
-    kernels /= sizes[:, None, None]
-    shares = np.ones(len(kernels))
-    for _ in range(_RELEVANCE_STEPS):
-        inverse = np.linalg.inv(np.tensordot(shares, kernels, 1))
-        dual = inverse @ y
-        seen, expected = (np.tensordot(kernels, part, 2) for part in (dual @ dual.T, inverse))
-        shares = shares * seen / (expected + 1e-300)
-        shares = np.maximum(shares / shares.sum(), _LEAST_RELEVANCE / len(shares))
-    for members, weight in zip(groups, shares / sizes, strict=False):
-        relevance[members] = weight
-    return relevance / relevance.mean()
 
 
 @dataclass(frozen=True)
@@ -85,7 +61,7 @@ class Design:
         centre, last = shares @ matrix, slice(-_MOST_JUDGED, None)
         matrix -= centre
         matrix *= root
-        widths = np.sqrt(_relevance(matrix[last], spectrum(((judged - shares @ judged) * root)[last])[0], groups))
+        widths = np.sqrt(relevance(matrix[last], spectrum(((judged - shares @ judged) * root)[last])[0], groups))
         matrix *= widths
         return cls(coordinates, trust, centre, widths, matrix, *spectrum(matrix))
 
