@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     )
     from ubdask.problem.priors import Ensemble, Transform
     from ubdask.problem.problem import Problem
-    from ubdask.run import Run, compare
+    from ubdask.run import Run, compare, explain
     from ubdask.runs.result import Result
     from ubdask.solvers.executable import Executable
     from ubdask.solvers.ode import ODE, Dose, Event
@@ -49,7 +49,7 @@ _HOMES = {
     ),
     "problem.priors": ("Ensemble", "Transform"),
     "problem.problem": ("Problem",),
-    "run": ("Run", "compare"),
+    "run": ("Run", "compare", "explain"),
     "runs.result": ("Result",),
 }
 
@@ -79,6 +79,7 @@ __all__ = [
     "__version__",
     "compare",
     "estimate",
+    "explain",
     "fit",
     "integrate",
     "load_problem",

@@ -1,4 +1,4 @@
-"""`Run`: the handle that users hold, which can also show itself in a notebook or a report, and `compare`."""
+"""`Run`: the handle that users hold, which can also show itself in a notebook or a report; `compare`; `explain`."""
 
 import os
 from pathlib import Path
@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING
 
 from ubdask.arrays import Json
 from ubdask.dashboard.notebook import RunView
-from ubdask.errors import InputError
+from ubdask.errors import InputError, StoreError
+from ubdask.runs.explaining import explain_result
 from ubdask.runs.handle import StoredRun
 from ubdask.runs.result import Result
 from ubdask.runs.summary.comparison import Comparison, compare_statuses
+from ubdask.runs.summary.explanation import Explanation
 
 if TYPE_CHECKING:
     import xarray
@@ -45,7 +47,11 @@ class Run(StoredRun):
         path = Path(output or f"{self.store.rpartition('/')[2].removesuffix('.zarr')}.html").expanduser()
         if path.resolve().is_relative_to(Path(self.store).resolve()):
             raise InputError(f"cannot write {path}: it is inside the store")
-        html = report_html(self._snapshot(), self._read().description)
+        try:
+            explanation: Explanation | str = explain(self)
+        except (InputError, StoreError) as refusal:  # the rest of the page needs no table of draws
+            explanation = str(refusal)
+        html = report_html(self._snapshot(), self._read().description, explanation)
         try:
             path.write_text(html, encoding="utf-8", errors="replace")
         except OSError as error:
@@ -78,6 +84,34 @@ def compare(*runs: Result | Run | str | os.PathLike[str]) -> Comparison:
     """
     given = runs[0] if len(runs) == 1 and isinstance(runs[0], list | tuple) else runs
     return compare_statuses([_status(run) for run in given])
+
+
+def explain(run: Result | Run | str | os.PathLike[str]) -> Explanation:
+    """What the data have taught, which of them mattered, and what is worth measuring next. It makes no solve.
+
+    Parameters
+    ----------
+    run : Result, Run, str or path
+        A result, a run or a store.
+
+    Returns
+    -------
+    object
+        It prints as tables, and has `contraction`, `worth`, `influence`, `variance_by_group`, `warnings` and
+        `to_dict()`.
+
+    Raises
+    ------
+    InputError
+        If the run has only a rough answer, or too few posterior draws.
+    """
+    if not isinstance(run, Result | Run | str | os.PathLike):
+        raise InputError(f"explain takes a result, a run or a store, not {type(run).__name__}")
+    if isinstance(run, Result) and ("weighted" in (vars(run).get("_drawn") or {}) or not run.store):
+        return explain_result(run)
+    stored = StoredRun((run.store or "") if isinstance(run, Result | Run) else run)
+    reader = stored._read()
+    return explain_result(stored._status(reader), reader)
 
 
 def _status(run: Result | Run | str | os.PathLike[str]) -> Json:

@@ -9,11 +9,14 @@ from bokeh.resources import Resources
 
 from ubdask.arrays import Json
 from ubdask.dashboard.charts import algorithm_charts
+from ubdask.dashboard.explanation_charts import explanation_charts
 from ubdask.dashboard.marks import Rows
 from ubdask.dashboard.panels import PAGE_WIDTH, Panels
 from ubdask.dashboard.posterior_charts import posterior_charts, split_at_fit
 from ubdask.markup import across, card, table, tag
 from ubdask.runs.html_view import answer_card, details_card, posterior_card
+from ubdask.runs.summary.explanation import Explanation
+from ubdask.wording import sentence
 
 # Bokeh puts this inside its own page template. The empty icon saves the browser from asking for one.
 _TEMPLATE = """
@@ -33,6 +36,7 @@ _REPORT_STYLE = f"""
 body {{max-width: {PAGE_WIDTH}px; margin: 0 auto; padding: 16px; box-sizing: content-box; width: auto}}
 @page {{margin: 10mm}}
 @media print {{body {{padding: 0}} .plots {{zoom: 0.77; orphans: 1; widows: 1}}}}"""
+_EXPLAINED = "What the data have taught"
 
 
 def panels_document(parts: Sequence[Rows | str], title: str, is_report: bool = False) -> str:
@@ -47,11 +51,17 @@ def panels_document(parts: Sequence[Rows | str], title: str, is_report: bool = F
     return file_html(roots, resources, title, template=_TEMPLATE, template_variables=variables)
 
 
-def report_html(snapshot: Json, description: Json) -> str:
+def report_html(snapshot: Json, description: Json, explanation: Explanation | str | None = None) -> str:
+    """In place of an `explanation` there may be the reason why the run has none."""
     first, rest = split_at_fit(posterior_charts(snapshot))
     parts: list[Rows | str] = [answer_card(snapshot), first]
     parts += [_heading("The posterior"), rest] if rest else []
-    parts += [posterior_card(snapshot), details_card(snapshot), algorithm_charts(snapshot)]
+    parts += [posterior_card(snapshot)]
+    if isinstance(explanation, Explanation):
+        parts += [_heading(_EXPLAINED), explanation_charts(explanation), explanation._repr_html_()]
+    elif explanation:
+        parts += [_heading(_EXPLAINED), card(tag("p", sentence(explanation.partition(". ")[0]), kind="quiet"))]
+    parts += [details_card(snapshot), algorithm_charts(snapshot)]
     parts += [_heading("Where it came from"), _record(snapshot, description)]
     return panels_document(parts, f"ubdask: {snapshot['status']['problem']}", is_report=True)
 

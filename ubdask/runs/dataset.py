@@ -73,7 +73,7 @@ def to_dataset(reader: StoreReader, result: Result) -> xarray.Dataset:
             variables[prefix + name] = (dimension, "parameter")[: values.ndim], values
     if draws := weighted_draws(reader):
         fields |= {"draw_level": draws.level, "draw_outputs_from": draws.source}
-        for name, values in draws.columns.items():
+        for name, values in draws._replace(normals=draws.normals[:, :0]).columns.items():
             variables[f"draw_{name}"] = (WEIGHTED_DRAW, _ACROSS_DRAWS.get(name))[: values.ndim], values
     no_values = np.zeros((len(variables["cost"][1]), len(problem["parameters"])))
     variables.setdefault("value", (("sample", "parameter"), no_values))

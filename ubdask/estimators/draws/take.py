@@ -9,6 +9,7 @@ import numpy as np
 from ubdask.arrays import Floats, Integers, Json, plain
 from ubdask.errors import SolverError
 from ubdask.estimators.draws import marginals
+from ubdask.estimators.draws.baseline import describe_baseline
 from ubdask.estimators.draws.by_group import describe_groups
 from ubdask.estimators.draws.drawn_noise import DrawnNoise
 from ubdask.estimators.draws.memory import Memory
@@ -185,7 +186,8 @@ def take_draws(target: Target, plan: Plan, seed: int, order: DrawRequest | int, 
     is_corrected = model is not target and level != problem.max_level  # the finest level is the limit
     source = "surrogate" if not counted.solves else "corrected solver" if is_corrected else "solver"
     of_user = u.T[:, : len(u) - integrated], noise.thetas.T, values[len(u) :].T, noise.predicted
-    weighted = WeightedDraws(weights, *of_user, int(level), source)
+    weighted = WeightedDraws(weights, *of_user, z.T[:, :0], int(level), source)
+    weighted = weighted.with_normals(z.T[:, : len(u) - integrated])
     if len(weights) > weighted.room:
         weighted = weighted.resampled(_resample(weights, weighted.room, streams.fork("kept")))
         posterior["hints"].append(
@@ -197,6 +199,7 @@ def take_draws(target: Target, plan: Plan, seed: int, order: DrawRequest | int, 
         posterior |= {"integrated": integrated, "noise_sd": noise.sds(drawn[:DEFAULT_DRAWS])}
     with np.errstate(all="ignore"):
         posterior |= _against_data(target, noise, z, u, weights, drawn, streams)
+        posterior |= describe_baseline(target, z, of_user[0], noise.predicted, weights, drawn)
         paired, chosen = len(stored) * ("pointwise" in likelihoods), np.array(posterior["observation"])
         posterior |= describe_replicas(noise, stored, paired, chosen, streams)
         if for_fit:

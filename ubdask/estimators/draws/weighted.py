@@ -7,7 +7,9 @@ import numpy as np
 from ubdask.arrays import Floats, Integers
 
 MOST_KEPT_NUMBERS = 2**23
-_COLUMNS = ("weight", "u", "theta", "quantities", "outputs")
+_COLUMNS = ("weight", "u", "theta", "quantities", "outputs", "normals")
+# A regression on the normals needs a few draws for each, and takes some seconds for this many.
+_MOST_NORMALS, _DRAWS_A_NORMAL = 1000, 3
 
 
 class WeightedDraws(NamedTuple):
@@ -15,6 +17,7 @@ class WeightedDraws(NamedTuple):
 
     `u` and `theta` are as the user's solver takes them. The `outputs` are those of `level`, and their `source` is
     the "solver", the "corrected solver", which is moved towards the limit of the levels, or a "surrogate".
+    `normals` are the independent standard normals that the prior turns into `u`. Often they have no columns.
     """
 
     weight: Floats
@@ -22,6 +25,7 @@ class WeightedDraws(NamedTuple):
     theta: Floats
     quantities: Floats
     outputs: Floats
+    normals: Floats
     level: int
     source: str
 
@@ -39,6 +43,12 @@ class WeightedDraws(NamedTuple):
     def room(self) -> int:
         """How many such draws a run may keep."""
         return max(1, MOST_KEPT_NUMBERS // sum(values[0].size for values in self.columns.values()))
+
+    def with_normals(self, normals: Floats) -> "WeightedDraws":
+        """Unless there are too many to regress on, or they alone would make the draws too large to keep."""
+        wider, count, size = self._replace(normals=normals), *normals.shape
+        is_useful = size <= min(_MOST_NORMALS, min(count, wider.room) // _DRAWS_A_NORMAL)
+        return wider if is_useful and not wider.room < count <= self.room else self
 
     def resampled(self, rows: Integers) -> "WeightedDraws":
         """`rows` were drawn by weight, so each now weighs as often as it was drawn."""

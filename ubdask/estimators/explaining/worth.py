@@ -1,0 +1,106 @@
+"""The share of a quantity's variance that measuring further outputs would remove.
+
+It is that of the best linear use of the measurement (Goldstein and Wooff, Bayes Linear Statistics, 2007): exact for a
+Gaussian posterior, and otherwise no more than the true expected share.
+"""
+
+import numpy as np
+
+from ubdask.arrays import Flags, Floats, Integers
+from ubdask.estimators.draws.baseline import Baseline
+from ubdask.estimators.explaining.jackknife import Estimate, jackknife
+from ubdask.estimators.explaining.sample import Sample, members_of
+
+_MOST_TOGETHER = 5
+# In standard errors of its root: a smaller gain from a curve may be chance.
+_EVIDENT = 3.0
+
+
+def assumed_noise(baseline: Baseline, is_observed: Flags) -> tuple[Floats, dict[str, Flags]]:
+    """Each gap's sd, and the gaps that take it from each source."""
+    given = np.broadcast_to(baseline.noise_sd, len(is_observed))
+    is_known, of_group = is_observed & np.isfinite(given), np.full(len(given), np.nan)
+    everywhere = np.ones(len(given), dtype=bool)
+    for members in members_of(baseline.output_group, baseline.output_group_names, everywhere).values():
+        if is_known[members].any():
+            of_group[members] = np.median(given[members][is_known[members]])
+    usual = np.median(given[is_known]) if is_known.any() else 0.0
+    own, of_group = given[~is_observed], of_group[~is_observed]
+    is_own, is_grouped = np.isfinite(own), np.isfinite(of_group)
+    sources = {"own": is_own, "group": is_grouped & ~is_own, "all" if usual else "none": ~is_grouped & ~is_own}
+    return np.where(is_own, own, np.where(is_grouped, of_group, usual)), sources
+
+
+class Candidates:
+    """The gaps, each in sds of a measurement of it, of which `noise` is the share that is noise."""
+
+    def __init__(self, sample: Sample, noise_sd: Floats):
+        self._sample, self._replicates = sample, sample.replicates
+        total = sample.weights @ sample.gaps**2 + noise_sd**2
+        self._values = sample.gaps / np.sqrt(np.where(total > 0, total, 1.0))
+        self._noise = np.maximum(np.where(total > 0, noise_sd**2 / total, 1.0), 1e-12)
+        self._variances = self._replicates.variances(self._values) + self._noise
+
+    def alone(self, quantity: Floats) -> Estimate:
+        replicates = self._replicates
+        explained = replicates.covariances(quantity, self._values) ** 2 / self._variances
+        found = jackknife(explained / replicates.variances(quantity)[:, None], not self._sample.is_matched)
+        return found.allowing((1 - self._noise) / self._sample.accuracy.effective)
+
+    def missed_by_a_line(self, quantity: Floats) -> Floats:
+        """The evident further share that a parabola in each measurement would remove."""
+        weights, values, noise = self._sample.weights, self._values, self._noise
+        squares = values**2
+        signal, skew = weights @ squares, weights @ (squares * values)
+        curve = squares - signal - skew * values
+        spread = weights @ curve**2 + noise * (4 * signal + 2 * noise + skew**2)
+        line = (weights * quantity) @ values
+        products = curve * (quantity[:, None] - line * values)
+        covariance = (weights * quantity) @ curve
+        chance = _EVIDENT**2 * (weights @ products**2) / self._sample.accuracy.effective
+        return np.where(covariance**2 > chance, covariance**2 / np.maximum(spread, 1e-300), 0.0)
+
+    def together(self, quantity: Floats, allowed: Flags) -> tuple[Integers, Estimate]:
+        """Each next one is the best given those before it, and each share is of all so far.
+
+        The best of many is partly lucky, so the choice is made again without each block, and scored on that block.
+        """
+        replicates, chosen = self._replicates, self._greedy(quantity, allowed)
+        fitted, losses = np.zeros(chosen.shape), np.zeros((len(chosen), 1 + chosen.shape[1]))
+        for number, (own, weights) in enumerate(zip(chosen, replicates.weights, strict=True)):
+            block = replicates.blocks[number - 1] if number else slice(0)
+            values, noise = self._values[:, own] - weights @ self._values[:, own], self._noise[own]
+            centred, held = quantity - weights @ quantity, self._sample.weights[block]
+            covariance, cross = (values.T * weights) @ values + np.diag(noise), (weights * centred) @ values
+            losses[number, 0] = held @ centred[block] ** 2
+            for count in range(1, len(own) + 1):
+                slopes = np.linalg.solve(covariance[:count, :count], cross[:count])
+                fitted[number, count - 1] = slopes @ cross[:count] / (weights @ centred**2)
+                misses = centred[block] - values[block, :count] @ slopes
+                losses[number, count] = held @ (misses**2 + slopes**2 @ noise[:count])
+        left = losses.sum(axis=0) - losses
+        scored = jackknife(1 - left[:, 1:] / left[:, :1], corrects=False)
+        return chosen[0], Estimate(fitted[0], scored.error) if self._sample.is_matched else scored
+
+    def _greedy(self, quantity: Floats, allowed: Flags) -> Integers:
+        """A row for each replicate, by a pivoted Cholesky factorisation of the measurements' covariance."""
+        replicates, variances = self._replicates, self._variances.copy()
+        cross, rows = replicates.covariances(quantity, self._values), np.arange(len(variances))
+        is_open, factors, chosen = np.tile(allowed, (len(rows), 1)), list[Floats](), []
+        for _ in range(min(_MOST_TOGETHER, int(allowed.sum()))):
+            best = np.where(is_open, cross**2 / np.maximum(variances, self._noise), -1.0).argmax(axis=1)
+            column = replicates.covariances(self._values[:, best].T, self._values)
+            for factor in factors:
+                column -= factor * factor[rows, best, None]
+            sd = np.sqrt(np.maximum(variances[rows, best], self._noise[best]))[:, None]
+            factors.append(column / sd)
+            cross, variances = cross - factors[-1] * cross[rows, best, None] / sd, variances - factors[-1] ** 2
+            is_open[rows, best] = False
+            chosen.append(best)
+        return np.array(chosen, dtype=np.int64).reshape(-1, len(rows)).T
+
+    def that_are(self, quantities: Floats) -> Flags:
+        """A row for each quantity: which gaps are that quantity itself, up to its units."""
+        weights = self._sample.weights
+        signal = weights @ self._values**2
+        return ((quantities.T * weights) @ self._values) ** 2 > (1 - 1e-9) * np.outer(weights @ quantities**2, signal)
