@@ -13,12 +13,16 @@ from ubdask.runs.summary.next_step import next_step
 from ubdask.store.reader import StoreReader
 from ubdask.wording import sentence
 
-_FEWEST_DRAWS, _MOST_STAND_INS = 40, 8
+_FEWEST_DRAWS, _MOST_STAND_INS = 32, 8
 # An approximate interval's ends are off by about this times the error of its mean.
 _END_SHIFT = 1.7
+# A correlation's error over a mean's, in sds. `benchmarks/explaining.py` shows how it covers.
+_OF_MEANS_ERROR = 0.2
+# So many solves for each unknown fix every slope. With none, a correlation with the unknowns is off by about this.
+_SOLVES_A_SLOPE, _OF_NO_SLOPES = 1.25, 0.35
 _APPROXIMATE = (
     "the draws come from a linearisation of the model, so all of this is approximate. The errors include an estimate "
-    "of what that costs. With fewer solves than unknowns, contraction tends to be too low"
+    "of what that costs"
 )
 
 
@@ -50,11 +54,12 @@ def explain_result(result: Result, reader: StoreReader | None = None) -> Explana
     if picture.get("is_rough"):
         summary = picture["summary"]
         with np.errstate(all="ignore"):
-            in_sds = np.array(summary["interval_se"], dtype=float)[:, 0] / summary["sd"] / _END_SHIFT
-        # About half of the solves lie near the posterior, and give the covariance of what no slope explains.
-        of_solves = np.sqrt(2 / max(result.solves or 0, 2))
-        correlations, variances = np.fmax(in_sds[rows[varies]], of_solves), np.sqrt(2) * np.nan_to_num(in_sds[:size])
-        accuracy = accuracy._replace(correlations=correlations, variances=variances)
+            in_sds = np.nan_to_num(np.array(summary["interval_se"], dtype=float)[:, 0] / summary["sd"] / _END_SHIFT)
+        # Its covariances come from a sample of solves, and curvature bends them less than it moves a mean.
+        correlations = np.hypot(max(result.solves or 0, 1) ** -0.5, _OF_MEANS_ERROR * in_sds[rows[varies]])
+        variances = np.sqrt(2) * in_sds[:size]
+        unlearnt = _OF_NO_SLOPES * max(1 - (result.solves or 0) / (_SOLVES_A_SLOPE * size), 0.0) ** 0.5
+        accuracy = Accuracy(accuracy.effective, accuracy.is_plain, correlations, variances, unlearnt)
     kept = [name for name, flag in zip(names, varies, strict=True) if flag]
     found = explain_draws(draws._replace(quantities=values[:, varies]), baseline, accuracy, unknowns, kept)
     return Explanation(

@@ -30,7 +30,7 @@ class Baseline:
     the `combined` unknowns, which are those that the data have narrowed most.
 
     Over the posterior, an observation's log-likelihood is about a parabola in its output, of curvature −`precision`
-    and with the slope `pull` at the posterior mean. That is exact if the noise `is_gaussian`. `noise_sd` is in the
+    and with the slope `pull` at the posterior mean. The worst misses by `parabola_miss`. `noise_sd` is in the
     outputs' units. A group is a number into its names.
     """
 
@@ -44,11 +44,15 @@ class Baseline:
     is_observed: Floats
     precision: Floats
     pull: Floats
-    is_gaussian: bool
+    parabola_miss: float
     noise_sd: Floats
     output_group: Floats
     output_group_names: tuple[str, ...]
     output_names: tuple[str, ...]
+
+    @property
+    def is_gaussian(self) -> bool:
+        return self.parabola_miss < _PARABOLIC
 
     @classmethod
     def read(cls, stored: Json) -> "Baseline":
@@ -70,7 +74,7 @@ def describe_baseline(target: Target, z: Floats, u: Floats, outputs: Floats, wei
     left = weights @ (scaled - weights @ scaled) ** 2 / variance
     combined = np.sort(np.argsort(left, kind="stable")[: min(_MOST_COMBINED, np.isfinite(left).sum())])
     mean, is_observed = weights @ outputs, problem.noise.counted(len(problem.data))
-    precision, pull, is_gaussian = _parabolas(seen, outputs[drawn[:_DRAWS_FOR_QUANTILES]], mean)
+    precision, pull, miss = _parabolas(seen, outputs[drawn[:_DRAWS_FOR_QUANTILES]], mean)
     found = Baseline(
         is_log=_short(spread.is_log[:size]),
         prior_variance=_short(variance),
@@ -82,7 +86,7 @@ def describe_baseline(target: Target, z: Floats, u: Floats, outputs: Floats, wei
         is_observed=_short(is_observed),
         precision=_short(np.where(is_observed, precision, 0.0)),
         pull=_short(np.where(is_observed, pull, 0.0)),
-        is_gaussian=is_gaussian,
+        parabola_miss=miss,
         noise_sd=_short(_noise_sds(seen, mean)),
         output_group=_membership(problem.observation_groups, len(mean)),
         output_group_names=tuple(problem.observation_groups),
@@ -127,20 +131,20 @@ def _labels(data: Observations) -> tuple[str, ...]:
     return tuple(map(", ".join, zip(*parts, strict=True)))
 
 
-def _parabolas(seen: Target, outputs: Floats, mean: Floats) -> tuple[Floats, Floats, bool]:
+def _parabolas(seen: Target, outputs: Floats, mean: Floats) -> tuple[Floats, Floats, float]:
     """Through each pointwise log-likelihood at the posterior mean and two outer quantiles."""
     low, high = np.quantile(outputs, [0.04, 0.96], axis=0)
     middle = np.where((low < mean) & (mean < high), mean, (low + high) / 2)
     points = np.array([low, middle, high, (middle + high) / 2])
     heights = seen.problem.noise.pointwise(points, seen.problem.data, seen.theta)
     if heights is None:
-        return np.nan * mean, np.nan * mean, False
+        return np.nan * mean, np.nan * mean, np.nan
     below, above = np.diff(heights[:3], axis=0) / np.diff(points[:3], axis=0)
     precision = 2 * (below - above) / (high - low)
     miss = heights[3] - (heights[1] + heights[2]) / 2 - precision * (high - middle) ** 2 / 8
     varies = high - low > 1e-12 * np.abs(mean)
     pull = above - precision * (mean - (middle + high) / 2)
-    return np.where(varies, precision, 0.0), np.where(varies, pull, 0.0), bool((abs(miss[varies]) < _PARABOLIC).all())
+    return np.where(varies, precision, 0.0), np.where(varies, pull, 0.0), float(abs(miss[varies]).max(initial=0.0))
 
 
 def _noise_sds(seen: Target, mean: Floats) -> Floats:

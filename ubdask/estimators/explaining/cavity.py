@@ -79,8 +79,14 @@ class Cavities:
         )
 
     @property
-    def leverage_matrix(self) -> Floats:
-        return np.eye(self._size) - self._whole.slack
+    def contractions(self) -> Floats:
+        """Along each of the directions that the data see."""
+        return 1 - np.linalg.eigvalsh(self._whole.slack)
+
+    @property
+    def degrees_of_freedom(self) -> Estimate:
+        found = jackknife(self._size - np.trace(self._posterior(fit).slack) for fit in self._fits)
+        return found.allowing(np.trace(self._whole.slack - self._posterior(self._fits[0], -1.0).slack))
 
     def without(self, groups: list[Integers]) -> Estimate:
         """The share of variance removed, and the shift of the mean in sds: each a row for every observation and then
@@ -125,7 +131,9 @@ class Cavities:
         gap = np.maximum(np.abs(self._whole.variances - 1) - 3 * drawn.error, 0.0)
         relative = np.minimum(np.sqrt(np.maximum(left, 0.0) / slacks), 1.0) / 2 + np.minimum(gap, 1.0)
         share = np.clip(found[0], 0.0, 1.0 - 1e-12)
-        return relative * np.array([np.sqrt(share) * (1 - share), np.hypot(found[1], np.sqrt(share / (1 - share)))])
+        return relative * np.array(
+            [(share + np.sqrt(share) / 5) * (1 - share), np.hypot(found[1], np.sqrt(share / (1 - share)) / 2)]
+        )
 
 
 def _slack_within(within: Floats, posterior: _Posterior) -> Floats:

@@ -3,9 +3,10 @@
 import numpy as np
 from scipy import linalg
 
-from ubdask.arrays import Floats, Json, plain
+from ubdask.arrays import Json, plain
 from ubdask.estimators.draws.baseline import Baseline
 from ubdask.estimators.explaining.algebra import power
+from ubdask.estimators.explaining.cavity import Cavities
 from ubdask.estimators.explaining.jackknife import Estimate, jackknife
 from ubdask.estimators.explaining.sample import Sample
 
@@ -21,22 +22,23 @@ _EVIDENT = 4.0
 
 def contraction(sample: Sample, baseline: Baseline) -> Estimate:
     left = jackknife(sample.replicates.variances(sample.unknowns) / baseline.prior_variance, not sample.is_matched)
-    error = np.maximum(left.error, left.value * sample.accuracy.variances)
+    error = np.maximum(
+        left.error, left.value * np.maximum(sample.accuracy.variances, (2 / sample.accuracy.effective) ** 0.5)
+    )
     return Estimate(1 - left.value, error).allowing(left.value * baseline.prior_error)
 
 
-def count_directions(sample: Sample, leverage_matrix: Floats | None) -> Json:
-    """The leverages' eigenvalues are the contractions along the directions that the data see.
+def count_directions(sample: Sample, cavities: Cavities | None) -> Json:
+    """The sum of the contractions along all directions is the degrees of freedom for signal (Rodgers, 2000).
 
-    Their sum is the degrees of freedom for signal (Rodgers, 2000), which needs no matrix.
+    It is also the sum of the leverages, which needs no matrix.
     """
     size, effective = sample.unknowns.shape[1], sample.accuracy.effective
-    total = jackknife(sample.replicates.variances(sample.data).sum(axis=1))
-    if leverage_matrix is not None and sample.normals.size:
-        total = Estimate(np.trace(leverage_matrix), total.error)
-    shares = None
-    if leverage_matrix is not None and (sample.is_matched or total.value * _DRAWS_A_DIRECTION < effective):
-        shares = np.linalg.eigvalsh(leverage_matrix)
+    total, shares = jackknife(sample.replicates.variances(sample.data).sum(axis=1)), None
+    if cavities and sample.normals.size:
+        total = cavities.degrees_of_freedom
+    if cavities and (sample.is_matched or total.value * _DRAWS_A_DIRECTION < effective):
+        shares = cavities.contractions
     elif not sample.has_noise and 0 < sample.normals.shape[1] * _DRAWS_A_DIRECTION < effective:
         covariances = [covariance for _, covariance in sample.replicates.moments(sample.normals)]
         shares = 1 - np.linalg.eigvalsh(covariances[0])
@@ -44,7 +46,7 @@ def count_directions(sample: Sample, leverage_matrix: Floats | None) -> Json:
     return {
         "informed_directions": None if shares is None else min(int((shares > _INFORMED).sum()), size),
         "degrees_of_freedom": plain(np.clip(total.value, 0, size)),
-        "degrees_of_freedom_se": plain(total.error),
+        "degrees_of_freedom_se": plain(total.allowing(total.value * sample.accuracy.unlearnt / 4).error),
     }
 
 
@@ -84,7 +86,7 @@ def confounded(sample: Sample, baseline: Baseline, found: Estimate, names: list[
                 for at in np.argsort(-np.abs(changes[:, column]), kind="stable")
                 if abs(changes[at, column]) > _LEAST_WEIGHT
             },
-            "share": plain(seen.value[column]),
+            "share": plain(max(seen.value[column], 0.0)),
             "share_se": plain(seen.error[column]),
         }
         for column in shared[np.argsort(seen.value[shared])][:_MOST_COMBINATIONS]

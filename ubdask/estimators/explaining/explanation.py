@@ -1,5 +1,7 @@
 """The whole explanation as JSON, with how each part was found and what may bias it."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ubdask.arrays import Flags, Floats, Integers, Json, plain
@@ -10,13 +12,15 @@ from ubdask.estimators.explaining.contraction import confounded, contraction, co
 from ubdask.estimators.explaining.influence import influence
 from ubdask.estimators.explaining.jackknife import Estimate
 from ubdask.estimators.explaining.sample import Accuracy, Sample, members_of, of_correlation
-from ubdask.estimators.explaining.sources import by_group
+from ubdask.estimators.explaining.sources import by_group, made_of
 from ubdask.estimators.explaining.worth import Candidates, assumed_noise
 from ubdask.wording import plural
 
 # A share lies between 0 and 1, so with a larger error it says nothing. Then the smallest miss that is worth a warning.
 _MOST_ERROR, _NOTABLE = 0.3, 0.05
-_MOST_GROUPS = 100
+_MOST_GROUPS, _LUCKY = 100, 0.15
+# In posterior sds, for a shift that is smaller than its error.
+_MOST_SHIFT_ERROR = 1.0
 _EXACT = "The model is linear, so sampling adds nothing, and the errors overstate."
 _NOISE_FROM = {
     "own": "the noise model's own",
@@ -31,10 +35,10 @@ def explain_draws(
 ) -> Json:
     """Every quantity must vary among the draws."""
     with np.errstate(all="ignore"):
-        sample = Sample.of(draws, baseline, accuracy)
+        warnings: list[str] = []
+        sample = _allowing_for_slopes(Sample.of(draws, baseline, accuracy), draws.outputs, quantities, warnings)
         narrowed, ahead = sample.matched() if baseline.is_gaussian else (sample, sample)
         cavities = None if sample.axes is None else Cavities(sample, sample.axes)
-        warnings: list[str] = []
         is_determined = not np.ptp(draws.theta, axis=0).any()
         return {
             "contraction": _contraction(narrowed, baseline, cavities, unknowns, warnings),
@@ -45,26 +49,48 @@ def explain_draws(
         }
 
 
+def _allowing_for_slopes(sample: Sample, outputs: Floats, quantities: list[str], warnings: list[str]) -> Sample:
+    """A linearisation counts the slopes that it has not learnt as noise. That keeps the covariances among outputs,
+    and loses those with the unknowns, and so with any quantity that is not made of outputs.
+    """
+    accuracy = sample.accuracy
+    if not accuracy.unlearnt:
+        return sample
+    is_apart = ~made_of(sample, outputs)
+    also = [name for name, flag in zip(quantities, is_apart, strict=True) if flag]
+    warnings.append(
+        "the solves were too few to learn every unknown's effect. So contraction may be far too low, most of all for "
+        "the few unknowns that matter most in a large group, and so may the groups' shares of a variance"
+        + (f". So may worth and influence for {_some(also)}, unless the solver gives it as an output" if also else "")
+    )
+    doubts = np.hypot(accuracy.correlations, is_apart * accuracy.unlearnt)
+    return replace(sample, accuracy=accuracy._replace(correlations=doubts))
+
+
 def _shares(value: Floats, error: Floats, least: float = 0.0) -> Json:
     is_known = error <= _MOST_ERROR
     value, error = (np.where(is_known, each, np.nan) for each in (np.clip(value, least, 1.0), error))
     return {"share": plain(value), "share_se": plain(error)}
 
 
-def _outputs(baseline: Baseline, places: Integers) -> Json:
+def _outputs(baseline: Baseline, places: Integers, others: dict[int, str]) -> Json:
+    """Outputs with no labels go by the `others` names, or else by their index."""
     labels, index = baseline.output_names, places.tolist()
-    return {"names": [labels[at] if labels else f"output[{at}]" for at in index], "index": index}
+    return {"names": [labels[at] if labels else others.get(at, f"output[{at}]") for at in index], "index": index}
 
 
 def _contraction(
     sample: Sample, baseline: Baseline, cavities: Cavities | None, names: list[str], warnings: list[str]
 ) -> Json:
     found = contraction(sample, baseline)
-    directions = count_directions(sample, cavities.leverage_matrix if cavities else None)
+    directions = count_directions(sample, cavities)
     if lacking := int(np.isnan(found.value).sum()):
         warnings.append(
             f"no contraction is given for {plural(lacking, 'unknown')} with no known, finite prior variance"
         )
+    if not sample.is_matched:
+        chance = 2 * np.sqrt(np.log(len(names)) / sample.accuracy.effective)
+        warnings += _by_chance(min(chance, 1.0), "a contraction", plural(len(names), "unknown"))
     if directions["informed_directions"] is None:
         warnings.append("the draws are too few, or the directions too many, to count those that are informed")
     method = (
@@ -97,33 +123,35 @@ def _worth(sample: Sample, baseline: Baseline, quantities: list[str], warnings: 
     assumed = "; ".join(
         f"{_NOISE_FROM[key]} ({plural(int(on.sum()), 'output')})" for key, on in sources.items() if on.any()
     )
+    scored = f"each share is of all so far. {_EXACT}" if sample.is_matched else "scored on other draws."
     method = (
-        "From the draws' covariances, less their overfitting, as if the measurement were used linearly. Its noise is "
-        f"independent, and its sd is {assumed}. The best few are chosen one by one, and "
-        + (
-            f"their shares add up as they go. {_EXACT}"
-            if sample.is_matched
-            else "scored on draws that did not choose them."
-        )
+        "From the draws' covariances, less their overfitting, and any evident curve. A measurement's noise is taken "
+        f"to be independent and normal, and its sd is {assumed}. The best few are chosen one by one, and {scored}"
     )
     candidates, group = Candidates(sample, noise_sd), np.broadcast_to(baseline.output_group, len(sample.is_observed))
     itself, has_data = candidates.that_are(sample.quantities), np.isin(group[places], group[sample.is_observed])
     doubts, worth, curved = np.broadcast_to(sample.accuracy.correlations, len(quantities)), {}, []
+    own_names = {int(places[gap]): quantities[at] for at, gap in zip(*np.nonzero(itself), strict=True)}
     for at, (name, quantity) in enumerate(zip(quantities, sample.quantities.T, strict=True)):
         alone = candidates.alone(quantity)
         missed = 0 * alone.value if sample.is_matched else candidates.missed_by_a_line(quantity)
         chosen, together = candidates.together(quantity, _measurable(itself, at, has_data))
         together = together.allowing(of_correlation(together.value, doubts[at]), np.maximum.accumulate(missed[chosen]))
         alone = Estimate(alone.value + missed, alone.error).allowing(
-            of_correlation(alone.value, doubts[at]), missed / 2
+            of_correlation(alone.value, doubts[at]), missed / 3
         )
         curved += [name] if missed.max() > _NOTABLE else []
-        worth[name] = _outputs(baseline, places) | _shares(*alone) | {"noise_sd": plain(noise_sd), "method": method}
-        worth[name]["best"] = _outputs(baseline, places[chosen]) | _shares(*together)
+        worth[name] = (
+            _outputs(baseline, places, own_names) | _shares(*alone) | {"noise_sd": plain(noise_sd), "method": method}
+        )
+        worth[name]["best"] = _outputs(baseline, places[chosen], own_names) | _shares(*together)
+    if not sample.is_matched:
+        chance = -np.expm1(-2 * np.log(len(places)) / sample.accuracy.effective)
+        warnings += _by_chance(chance, "a worth", plural(len(places), "output"))
     if curved:
         warnings.append(
-            f"some outputs bear on {_some(curved)} along a curve. Their worth allows for a parabola, and may still be "
-            "too low; the choice of the best few does not allow for it"
+            f"some outputs bear on {_some(curved)} along a curve. Their worth allows for that roughly, but the best few "
+            "together are chosen and scored as if it were a line"
         )
     if "none" in sources and sources["none"].any():
         warnings.append("the likelihood does not give the noise's size, so the worth is that of exact measurements")
@@ -143,15 +171,14 @@ def _influence(
         warnings.append(f"of {len(groups):,} groups of observations, the {_MOST_GROUPS} of most leverage are given")
         kept = set(sorted(groups, key=lambda name: -sample.leverages[groups[name]].sum())[:_MOST_GROUPS])
         groups = {name: members for name, members in groups.items() if name in kept}
-    (share, shift), (share_se, shift_se) = influence(sample, cavities, list(groups.values()))
+    (share, shift), (share_se, shift_se) = influence(sample, cavities, list(groups.values()), baseline.parabola_miss)
     is_known, count = share_se <= _MOST_ERROR, len(sample.pulls)
-    shift, shift_se = (np.where(is_known, each, np.nan) * sample.sds for each in (shift, shift_se))
-    if not is_known.all():
-        unknown = ~is_known.all(axis=1)
-        warnings.append(
-            f"some influence is not given for {plural(int(unknown[:count].sum()), 'observation')} and "
-            f"{plural(int(unknown[count:].sum()), 'group')}: the posterior without them is too far from these draws"
-        )
+    has_shift = is_known & (shift_se < np.maximum(np.abs(shift), _MOST_SHIFT_ERROR))
+    shift, shift_se = (np.where(has_shift, each, np.nan) * sample.sds for each in (shift, shift_se))
+    unknown = ~has_shift.all(axis=1)
+    counts = {"observation": int(unknown[:count].sum()), "group": int(unknown[count:].sum())}
+    if lacking := " and ".join(plural(number, noun) for noun, number in counts.items() if number):
+        warnings.append(f"these draws cannot tell all the influence of {lacking}, and what they cannot is not given")
     if not baseline.is_gaussian:
         warnings.append(
             "each observation's influence takes its log-likelihood for a parabola, which this noise's is not"
@@ -165,7 +192,7 @@ def _influence(
         moved = {"shift": plain(shift[rows, at]), "shift_se": plain(shift_se[rows, at])}
         return _shares(share[rows, at], share_se[rows, at], least=-np.inf) | moved
 
-    observed = _outputs(baseline, np.flatnonzero(sample.is_observed))
+    observed = _outputs(baseline, np.flatnonzero(sample.is_observed), {})
     return {
         name: observed
         | part(slice(count), at)
@@ -197,6 +224,11 @@ def _sources(
         name: {"names": names, **_shares(value[:, at], error[:, at]), "method": method}
         for at, name in enumerate(quantities)
     }
+
+
+def _by_chance(largest: float, what: str, among: str) -> list[str]:
+    """Each error is right for one share, and too small for the largest of many."""
+    return [f"among {among}, these few draws can give {what} of {largest:.0%} by chance"] if largest > _LUCKY else []
 
 
 def _some(names: list[str]) -> str:

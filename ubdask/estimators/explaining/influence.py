@@ -11,9 +11,11 @@ from ubdask.estimators.explaining.sample import Sample, of_correlation
 _MOST_LEVERAGE, _LEAST_EVEN = 0.25, 0.3
 # In standard errors.
 _EVIDENT = 3.0
+# The error in a correlation for each unit by which a parabola misses a log-likelihood, as found for Student's noise.
+_OF_MISS, _MOST_OF_MISS = 2.0, 0.2
 
 
-def influence(sample: Sample, cavities: Cavities | None, groups: list[Integers]) -> Estimate:
+def influence(sample: Sample, cavities: Cavities | None, groups: list[Integers], parabola_miss: float) -> Estimate:
     """Laid out as `Cavities.without` gives it. Reweighting assumes no shape, so it has the last word if it works."""
     reweighted = _reweighted(sample, groups)
     found = reweighted
@@ -22,7 +24,8 @@ def influence(sample: Sample, cavities: Cavities | None, groups: list[Integers])
         differs = np.abs(fitted.value - reweighted.value) > _EVIDENT * np.hypot(fitted.error, reweighted.error)
         is_better = differs | (reweighted.error < fitted.error)
         found = Estimate(*(np.where(is_better, *pair) for pair in zip(reweighted, fitted, strict=True)))
-    share, doubt = np.clip(found.value[0], 0.0, 1.0 - 1e-12), sample.accuracy.correlations
+    of_noise = min(_OF_MISS * parabola_miss, _MOST_OF_MISS)
+    share, doubt = np.clip(found.value[0], 0.0, 1.0 - 1e-12), np.hypot(sample.accuracy.correlations, of_noise)
     of_shift = doubt * np.hypot(found.value[1], np.sqrt(share / (1 - share)))
     return found.allowing(np.array([of_correlation(share, doubt), of_shift]))
 

@@ -25,13 +25,14 @@ class Accuracy(NamedTuple):
     """What the run itself says of its draws. It `is_plain` if θ is fixed and no solve failed.
 
     For an approximate run, `correlations` is the error in each quantity's, and `variances` the relative error of each
-    unknown's variance.
+    unknown's variance. `unlearnt` is a further error in a correlation with the unknowns, for want of solves.
     """
 
     effective: float
     is_plain: bool = True
     correlations: Floats | float = 0.0
     variances: Floats | float = 0.0
+    unlearnt: float = 0.0
 
 
 @dataclass(frozen=True)

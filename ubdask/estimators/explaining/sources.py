@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ubdask.arrays import Floats, Integers
+from ubdask.arrays import Flags, Floats, Integers
 from ubdask.estimators.explaining.algebra import principal_axes, slopes_of
 from ubdask.estimators.explaining.jackknife import Estimate, jackknife
 from ubdask.estimators.explaining.sample import Sample, of_correlation
@@ -12,6 +12,8 @@ from ubdask.estimators.explaining.sample import Sample, of_correlation
 # A regression has so many draws for each term, and so many terms at most. A larger group has its principal components.
 _DRAWS_A_TERM, _MOST_TERMS, _MOST_COMPONENTS = 3, 1000, 200
 _MOST_GROUPS = 100
+# The share of a quantity's variance that outputs explain, if it is made of them.
+_NEARLY_ALL = 0.9
 
 
 class Sources(NamedTuple):
@@ -33,19 +35,34 @@ def by_group(sample: Sample, groups: dict[str, Integers], is_determined: bool) -
         squares = (((sample.quantities.T * sample.weights) @ values) ** 2).max(axis=0) - 1 / sample.accuracy.effective
         kept = set(sorted(groups, key=lambda name: -squares[groups[name]].sum())[:_MOST_GROUPS])
         groups = {name: members for name, members in groups.items() if name in kept}
-    room = int(min(sample.accuracy.effective // _DRAWS_A_TERM, _MOST_TERMS))
-    found = Estimate(*np.stack([_explained(sample, values[:, members], room) for members in groups.values()], axis=1))
+    room = _room(sample)
+    found = Estimate(*np.stack([_explained(sample, values[:, members]) for members in groups.values()], axis=1))
     # What no line in all the unknowns explains may belong to any group.
     is_whole = np.array([[len(members) <= room] for members in groups.values()])
-    unexplained = 1 - _explained(sample, values, room).value
+    unexplained = 1 - _explained(sample, values).value
     doubt = np.clip(np.minimum(unexplained, 1 - found.value), 0.0, 1.0) / 2 * ((values.shape[1] <= room) | ~is_whole)
-    shares = found.allowing(doubt, of_correlation(found.value, sample.accuracy.correlations))
+    shares = found.allowing(
+        doubt, of_correlation(found.value, np.maximum(sample.accuracy.correlations, sample.accuracy.unlearnt / 2))
+    )
     return Sources(list(groups), shares, [name for name, members in groups.items() if len(members) > room])
 
 
-def _explained(sample: Sample, values: Floats, room: int) -> Estimate:
+def made_of(sample: Sample, outputs: Floats) -> Flags:
+    """Which quantities are nearly a line in one of the outputs, or in all of them."""
+    centred = outputs - sample.weights @ outputs
+    sds = np.sqrt(sample.weights @ centred**2)
+    values = centred / np.where(sds > 0, sds, 1.0)
+    alone = (((sample.quantities.T * sample.weights) @ values) ** 2).max(axis=1, initial=0.0)
+    return np.maximum(alone, _explained(sample, values).value) > _NEARLY_ALL
+
+
+def _room(sample: Sample) -> int:
+    return int(min(sample.accuracy.effective // _DRAWS_A_TERM, _MOST_TERMS))
+
+
+def _explained(sample: Sample, values: Floats) -> Estimate:
     """R², less what so many terms would explain of anything."""
-    if values.shape[1] > room:
+    if values.shape[1] > (room := _room(sample)):
         values = values @ principal_axes(values * np.sqrt(sample.weights)[:, None], min(room // 2, _MOST_COMPONENTS))
     size = values.shape[1]
     moments = sample.replicates.moments(np.hstack([values, sample.quantities]))

@@ -1,19 +1,22 @@
 """The share of a quantity's variance that measuring further outputs would remove.
 
 It is that of the best linear use of the measurement (Goldstein and Wooff, Bayes Linear Statistics, 2007): exact for a
-Gaussian posterior, and otherwise no more than the true expected share.
+Gaussian posterior, and otherwise no more than the true expected share. An evident curve is added to it.
 """
 
+from functools import cached_property
+
 import numpy as np
+from scipy.special import chdtri
 
 from ubdask.arrays import Flags, Floats, Integers
 from ubdask.estimators.draws.baseline import Baseline
 from ubdask.estimators.explaining.jackknife import Estimate, jackknife
-from ubdask.estimators.explaining.sample import Sample, members_of
+from ubdask.estimators.explaining.sample import Sample, members_of, of_correlation
 
 _MOST_TOGETHER = 5
-# In standard errors of its root: a smaller gain from a curve may be chance.
-_EVIDENT = 3.0
+# A curve is a step function with so many draws on each step. Some gap has one by mere chance this often.
+_DRAWS_A_BIN, _BINS, _BY_CHANCE = 40, (3, 16), 1e-3
 
 
 def assumed_noise(baseline: Baseline, is_observed: Flags) -> tuple[Floats, dict[str, Flags]]:
@@ -45,20 +48,36 @@ class Candidates:
         replicates = self._replicates
         explained = replicates.covariances(quantity, self._values) ** 2 / self._variances
         found = jackknife(explained / replicates.variances(quantity)[:, None], not self._sample.is_matched)
-        return found.allowing((1 - self._noise) / self._sample.accuracy.effective)
+        # Blocks of a lattice agree with each other better than with the truth.
+        least = of_correlation(found.value, self._sample.accuracy.effective**-0.5)
+        return Estimate(found.value, np.maximum(found.error, least))
 
     def missed_by_a_line(self, quantity: Floats) -> Floats:
-        """The evident further share that a parabola in each measurement would remove."""
-        weights, values, noise = self._sample.weights, self._values, self._noise
-        squares = values**2
-        signal, skew = weights @ squares, weights @ (squares * values)
-        curve = squares - signal - skew * values
-        spread = weights @ curve**2 + noise * (4 * signal + 2 * noise + skew**2)
-        line = (weights * quantity) @ values
-        products = curve * (quantity[:, None] - line * values)
-        covariance = (weights * quantity) @ curve
-        chance = _EVIDENT**2 * (weights @ products**2) / self._sample.accuracy.effective
-        return np.where(covariance**2 > chance, covariance**2 / np.maximum(spread, 1e-300), 0.0)
+        """The evident further share that a curve in each measurement would remove: Pearson's correlation ratio of what
+        the line leaves.
+        """
+        weights, (measured, bins, count) = self._sample.weights, self._binned
+        left = quantity[:, None] - measured * ((weights * quantity) @ measured / (weights @ measured**2))
+        sums, masses = (np.bincount(bins.ravel(), each.ravel()) for each in (weights[:, None] * left, self._weights))
+        gains = (sums**2 / np.maximum(masses, 1e-300)).reshape(-1, count).sum(axis=1)
+        each = weights @ left**2 / self._sample.accuracy.effective
+        return np.where(gains > each * chdtri(count, _BY_CHANCE / len(gains)), gains - each * (count - 1), 0.0)
+
+    @property
+    def _weights(self) -> Floats:
+        return np.broadcast_to(self._sample.weights[:, None], self._values.shape)
+
+    @cached_property
+    def _binned(self) -> tuple[Floats, Integers, int]:
+        """A simulated measurement for each draw, its bin among those of all the gaps, and how many bins a gap has."""
+        weights, (rows, width) = self._sample.weights, self._values.shape
+        measured = self._values + np.random.default_rng(0).standard_normal((rows, 1)) * np.sqrt(self._noise)
+        count = int(np.clip(self._sample.accuracy.effective // _DRAWS_A_BIN, *_BINS))
+        order, bins = np.argsort(measured, axis=0), np.empty((rows, width), dtype=np.int64)
+        below = np.cumsum(weights[order], axis=0) - weights[order]
+        np.put_along_axis(bins, order, np.clip(below * count, 0, count - 1).astype(np.int64), axis=0)
+        bins[order[-1], np.arange(width)] = count - 1
+        return measured - weights @ measured, bins + count * np.arange(width), count
 
     def together(self, quantity: Floats, allowed: Flags) -> tuple[Integers, Estimate]:
         """Each next one is the best given those before it, and each share is of all so far.
