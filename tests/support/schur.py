@@ -6,6 +6,9 @@ import numpy as np
 from scipy import stats
 
 import ubdask
+from ubdask.estimators.draws import DrawRequest, take_draws
+from ubdask.problem.density.target import Target
+from ubdask.problem.problem import checked
 
 
 def _product(matrix, u):
@@ -70,3 +73,26 @@ class Schur:
         covariance = self.covariance(self.design)
         cross = (covariance @ self.forecast)[members]
         return cross @ np.linalg.solve(covariance[np.ix_(members, members)], cross) / self.variance(self.design)
+
+
+def explained(model, draws, seed=0):
+    """From exact and independent draws, with no run: so many of a `Schur`, or these columns of a problem's normals."""
+    if isinstance(model, Schur):
+        mean, covariance = model.gain(model.design) @ model.data, model.covariance(model.design)
+        u = np.random.default_rng(seed).multivariate_normal(mean, covariance, draws, method="cholesky")
+        model, draws = model.problem(), np.linalg.solve(np.linalg.cholesky(model.prior), u.T)
+    target = Target(checked(model), checked(model).check_theta(None))
+    picture = take_draws(target, _Given(draws), seed, DrawRequest(draws.shape[1], 10**6))
+    status = {"state": "finished", "problem": "exact", "method": "", "parameters": [], "theta": [], "seed": seed}
+    return ubdask.explain(ubdask.Result._of(status | {"reliable": True}, picture))
+
+
+class _Given:
+    def __init__(self, z):
+        self._z = z
+
+    def model(self, target):
+        return target
+
+    def posterior(self, target, seed, count):
+        return self._z, np.zeros(self._z.shape[1]), 0

@@ -8,14 +8,15 @@ from scipy.special import ndtri
 
 from ubdask.arrays import Flags, Floats, Integers
 from ubdask.problem.priors.base import Blocks, CorrelatedNormal, Independent, Prior
+from ubdask.problem.priors.cut import CutNormal
 
 # Nodes for the trapezoidal rule. Few are exact for a smooth prior, and many also serve a discrete one.
 _REACH, _FEWEST_NODES, _MOST_NODES = 5.0, 16, 256
 # A variance that owes this share to normals beyond so many sds is infinite, or might as well be.
 _FAR, _MOST_FROM_FAR = 3.5, 0.25
 _FEWEST_PAIRS, _MOST_PAIRS, _MOST_NUMBERS, _MOST_WHITENED = 32, 1024, 2**21, 512
-# Logarithms are taken if they take this much off the share of the variance that is due to asymmetry.
-_LEAST_GAIN = 1e-4
+# Logarithms are taken if they leave less than this of the share of the variance that is due to asymmetry.
+_LEFT_BY_LOGS = 0.1
 
 
 class _Block(NamedTuple):
@@ -28,7 +29,7 @@ class _Block(NamedTuple):
 
 
 class PriorSpread:
-    """An unknown `is_log` if its prior is more symmetric in log10. `error` is the relative error of `variance`."""
+    """An unknown `is_log` if its prior is nearly symmetric only in log10. `error` is the relative error of `variance`."""
 
     def __init__(self, prior: Prior):
         with np.errstate(all="ignore"):
@@ -89,5 +90,6 @@ def _deviations(prior: Prior, z: Floats, weights: Floats) -> tuple[Flags, Floats
     for scaled in (values, np.log10(values)):
         scales.append(root := (scaled - (scaled @ weights)[:, None]) * np.sqrt(weights))
         asymmetry.append(((root[:, :count] + root[:, count:]) ** 2).sum(axis=1) / (2 * (root**2).sum(axis=1)))
-    is_log = (asymmetry[1] < asymmetry[0] - _LEAST_GAIN) & (prior.support()[0] >= 0)
+    is_log = prior.is_log if isinstance(prior, CutNormal) else asymmetry[1] < _LEFT_BY_LOGS * asymmetry[0] - 1e-9
+    is_log = is_log.ravel() & (prior.support()[0] >= 0)
     return is_log, np.where(is_log[:, None], scales[1], scales[0])

@@ -17,6 +17,8 @@ from ubdask.estimators.explaining.sample import Sample
 
 # In standard errors of a residual variance. One that is this near the noise's may hide any prior variance.
 _RESOLUTION, _LEAST_SLACK = 2.0, 0.01
+# A parabola of a normal has this skewness, over the root of the share of its variance that no line explains.
+_SKEW_OF_BEND = 3 * np.sqrt(2)
 
 
 class _Regression(NamedTuple):
@@ -119,21 +121,27 @@ class Cavities:
     def _for_curvature(self, found: Floats, spans: list[tuple[Integers, Floats, Floats]]) -> Floats:
         """Leaving data out widens the posterior to where the draws say nothing, and curvature grows with the width.
 
-        It shows in what the regression leaves, and in any gap between the fit's variances and the draws' own.
+        It shows in the skewness, in what the regression leaves, and where the fit's variances are not the draws'.
         """
         sample, size, residual = self._sample, self._size, self._fits[0].residual
-        if not sample.normals.size:
-            return 0 * found
-        least = [np.linalg.eigvalsh(_slack_within(within, self._whole))[0] for _, _, within in spans]
-        slacks = np.maximum(np.append(self._slacks(self._whole), least), 1e-300)[:, None]
-        left = np.trace(residual[:size, :size]) / max(sample.leverages.sum(), 1e-300) + np.diag(residual)[size:]
-        drawn = jackknife(sample.replicates.variances(sample.quantities))
-        gap = np.maximum(np.abs(self._whole.variances - 1) - 3 * drawn.error, 0.0)
-        relative = np.minimum(np.sqrt(np.maximum(left, 0.0) / slacks), 1.0) / 2 + np.minimum(gap, 1.0)
-        share = np.clip(found[0], 0.0, 1.0 - 1e-12)
-        return relative * np.array(
-            [(share + np.sqrt(share) / 5) * (1 - share), np.hypot(found[1], np.sqrt(share / (1 - share)) / 2)]
-        )
+        share, shift = np.clip(found[0], 0.0, 1.0 - 1e-12), np.abs(found[1])
+        added = share / (1 - share)
+        skew = np.hypot(sample.weights @ sample.quantities**3, np.sqrt(6 / sample.accuracy.effective))
+        relative, everywhere = np.zeros_like(share), np.zeros_like(share)
+        if sample.normals.size:
+            least = [np.linalg.eigvalsh(_slack_within(within, self._whole))[0] for _, _, within in spans]
+            slacks = np.clip(np.append(self._slacks(self._whole), least), 1e-300, 1.0)[:, None]
+            informed = max(sample.leverages.sum(), 1e-300)
+            bend = np.sqrt(np.maximum(np.trace(residual[:size, :size]) / informed + np.diag(residual)[size:], 0.0))
+            drawn = jackknife(sample.replicates.variances(sample.quantities))
+            gap = np.clip(np.abs(self._whole.variances - 1) - 3 * drawn.error, 0.0, 1.0)
+            relative = np.minimum(bend / np.sqrt(slacks), 1.0) / 2 + gap
+            everywhere = bend * (1 - slacks) / (2 * max(informed, 1.0))
+            skew = np.minimum(skew, _SKEW_OF_BEND * bend + gap)
+        # Tilting a marginal changes its variance by its skewness times the shift, and widening it moves its mean.
+        of_variance = np.sqrt((relative * share) ** 2 + everywhere**2 + np.minimum(skew * shift, 1.0) ** 2)
+        reach = np.hypot(shift, np.sqrt(added))
+        return np.array([(1 - share) * of_variance, reach * np.hypot(relative, np.minimum(skew * reach / 2, 1.0))])
 
 
 def _slack_within(within: Floats, posterior: _Posterior) -> Floats:

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy import linalg
+from scipy.special import chdtri
 
 from ubdask.arrays import Json, plain
 from ubdask.estimators.draws.baseline import Baseline
@@ -16,15 +17,23 @@ _INFORMED = 0.5
 _DRAWS_A_DIRECTION = 16
 # Beside a combination's largest weight: what is listed, and what a second unknown needs for it to be a combination.
 _LEAST_WEIGHT, _LEAST_PARTNER, _MOST_COMBINATIONS = 0.05, 0.2, 8
-# In standard errors. Of many unknowns, some look narrowed by chance.
-_EVIDENT = 4.0
+# How often any one of the unknowns may look narrowed by chance.
+_BY_CHANCE = 0.05
+
+
+def by_chance(sample: Sample) -> float:
+    """A contraction that hardly any unknown would show if the data said nothing."""
+    count = sample.accuracy.effective
+    return float(1 - chdtri(count, 1 - _BY_CHANCE / sample.unknowns.shape[1]) / count)
 
 
 def contraction(sample: Sample, baseline: Baseline) -> Estimate:
     left = jackknife(sample.replicates.variances(sample.unknowns) / baseline.prior_variance, not sample.is_matched)
-    error = np.maximum(
-        left.error, left.value * np.maximum(sample.accuracy.variances, (2 / sample.accuracy.effective) ** 0.5)
-    )
+    # A variance's error shrinks with it, which would make one that is small by chance look sure.
+    is_sure = sample.is_matched | (1 - left.value > by_chance(sample))
+    scale = np.where(is_sure, left.value, np.maximum(left.value, 1.0))
+    relative = np.maximum(sample.accuracy.variances, np.sqrt(2 / sample.accuracy.effective))
+    error = np.maximum(left.error, scale * relative)
     return Estimate(1 - left.value, error).allowing(left.value * baseline.prior_error)
 
 
@@ -57,7 +66,7 @@ def confounded(sample: Sample, baseline: Baseline, found: Estimate, names: list[
     """
     chosen, own = baseline.combined.astype(np.int64), np.arange(len(baseline.combined))
     if len(chosen) < len(names):
-        own = own[found.value[chosen] > _EVIDENT * found.error[chosen]]
+        own = own[found.value[chosen] > by_chance(sample)]
     most = len(own) if sample.is_matched else int(sample.accuracy.effective // _DRAWS_A_DIRECTION)
     own = np.sort(own[np.argsort(-found.value[chosen[own]], kind="stable")[:most]])
     if len(own) < 2:

@@ -8,7 +8,7 @@ from ubdask.arrays import Flags, Floats, Integers, Json, plain
 from ubdask.estimators.draws.baseline import Baseline
 from ubdask.estimators.draws.weighted import WeightedDraws
 from ubdask.estimators.explaining.cavity import Cavities
-from ubdask.estimators.explaining.contraction import confounded, contraction, count_directions
+from ubdask.estimators.explaining.contraction import by_chance, confounded, contraction, count_directions
 from ubdask.estimators.explaining.influence import influence
 from ubdask.estimators.explaining.jackknife import Estimate
 from ubdask.estimators.explaining.sample import Accuracy, Sample, members_of, of_correlation
@@ -89,12 +89,11 @@ def _contraction(
             f"no contraction is given for {plural(lacking, 'unknown')} with no known, finite prior variance"
         )
     if not sample.is_matched:
-        chance = 2 * np.sqrt(np.log(len(names)) / sample.accuracy.effective)
-        warnings += _by_chance(min(chance, 1.0), "a contraction", plural(len(names), "unknown"))
+        warnings += _by_chance(by_chance(sample), "a contraction", plural(len(names), "unknown"))
     if directions["informed_directions"] is None:
         warnings.append("the draws are too few, or the directions too many, to count those that are informed")
     method = (
-        "1 less the draws' variance over the prior's, in log10 where the prior is more symmetric there. A direction "
+        "1 less the draws' variance over the prior's, in log10 where the prior is on that scale. A direction "
         "is informed if the data halve its variance, so one near that line may count or not. Confounded changes are "
         f"sought among the {plural(len(baseline.combined), 'unknown')} most narrowed, and only straight ones are found."
     )
@@ -150,8 +149,8 @@ def _worth(sample: Sample, baseline: Baseline, quantities: list[str], warnings: 
         warnings += _by_chance(chance, "a worth", plural(len(places), "output"))
     if curved:
         warnings.append(
-            f"some outputs bear on {_some(curved)} along a curve. Their worth allows for that roughly, but the best few "
-            "together are chosen and scored as if it were a line"
+            f"some outputs bear on {_some(curved)} along a curve. Their worth allows for that roughly, but the "
+            "best few together are chosen and scored as if it were a line"
         )
     if "none" in sources and sources["none"].any():
         warnings.append("the likelihood does not give the noise's size, so the worth is that of exact measurements")
