@@ -96,7 +96,7 @@ def describe_baseline(target: Target, z: Floats, u: Floats, outputs: Floats, wei
 
 
 def on_scale(u: Floats, is_log: Flags) -> Floats:
-    return np.log10(u, out=u.copy(), where=is_log) if is_log.any() else u
+    return np.log10(np.maximum(u, 1e-300), out=u.copy(), where=is_log) if is_log.any() else u
 
 
 def _short(values: Floats | Flags) -> Floats:

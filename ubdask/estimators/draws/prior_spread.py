@@ -29,7 +29,7 @@ class _Block(NamedTuple):
 
 
 class PriorSpread:
-    """An unknown `is_log` if its prior is nearly symmetric only in log10. `error` is the relative error of `variance`."""
+    """An unknown `is_log` if its prior is nearly symmetric only in log10. The `error` of `variance` is relative."""
 
     def __init__(self, prior: Prior):
         with np.errstate(all="ignore"):
@@ -56,7 +56,7 @@ def _blocks(prior: Prior) -> Iterator[_Block]:
             yield from _blocks(block)
     elif isinstance(prior, CorrelatedNormal):
         yield _Block(none > 0, np.einsum("ij,ij->i", prior.factor, prior.factor), none, prior.factor)
-    elif isinstance(prior, Independent):
+    elif isinstance(prior, Independent) or (isinstance(prior, CutNormal) and prior.is_independent):
         count = int(np.clip(_MOST_NUMBERS // (8 * prior.size), _FEWEST_NODES, _MOST_NODES))
         nodes = _REACH * (np.arange(count) + 0.5) / count
         is_log, root = _deviations(prior, np.tile(nodes, (prior.size, 1)), np.exp(-(nodes**2) / 2))
@@ -91,5 +91,5 @@ def _deviations(prior: Prior, z: Floats, weights: Floats) -> tuple[Flags, Floats
         scales.append(root := (scaled - (scaled @ weights)[:, None]) * np.sqrt(weights))
         asymmetry.append(((root[:, :count] + root[:, count:]) ** 2).sum(axis=1) / (2 * (root**2).sum(axis=1)))
     is_log = prior.is_log if isinstance(prior, CutNormal) else asymmetry[1] < _LEFT_BY_LOGS * asymmetry[0] - 1e-9
-    is_log = is_log.ravel() & (prior.support()[0] >= 0)
+    is_log = is_log & (prior.support()[0] >= 0)
     return is_log, np.where(is_log[:, None], scales[1], scales[0])

@@ -112,7 +112,7 @@ class Cavities:
         added, shifts = [steps * cross], [-steps * pulls[:, None]]
         for members, basis, within in spans:
             own = within @ posterior.cross
-            steps = np.linalg.solve(_slack_within(within, posterior), own)
+            steps = np.linalg.solve(_slack_within(within, posterior), own).astype(float)
             added.append((steps * own).sum(axis=0))
             shifts.append(-pulls[members] @ basis @ steps)
         more = np.vstack(added)

@@ -88,7 +88,7 @@ def _contraction(
         warnings.append(
             f"no contraction is given for {plural(lacking, 'unknown')} with no known, finite prior variance"
         )
-    if not sample.is_matched:
+    if not sample.is_matched and len(names) > 1:
         warnings += _by_chance(by_chance(sample), "a contraction", plural(len(names), "unknown"))
     if directions["informed_directions"] is None:
         warnings.append("the draws are too few, or the directions too many, to count those that are informed")

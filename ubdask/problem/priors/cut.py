@@ -55,6 +55,14 @@ class CutNormal(Prior):
         self._within = ndtr(self._upper) - ndtr(self._lower)
         self.has_density = all(len(link.drivers) == len(link.rows) for link in links)
 
+    @property
+    def is_log(self) -> Flags:
+        return self._is_log
+
+    @property
+    def is_independent(self) -> bool:
+        return not self._links
+
     def _standardised(self, u: Floats) -> Floats:
         return (on_scale(np.clip(u, *self._bounds), self._is_log) - self._centres) / self._sds
 

@@ -54,7 +54,7 @@ class Explanation:
         if found["informed_directions"] is not None:
             lines.append(f"The data inform {plural(found['informed_directions'], 'direction')} among {size}.")
         if found["degrees_of_freedom"] is not None:
-            freedom = f"{found['degrees_of_freedom']:.1f} ± {found['degrees_of_freedom_se']:.1f}"
+            freedom = f"{found['degrees_of_freedom']:.1f} ± {max(found['degrees_of_freedom_se'], 0.1):.1f}"
             lines.append(f"They are worth {freedom} exact measurements (degrees of freedom for signal).")
         return lines
 
