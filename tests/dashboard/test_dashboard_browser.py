@@ -21,6 +21,7 @@ from tests.support.browsing import (
 )
 from tests.support.processes import StockCluster, free_port, kill_tree, ubdask_cli, wait_until
 from ubdask.dashboard.charts import make_charts
+from ubdask.dashboard.explanation_charts import explanation_charts
 from ubdask.wording import with_error, with_spread
 
 pytestmark = pytest.mark.system
@@ -83,7 +84,7 @@ def test_the_tab_follows_an_estimate_and_then_a_fit_on_a_stock_scheduler(browser
 def test_the_report_needs_no_network(browser):
     result = ubdask.fit(oddly_named_problem(), steps=12, seed=1, store="odd.zarr")
     assert ubdask_cli("report", "odd.zarr", "--output", "page.html").returncode == 0
-    charts = make_charts(ubdask.open_run("odd.zarr")._snapshot())
+    charts = make_charts(ubdask.open_run("odd.zarr")._snapshot()) | explanation_charts(ubdask.explain("odd.zarr"))
     address = Path("page.html").resolve().as_uri()
     with Tab(browser, address, offline=True) as tab:
         wait_until(lambda: last_plotted(tab.page) == 12)

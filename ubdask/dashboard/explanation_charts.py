@@ -3,7 +3,7 @@
 import numpy as np
 
 from ubdask.arrays import Json
-from ubdask.dashboard.marks import BLUE, GREEN, ORANGE, SHORT_LABEL, Chart, Mark, Rows, plain_label, without_empty
+from ubdask.dashboard.marks import BLUE, GREEN, GREY, ORANGE, SHORT_LABEL, Chart, Mark, Rows, plain_label, without_empty
 from ubdask.runs.summary.explanation import MOST_QUANTITIES, Explanation, largest_first
 
 _MOST_DOTS, _MOST_POINTS = 100, 2000
@@ -31,7 +31,8 @@ def _shares(part: Json, colour: str) -> list[Mark]:
     shown = np.sort([*ranked[:half], *ranked[half :: len(ranked) // half + 1]]).astype(int).tolist()
     x = [part["index"][at] for at in shown] if "index" in part else shown
     y, errors = ([part[key][at] for at in shown] for key in ("share", "share_se"))
+    zero = Mark("guide", x[:1] + x[-1:], [0.0] * (2 if x else 0), GREY)
     if len(shown) > _MOST_DOTS:
-        return [Mark("cloud", x, y, colour)]
+        return [zero, Mark("cloud", x, y, colour)]
     ends = [[share - (error or 0.0), share + (error or 0.0)] for share, error in zip(y, errors, strict=True)]
-    return [Mark("band", [[at, at] for at in x], ends, colour), Mark("dots", x, y, colour)]
+    return [zero, Mark("band", [[at, at] for at in x], ends, colour), Mark("dots", x, y, colour)]

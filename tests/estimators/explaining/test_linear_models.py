@@ -51,6 +51,19 @@ def test_a_run_of_a_linear_model_agrees_with_the_closed_form(unknowns, observati
     assert sum(miss > 0.05 for miss in misses(found, right).values()) >= 4
 
 
+@pytest.mark.system
+def test_with_fewer_solves_than_unknowns_a_forecast_is_explained_and_a_sum_of_unknowns_is_warned_of():
+    right = Schur.random(400, 20, 10, 1.0)
+    right.gaps[-1] = right.forecast
+    quantities = {"q": lambda u, predicted: predicted[:, -1], "sum": lambda u: u @ right.forecast}
+    found = ubdask.explain(ubdask.estimate(right.problem(quantities=quantities), solves=300, seed=1))
+    exact = [right.worth([gap]) for gap in range(10)]
+    assert found.worth["q"]["share"] == pytest.approx(exact, abs=0.05) != found.worth["sum"]["share"]
+    assert found.influence["q"]["share"] == pytest.approx([right.influence(at) for at in range(20)], abs=0.05)
+    assert (abs(np.subtract(found.worth["sum"]["share"], exact)) < 3 * np.array(found.worth["sum"]["share_se"])).all()
+    assert any("worth and influence for sum," in warning for warning in found.warnings)
+
+
 def test_the_best_few_are_greedy_and_a_twin_of_the_first_is_not_the_second():
     right = Schur.random(8, 2, 6, 0.05)
     first = np.argmax([right.worth([gap]) for gap in range(6)])
