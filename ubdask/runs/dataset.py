@@ -73,11 +73,8 @@ def to_dataset(reader: StoreReader, result: Result) -> xarray.Dataset:
             variables[prefix + name] = (dimension, "parameter")[: values.ndim], values
     if draws := weighted_draws(reader):
         fields |= {"draw_level": draws.level, "draw_outputs_from": draws.source}
-        # Predicted gaps are outputs, and no observations.
-        has_gaps = "observed" in variables and draws.outputs.shape[1] != len(variables["observed"][1])
-        across = _ACROSS_DRAWS | ({"outputs": "draw_output"} if has_gaps else {})
         for name, values in draws._replace(normals=draws.normals[:, :0]).columns.items():
-            variables[f"draw_{name}"] = (WEIGHTED_DRAW, across.get(name))[: values.ndim], values
+            variables[f"draw_{name}"] = (WEIGHTED_DRAW, _ACROSS_DRAWS.get(name))[: values.ndim], values
     no_values = np.zeros((len(variables["cost"][1]), len(problem["parameters"])))
     variables.setdefault("value", (("sample", "parameter"), no_values))
     labels = {

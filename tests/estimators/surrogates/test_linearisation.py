@@ -138,8 +138,27 @@ def test_a_few_dominant_unknowns_are_learnt_from_fewer_solves_than_unknowns(domi
     gain = np.linalg.solve(design.T @ design + np.eye(24) / 25, design.T)
     mean, sd = data @ gain, np.sqrt(1 - (design.T * gain).sum(axis=0))
     z = (result.posterior_mean - mean) / result.posterior_mean_se
-    assert result.approximate and np.abs(z).max() < 4.5 < np.abs(mean / result.posterior_mean_se).max()
+    limit = stats.t.isf(1e-3 / len(z), 20)  # each error is from 20 replicates
+    assert result.approximate and np.abs(z).max() < limit < np.abs(mean / result.posterior_mean_se).max()
+    assert benchmark.rms(z) < 1.3
     assert np.abs(np.log(result.posterior_sd / sd)).max() < 0.3
+
+
+@pytest.mark.system
+@pytest.mark.parametrize("seed", range(3))
+def test_a_quantity_of_many_unknowns_whose_slope_is_not_learnt_has_that_in_its_error(seed):
+    case = linear(800, seed=seed)
+    quantities = {"sum": lambda u: u @ case.matrix[-1], "first": lambda u: u[:, 0]}
+    problem = ubdask.Problem(
+        lambda u: case.forward(u)[:, :-3], case.prior(), case.data, quantities=quantities, exact=True
+    )
+    result, right = ubdask.estimate(problem, case.noise**-2, solves=240, seed=1), case.exact()
+    miss = abs(result.quantities["sum"] - right.forecast_mean[-1])
+    assert result.quantities_sd["sum"] > 2 * right.forecast_sd[-1]
+    if result.rough:
+        assert "combines many unknowns" in result.warnings[0]
+    else:
+        assert miss < 3 * result.quantities_se["sum"] and result.quantities_se["first"] < 0.15
 
 
 def test_failed_solves_are_named():

@@ -1,12 +1,14 @@
-"""Where fresh solves show that a linearisation's posterior is wrong, by importance sampling.
+"""Where the solves show that a linearisation's posterior is wrong. Each check gives a row of misses for the means, and
+one for the sds, with a column for each unknown and then quantity.
 
-If their weights are too uneven they are tempered. The draws then move only part of the way to the true posterior, which
-still shows which numbers are off.
+Importance sampling shows the effect of curvature. If its weights are too uneven they are tempered. The draws then move
+only part of the way to the true posterior, which still shows which numbers are off. And a number that moves with the
+residuals depends on a slope that has not been learnt.
 """
 
 import numpy as np
 
-from ubdask.arrays import Floats
+from ubdask.arrays import Floats, Integers
 from ubdask.estimators.outputs import effective_share, normalise
 from ubdask.estimators.surrogates.linear.checks import Weighted
 from ubdask.estimators.surrogates.linear.history import Fit, Record
@@ -15,6 +17,8 @@ from ubdask.problem.density.target import Target
 
 # So many effective draws give a mean to about a seventh of an sd. Fewer serve if they are a quarter of all.
 _EFFECTIVE, _LEAST_SHARE, _FEWEST_DRAWS = 50, 0.25, 32
+# Draws that are compared with their residuals: enough for a correlation to 0.04, and few enough for the memory.
+_MOST_COMPARED = 600
 _TEMPERATURES = np.geomspace(1, 1e-6, 100)
 # A gap of so many errors may be chance. Tempered weights show about this share of a miss, on skewed test problems.
 _BY_CHANCE, _SHOWN_IF_TEMPERED = 2.0, 0.65
@@ -37,16 +41,43 @@ def _tempered(log_weights: Floats) -> tuple[Floats, float]:
     return weights[at], float(_TEMPERATURES[at])
 
 
-def evident_misses(record: Record, fit: Fit, fresh: Weighted, mean: Floats, sd: Floats) -> Floats:
-    """A row for the means and one for the sds: how far the weighted draws put each elsewhere, beyond their noise."""
+def _guessed(record: Record, fit: Fit, entries: Integers) -> Floats:
+    """The outputs at these draws as the linearisation gives them, without a sight of their own solves."""
+    linear, link = fit.linear, fit.linear.space.link
+    values = link(record.outputs(entries)) - linear.regression.left_out[np.searchsorted(fit.entries, entries)]
+    return link.undo(values + linear.residuals_after(linear.laplace.pull))
+
+
+def _beyond_chance(gaps: Floats, noise: Floats, unknowns: int) -> Floats:
+    """Of many unknowns, some are far off by chance."""
+    chance = np.where(np.arange(gaps.shape[-1]) < unknowns, np.sqrt(_BY_CHANCE**2 + 2 * np.log(unknowns)), _BY_CHANCE)
+    return np.sqrt(np.maximum(np.nan_to_num(gaps**2 - (chance * noise) ** 2), 0.0))
+
+
+def _by_residuals(record: Record, fit: Fit) -> Floats:
+    """What the data would say of each number through its covariance with the residuals."""
+    linear, entries = fit.linear, fit.entries[np.isin(record.history.rounds[fit.entries], fit.rounds)][-_MOST_COMPARED:]
+    values = unknowns_and_quantities(linear.target, np.array(record.inputs(entries)), _guessed(record, fit, entries))
+    values -= values.mean(axis=0)
+    left = linear.space.components(linear.regression.left_out[np.searchsorted(fit.entries, entries)])
+    left, count, size = left - left.mean(axis=0), len(entries), linear.target.problem.unknowns
+    covariances, sd = left.T @ values / count, np.sqrt(np.einsum("nk,nk->k", values, values) / count)
+    shifts, noise = linear.laplace.pull @ covariances, sd * np.std(left @ linear.laplace.pull) / np.sqrt(count)
+    # Chance alone explains a share of the variance that is about a χ² over the count.
+    freedom = max(float(np.trace(linear.laplace.gain @ left.T @ left)) / count, 1e-12)
+    shares = np.einsum("ak,ak->k", linear.laplace.gain @ covariances, covariances) / (sd**2 + 1e-300) - freedom / count
+    shares = np.minimum(_beyond_chance(shares, 2 * np.full(len(sd), np.sqrt(2 * freedom) / count), size), 1.0)
+    shifts = np.where(shares > 0, np.hypot(shifts, noise), _beyond_chance(shifts, noise, size))
+    return np.array([shifts, sd * (1 - np.sqrt(1 - shares))])
+
+
+def _by_weights(record: Record, fit: Fit, fresh: Weighted, mean: Floats, sd: Floats) -> Floats:
     if np.isfinite(fresh.log_weights).sum() < _FEWEST_DRAWS:
         return np.zeros((2, len(mean)))
     linear, (weights, temperature) = fit.linear, _tempered(fresh.log_weights)
     u, outputs, size = np.array(record.inputs(fresh.entries)), fresh.outputs, linear.target.problem.unknowns
     if temperature < 1:  # the solved outputs do not yet fit the data, so only the unknowns are weighed
-        link, left_out = linear.space.link, linear.regression.left_out[np.searchsorted(fit.entries, fresh.entries)]
-        guessed = link(record.outputs(fresh.entries)) - left_out
-        outputs = link.undo(guessed + linear.residuals_after(linear.laplace.pull))
+        outputs = _guessed(record, fit, fresh.entries)
     squares = unknowns_and_quantities(linear.target, u, outputs)
     squares -= (own_mean := weights @ squares)
     squares **= 2
@@ -58,7 +89,10 @@ def evident_misses(record: Record, fit: Fit, fresh: Weighted, mean: Floats, sd: 
     gaps = np.array([own_mean - mean, own_sd - sd])
     if temperature < 1:
         gaps[1, size:] = 0.0
-    # Of many unknowns, some are far off by chance.
-    chance = np.where(np.arange(len(mean)) < size, np.sqrt(_BY_CHANCE**2 + 2 * np.log(size)), _BY_CHANCE)
-    excess = gaps**2 - (chance * np.maximum([mean_noise, sd_noise], least_noise)) ** 2
-    return np.sqrt(np.maximum(np.nan_to_num(excess), 0.0)) / (1 if temperature == 1 else _SHOWN_IF_TEMPERED)
+    excess = _beyond_chance(gaps, np.maximum([mean_noise, sd_noise], least_noise), size)
+    return excess / (1 if temperature == 1 else _SHOWN_IF_TEMPERED)
+
+
+def evident_misses(record: Record, fit: Fit, fresh: Weighted, mean: Floats, sd: Floats) -> Floats:
+    """Beyond the checks' own noise."""
+    return np.maximum(_by_weights(record, fit, fresh, mean, sd), _by_residuals(record, fit))

@@ -26,7 +26,10 @@ NOT_UNBIASED = (
     "this answer is approximate, not unbiased: it comes from a linearisation of the model. Its errors include an "
     "estimate of what that costs"
 )
-TOO_UNSURE = "the model is too far from linear for these solves: the answer's errors are nearly its sds"
+TOO_UNSURE = (
+    "the answer's errors are nearly its sds: the solves are too few, or the model is too far from linear. A quantity "
+    "that combines many unknowns does better as one of the model's outputs"
+)
 
 
 @dataclass(frozen=True)
