@@ -158,7 +158,7 @@ def test_a_quantity_of_many_unknowns_whose_slope_is_not_learnt_has_that_in_its_e
     if result.rough:
         assert "combines many unknowns" in result.warnings[0]
     else:
-        assert miss < 3 * result.quantities_se["sum"] and result.quantities_se["first"] < 0.15
+        assert miss < 3 * result.quantities_se["sum"] and result.quantities_se["first"] < result.quantities_se["sum"]
 
 
 def test_failed_solves_are_named():
