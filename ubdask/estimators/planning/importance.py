@@ -6,19 +6,21 @@ with the depth P to remove the bias of normalising the weights.
 
 import numpy as np
 
-from ubdask.estimators.interface import Goal
+from ubdask.estimators.interface import LEAST_SAMPLES, Goal
 from ubdask.estimators.laws import ALWAYS_ZERO, depth_law
-from ubdask.estimators.outputs import Layout, effective_share, hyperprior_outputs, normalise
+from ubdask.estimators.outputs import Layout, hyperprior_outputs
 from ubdask.estimators.pilot_moments import PilotMoments
-from ubdask.estimators.sampling.allowances import Damping, HeavyWeights
+from ubdask.estimators.sampling.allowances import Damping
 from ubdask.estimators.sampling.plan import UnbiasedPlan
 from ubdask.estimators.smc.islands import Recipe
-from ubdask.estimators.smc.weight_diagnostics import WeightDiagnostics
 from ubdask.estimators.surrogates.learning import PROPOSED_PARTICLES, Proposed
 from ubdask.problem.density.target import Target
 
-# The learner's answer is about as good as this many particles with even weights. P has little left to add.
-_DAMPING, _DEPTH_CHANCE = 256.0, 1 / 16
+# In particles: more than a run has in all, so that it is linear in the weights. Undoing a smaller damping would take
+# deep samples that are rare and wild. `Damping` allows for what is left.
+_DAMPING, _DEPTH_CHANCE = 4096.0, 1 / 16
+# Islands grow to the usual size, as far as so many solves for each particle still leave enough samples.
+_MOST_PARTICLES, _SPARE_SOLVES = 32, 1.6
 
 
 def plan_on_proposal(target: Target, proposed: Proposed, goal: Goal) -> UnbiasedPlan:
@@ -28,9 +30,9 @@ def plan_on_proposal(target: Target, proposed: Proposed, goal: Goal) -> Unbiased
     scales[layout.gradient], scales[layout.log_evidence] = np.sqrt(information), 1.0
     scales[np.r_[layout.mean, layout.quantities]] = proposed.sds
     moments = PilotMoments(typical, scales, np.diag(information), 0 * information, True)
-    masses, log_mean = normalise(proposed.log_weights)
-    seen = WeightDiagnostics.of(float(log_mean), proposed.log_weights, masses, float(effective_share(masses)))
-    recipe = Recipe(proposed.proposal, (), goal.options.get("island_size", PROPOSED_PARTICLES))
+    affordable = (goal.solves or 0) / (_SPARE_SOLVES * LEAST_SAMPLES)
+    particles = 2 ** int(np.log2(np.clip(affordable, PROPOSED_PARTICLES, _MOST_PARTICLES)))
+    recipe = Recipe(proposed.proposal, (), goal.options.get("island_size", particles))
     return UnbiasedPlan(
         theta=proposed.theta,
         base_level=proposed.state.first,
@@ -49,6 +51,6 @@ def plan_on_proposal(target: Target, proposed: Proposed, goal: Goal) -> Unbiased
         expected=0 * typical[None],
         expected_ratio=0.0,
         scales=moments.all_scales(layout),
-        allowances=(HeavyWeights(seen.weights, seen.masses), Damping()),
+        allowances=(Damping(),),
         damping=_DAMPING,
     )

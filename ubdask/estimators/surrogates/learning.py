@@ -23,7 +23,7 @@ EXPLORING, ABANDONED = "exploring on an emulator", "going on without an emulator
 WITHOUT_SURROGATE = 2500
 # With more solves than this, a quick solver gives a smaller error in less time than an emulator does.
 SCARCE_SOLVES = 20_000
-# In an island that is drawn from a learner's own proposal: few, so that a small budget still makes many samples.
+# The fewest in an island that is drawn from a learner's own proposal, so that a small budget still makes many samples.
 PROPOSED_PARTICLES = 4
 
 
@@ -110,17 +110,13 @@ class Learnt(NamedTuple):
 
 
 class Proposed(NamedTuple):
-    """A proposal at `theta`, with a guess at a sample's outputs and at the `sds` of the unknowns and quantities.
-
-    `log_weights` are the importance weights of some draws like its own.
-    """
+    """A proposal at `theta`, with a guess at a sample's outputs and at the `sds` of the unknowns and quantities."""
 
     state: Learning
     theta: Floats
     proposal: Mixture
     typical: Floats
     sds: Floats
-    log_weights: Floats
 
 
 class Learner(ABC):

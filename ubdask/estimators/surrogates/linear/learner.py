@@ -116,7 +116,7 @@ def _ready(
     if goal.solves and budget.can_do_without(problem, goal.solves):  # the pilot's own proposals are better
         return None
     found = answer(record, fit, random)
-    return Proposed(state, state.best, linear.proposal(), found.outputs, found.sds, log_weights)
+    return Proposed(state, state.best, linear.proposal(), found.outputs, found.sds)
 
 
 def _asking(

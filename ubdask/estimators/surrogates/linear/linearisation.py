@@ -21,8 +21,9 @@ from ubdask.problem.density.target import Target, log_hyperprior
 _PRIOR_PASSES, _PRIOR_DRAWS, _SLOPE_DRAWS = 4, 256, 16
 # In unconstrained coordinates. A round's residuals belong to the θ that it was drawn at, so θ moves no further in one.
 _REACH_OF_ROUND = 4.0
-# The proposal's tails, and its share for the prior. More would cost weight in each of many informed directions.
-_TAIL_WEIGHT, _SHARE_OF_PRIOR = 0.1, 0.02
+# The proposal's components count the residuals' covariance so many times. Twice is best for normal residuals, and real
+# ones have heavier tails. The last share is the prior's. Heavier tails would cost weight in each informed direction.
+_INFLATIONS, _SHARES, _TAIL_WEIGHT = (2, 6), (0.68, 0.3, 0.02), 0.1
 
 
 class Normals(NamedTuple):
@@ -172,13 +173,11 @@ class Linearisation:
         return self.at_theta(constrain(parameters, best)[0])
 
     def proposal(self) -> Mixture:
-        """Weights have the least variance if the residuals' covariance counts twice."""
-        return self.with_residuals(self.bias + np.sqrt(2) * (self.residuals - self.bias))._mixture()
-
-    def _mixture(self) -> Mixture:
         directions = spectrum(self.slopes.T)[0]
         rotation = Rotation.onto(np.linalg.qr(directions)[0])
-        slopes = rotation.undo(self.slopes.T)[: directions.shape[1]]
-        covariance = np.asarray(np.linalg.inv(np.eye(len(slopes)) + slopes @ self.precision @ slopes.T), float)
-        shapes = Shapes.straight((slopes @ self.laplace.pull)[None], root_of(covariance)[None])
-        return Mixture(rotation, np.array([1 - _SHARE_OF_PRIOR, _SHARE_OF_PRIOR]), shapes, _TAIL_WEIGHT)
+        slopes, means, roots = rotation.undo(self.slopes.T)[: directions.shape[1]], [], []
+        for times in _INFLATIONS:
+            wider = self.with_residuals(self.bias + np.sqrt(times) * (self.residuals - self.bias))
+            means.append(slopes @ wider.laplace.pull)
+            roots.append(root_of(np.linalg.pinv(np.eye(len(slopes)) + slopes @ wider.precision @ slopes.T)))
+        return Mixture(rotation, np.array(_SHARES), Shapes.straight(np.array(means), np.array(roots)), _TAIL_WEIGHT)
