@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import ubdask
 from tests.estimators.test_kinks import offset_derivatives, with_offset
@@ -81,3 +82,19 @@ def test_format_5_keeps_weighted_draws_and_the_solves_of_a_run_with_no_learner()
     assert not before.samples and len(StoreReader("kept.zarr").table("solves")["level"]) == before.solves > 0
     after = ubdask.resume("kept.zarr", samples=300)
     assert after.rounds is None and after.gradient == pytest.approx(exact.toy().at(2.0)["gradient"], abs=0.02)
+
+
+def wide():
+    """Of its 33 unknowns the data see one, so that the posterior is an integral over that."""
+    return ubdask.Problem(lambda u: np.sinh(u[:, :1]) * [1, 0.5], stats.norm(np.zeros(33)), [1.0, 0.2], exact=True)
+
+
+@pytest.mark.system
+@pytest.mark.parametrize("name", ["linearised", "proposed"])
+def test_format_5_has_linearisations_that_go_on_to_a_reliable_result(name):
+    zipfile.ZipFile(ARCHIVES[4]).extractall()
+    assert ubdask.open_run(f"{name}.zarr").status().approximate
+    result, z = ubdask.resume(f"{name}.zarr", wide(), solves=2000), np.linspace(-6, 6, 2001)
+    density = stats.norm.pdf(z) * stats.norm.pdf(np.sinh(z), 1, 0.5) * stats.norm.pdf(np.sinh(z) / 2, 0.2, 0.5)
+    assert result.reliable
+    assert abs(result.posterior_mean[0] - density @ z / density.sum()) < 4 * result.posterior_mean_se[0] < 0.2
