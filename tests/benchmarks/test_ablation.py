@@ -10,7 +10,7 @@ def test_each_mechanism_names_a_function_and_problems():
     assert all(callable(getattr(one.module, one.name)) and PROBLEMS[one.problems] for one in MECHANISMS.values())
 
 
-@pytest.mark.system
+@pytest.mark.long
 def test_only_a_run_that_reaches_a_mechanism_changes_without_it():
     run = PROBLEMS["edges"][0]
     usual, reached = with_everything(run, MECHANISMS)

@@ -55,6 +55,7 @@ def write_model(folder, size=0.1, top="", inside=""):
     return ubdask.load_problem(f"{folder / 'model.py'}:problem")
 
 
+@pytest.mark.system
 def test_a_lambda(client):
     assert_same_on_workers(decay.problem(forward=lambda u, level: decay.forward(u, level)), client)
 
@@ -82,6 +83,7 @@ def test_a_model_defined_in_a_notebook(client, monkeypatch):
     assert_same_on_workers(run_cell(monkeypatch, MODEL.format(top=top, inside="", error="mesh.error(level)")), client)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("where", ["top", "inside"])
 def test_a_notebook_that_imports_a_file_beside_it(client, monkeypatch, tmp_path, where):
     (tmp_path / "mesh_error.py").write_text(SIBLING.format(size=0.1))

@@ -18,6 +18,7 @@ def is_calibrated(misses):
     return least < np.square(misses).sum() < most
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(
     ("name", "theta", "samples"), [("elliptic", 0.3, 256), pytest.param("toy", 2.0, 256, marks=pytest.mark.system)]
 )

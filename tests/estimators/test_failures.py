@@ -50,6 +50,7 @@ def about(result, words):
     return [warning for warning in result.warnings if words in warning]
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("raises", [False, True])
 def test_a_run_goes_on_past_failures_of_no_weight_and_says_so(raises):
     result = ubdask.estimate(failing_where(starts_low, raises), THETA, samples=300, seed=1)
@@ -62,6 +63,7 @@ def test_raise_still_stops_at_a_failure_of_no_weight():
         ubdask.estimate(failing_where(starts_low, on_failure="raise"), THETA, samples=300, seed=1)
 
 
+@pytest.mark.system
 def test_the_mass_that_failures_leave_out_is_measured_and_is_in_the_error_bar():
     edge = 1.6
     cut = decay.exact(ranges=[(edge, 5), (0.5, 2)]).at(THETA)
@@ -107,10 +109,20 @@ def test_a_better_fit_that_lies_wholly_where_solves_fail_stops_the_run():
 
 @pytest.mark.system
 def test_a_plate_with_no_solution_far_out_in_its_prior_needs_no_option():
-    """The answers are by importance sampling, with 131,072 Sobol points on level 9."""
-    result = ubdask.estimate(dear.hot_plate().problem(), 1e4, samples=300, seed=2)
+    """The answers are by importance sampling, with 131,072 Sobol points on level 9. Few runs meet a failure."""
+    plate, failures = dear.hot_plate(), []
+
+    def forward(u, level):
+        predicted = plate.solver(u, level)
+        failures[-1] |= bool(np.isnan(predicted).any())
+        return predicted
+
     answer = {"log_evidence": 34.87328, "posterior_mean": [1.15623, 0.68178, 3.51952]}
-    assert result.reliable and about(result, "failed") and largest_z(result, answer, list(answer)) < 4
+    for seed in range(6):
+        failures.append(False)
+        result = ubdask.estimate(plate._replace(solver=forward).problem(), 1e4, samples=300, seed=seed)
+        assert result.reliable and largest_z(result, answer, list(answer)) < 4
+        assert bool(about(result, "failed")) == failures[-1]
 
 
 def test_a_fit_goes_on_past_failures_of_no_weight():

@@ -4,20 +4,22 @@ import pytest
 
 from benchmarks.problems.generated import generate
 from benchmarks.problems.uneven import jumping, uneven
-from tests.support.families import CRIPPLED, assert_calibrated, trials, wrong
+from benchmarks.trials import WRONG
+from tests.support.families import CRIPPLED, assert_calibrated, trials
 
 system = pytest.mark.system
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(
     ("make", "seeds", "settings", "least_reliable"),
     [
         pytest.param(uneven, range(12), {"samples": 256}, 8, id="uneven levels"),
         pytest.param(
             uneven,
-            (0, 1, 2, 12059, 13010),
+            (*range(8), 12059, 13010),
             {"solves": 600, "tolerance": 1.0},
-            4,
+            7,
             id="uneven levels, emulated",
             marks=system,
         ),
@@ -27,4 +29,4 @@ system = pytest.mark.system
 )
 def test_reliable_runs_are_right(make, seeds, settings, least_reliable):
     assert_calibrated(trials(make, seeds, **settings), least_reliable)
-    assert any(wrong(trials(make, [seed], CRIPPLED, **settings)) for seed in seeds[::-1])
+    assert any(trials(make, [seed], CRIPPLED, **settings)[0].worst > WRONG for seed in seeds[::-1])

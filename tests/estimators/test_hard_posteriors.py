@@ -39,7 +39,7 @@ def test_it_is_right_and_a_crippled_pilot_is_wrong_and_flagged(make, theta):
     assert crippled.reliable is False and "could not fit a proposal" in crippled.warnings[0]
 
 
-@pytest.mark.system
+@pytest.mark.long
 def test_a_ridge_that_a_corrected_coarse_level_cuts_short_is_fitted_on_a_finer_one():
     """The affine discrepancy is fitted at the mode, and is far off at the ridge's end."""
     known = generate(62)
@@ -71,6 +71,7 @@ def test_a_pilot_that_is_given_leads_can_integrate_out():
     assert plan.recipe.conditional is not None and plan.alarms == ()
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(
     "name", ["two-decays", "enzyme", "theophylline", pytest.param("mirrored", marks=pytest.mark.long)]
 )
@@ -95,14 +96,16 @@ def test_an_unreliable_run_does_not_meet_its_tolerance_and_check_foresees_it():
 
 
 @pytest.mark.system
-def test_a_mode_that_only_the_samples_meet_raises_an_alarm_and_a_tolerance_run_mends_it():
-    problem, truth = problems.needle()
+@pytest.mark.parametrize(("slope", "fits_a_component"), [(4000, True), (100, False)])
+def test_a_mode_that_only_the_samples_meet_raises_an_alarm_and_a_tolerance_run_finds_it(slope, fits_a_component):
+    """With the small slope the mode ends in cliffs, far within the width that its curvature suggests."""
+    problem, truth = problems.needle(slope)
     flagged = ubdask.estimate(problem, 2.0, samples=60_000, seed=1, store="run.zarr")
     assert flagged.reliable is False and "times the usual evidence" in flagged.warnings[0]
 
     mended = ubdask.resume("run.zarr", problem, tolerance=1.0)
-    assert mended.reliable and exact.largest_z(mended, truth.at(2.0)) < 4
-    assert mended.first_sample >= 60_000 and f"from {mended.first_sample:,} on" in mended.warnings[0]
+    assert (mended.reliable or not fits_a_component) and exact.largest_z(mended, truth.at(2.0)) < 4
+    assert mended.first_sample >= 60_000 and f"from {mended.first_sample:,} on" in " ".join(mended.warnings)
     assert ubdask.open_run("run.zarr").to_xarray().sizes["sample"] == mended.samples
 
 
@@ -119,6 +122,7 @@ def bent_line(slope_factor):
     return problem, {"log_evidence": sum(part.posterior([9.0])[0] for part in parts)}
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(("slope_factor", "moves"), [(1, "Hamiltonian"), (-3, "pCN")])
 def test_islands_anneal_where_no_start_will_do_and_a_wrong_vjp_is_not_used(slope_factor, moves):
     problem, answer = bent_line(slope_factor)

@@ -17,6 +17,7 @@ def largest_miss(result, answer):
     return np.abs(np.concatenate(list(z_scores(result, answer).values()))).max()
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(
     "seed", [905, pytest.param(907, marks=pytest.mark.system)], ids=["amplitude and phase", "pulses"]
 )

@@ -26,6 +26,7 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
 
 
+@pytest.mark.system
 def test_the_ode_example_matches_quadrature_of_the_closed_form():
     problem, (u, logs) = example("ode"), grid((-0.4, 0.9), (-1.2, 2.6), points=200)
     most, half = np.exp(u[:, :1]), np.exp(u[:, 1:])

@@ -83,6 +83,7 @@ def test_an_exception_on_a_worker_reads_the_same(client):
         ubdask.estimate(problem(forward=forward), 40, samples=20_000, seed=1, client=client)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(
     "changes",
     [

@@ -137,6 +137,7 @@ def test_heat_needs_no_tuning():
     assert not result.warnings
 
 
+@pytest.mark.system
 def test_elliptic_with_64_modes_needs_no_tuning():
     """Mode k has amplitude 4^−k. Those beyond the tenth move no output by 1e-6, and keep their prior."""
     x, y = exact.shipped("elliptic")

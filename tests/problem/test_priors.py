@@ -70,6 +70,7 @@ def moving_support(top):
     return [stats.norm(2, 0.5), stats.uniform(0.5, top - 0.5)]
 
 
+@pytest.mark.system
 def test_a_support_that_depends_on_theta():
     """The control is what differentiating under the integral gives: it misses the moving end."""
 

@@ -122,6 +122,7 @@ def test_a_one_at_a_time_solver_that_is_given_rows_gets_the_hint():
         ubdask.estimate(problem(forward=forward), 40, seed=1)
 
 
+@pytest.mark.system
 def test_a_problem_at_both_limits_is_evaluated_in_pieces():
     sizes, precisions = [], np.linspace(1, 2, MAX_OBSERVATIONS)
 

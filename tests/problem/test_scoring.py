@@ -41,6 +41,7 @@ def hierarchy_answer(*theta):
     ).at(*theta)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("follows", [(), ("sd",), ("mean", "shape"), ("mean", "sd", "shape")])
 def test_every_choice_of_what_u_follows_has_the_same_mean(follows):
     theta = np.array([20, 2, 0.4, 0.9])

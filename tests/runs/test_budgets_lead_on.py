@@ -40,6 +40,7 @@ def test_a_solver_that_takes_long_to_set_up_each_level_gives_a_result_in_time(ru
     assert abs(result.log_evidence - right["log_evidence"]) < 4 * result.log_evidence_se < 1 and now[0] < 60
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("run", [ubdask.estimate, ubdask.fit])
 def test_solves_that_would_buy_nothing_are_left_unspent(run):
     random = np.random.default_rng(0)

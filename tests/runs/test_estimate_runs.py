@@ -112,6 +112,7 @@ def no_guesses(plan):
     return np.zeros((len(plan.level_law.probabilities) - 1, len(plan.fallback)))
 
 
+@pytest.mark.system
 def test_a_budget_ends_a_run_with_every_started_sample(client):
     ubdask.estimate("toy", samples=8, seed=1, store="a.zarr")  # a pilot that no clock has hurried
     result = ubdask.resume("a.zarr", budget="1s", samples=10**9, tolerance=1e-14, client=client)

@@ -32,6 +32,7 @@ def test_built_in_from_far_away(name, factor):
     assert result.warnings == []
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("name", NEAR)
 def test_the_first_step_is_already_at_the_maximum(name):
     """The control takes plain steps, which start where they are told to."""
@@ -54,8 +55,8 @@ def covered(results, best):
     return np.mean([np.abs(result.theta - best["theta"]) < 1.96 * np.array(result.theta_mc_se) for result in results])
 
 
+@pytest.mark.long
 @pytest.mark.timeout(1200)  # a hundred fits, on a machine that may be very busy
-@pytest.mark.system
 def test_monte_carlo_intervals_cover():
     problem = ubdask.load_problem("elliptic")
     assert (

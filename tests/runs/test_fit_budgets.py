@@ -69,6 +69,7 @@ def test_a_pilot_that_is_stored_after_every_step_takes_the_same_way_to_the_maxim
     assert stages.count("maximising") > 1 and encode(paused.plan) == encode(whole.plan)
 
 
+@pytest.mark.system
 def test_a_resume_with_a_much_tighter_tolerance_plans_for_it():
     problem = ubdask.load_problem("elliptic")
     loose = ubdask.fit(problem, 0.3, tolerance=1e-2, seed=1, store="a.zarr")
@@ -105,6 +106,7 @@ def clock(monkeypatch):
     return clock
 
 
+@pytest.mark.system
 def test_a_budget_buys_as_much_as_a_tolerance(clock):
     aimed = ubdask.fit(clock.problem(), 40, tolerance=2e-5, seed=1)
     clock.seconds = 0.0

@@ -62,6 +62,7 @@ def test_the_solves_of_another_solver_are_refused(first):
         ubdask.estimate(other, 60.0, samples=32, reuse=first[1])
 
 
+@pytest.mark.system
 def test_a_run_that_stops_early_has_a_rough_answer_and_goes_on():
     calls = []
     early = ubdask.fit(counting(calls), 10.0, solves=20, store="run.zarr", seed=1)

@@ -17,6 +17,7 @@ from ubdask.runs.loops.packing import Packer
 NO_EMULATOR = {"emulator": "off"}
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("store", [None, "run.zarr"])
 def test_a_budget_of_solves_is_kept_counted_and_enough_for_a_reliable_result(store):
     asked = []

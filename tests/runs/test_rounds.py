@@ -109,6 +109,7 @@ def test_a_late_failure_is_reported(cluster):
     assert result.solves == len(calls) and "it hung" in about_overdue(result)[0]
 
 
+@pytest.mark.system
 def test_a_step_that_is_interrupted_does_without_the_same_solve_although_it_has_ended_since(cluster, monkeypatch):
     def run(slow, **more):
         cluster(slow)
@@ -167,7 +168,7 @@ def test_the_first_round_fills_a_large_cluster_within_the_budget(cluster, worker
     assert len(calls) == width
 
 
-@pytest.mark.system
+@pytest.mark.long
 def test_wide_rounds_are_fewer_and_a_resume_on_one_worker_keeps_them(cluster):
     def interrupt(cluster, call, outcome):
         if cluster.solves > 20:

@@ -40,6 +40,7 @@ def test_only_the_lost_chunk_is_computed_again(client, caplog):
     np.testing.assert_allclose(ubdask.open_run("a.zarr").to_xarray().value, before.value, atol=1e-9)
 
 
+@pytest.mark.system
 def test_each_lost_sample_is_computed_by_its_own_plan(caplog):
     first = ubdask.estimate("toy", tolerance=1e-2, seed=1, store="a.zarr")
     finished = ubdask.resume("a.zarr", tolerance=first.gradient_se[0] / 30)
@@ -52,6 +53,7 @@ def test_each_lost_sample_is_computed_by_its_own_plan(caplog):
     np.testing.assert_allclose(ubdask.open_run("a.zarr").to_xarray().value, before.value, atol=1e-9)
 
 
+@pytest.mark.system
 def test_a_fit_goes_back_to_its_last_whole_writer(caplog):
     first = ubdask.fit("toy", steps=3, seed=1, staleness=0, store="a.zarr")
     assert ubdask.resume("a.zarr", steps=6).steps == 6

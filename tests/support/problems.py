@@ -110,11 +110,11 @@ def many_modes(size=5):
     return problem, Exact(posterior)
 
 
-def needle():
+def needle(slope=100):
     """A second mode that no slope leads to, on a ten-thousandth of the prior."""
 
     def forward(u):
-        return np.where(np.abs(u - 0.8) < 2e-4, 3.0 + 100 * (u - 0.8), 0.1 * u)
+        return np.where(np.abs(u - 0.8) < 2e-4, 3.0 + slope * (u - 0.8), 0.1 * u)
 
     pieces = [grid(ends, points=200) for ends in [(-8, 0.8 - 2e-4), (0.8 - 2e-4, 0.8 + 2e-4), (0.8 + 2e-4, 8)]]
     u, logs = (np.concatenate(arrays) for arrays in zip(*pieces, strict=True))

@@ -33,6 +33,7 @@ def test_a_fault_is_found_and_named(data, precision, words):
     assert posterior_of(GOOD, DESIGN)["misfit"] == []
 
 
+@pytest.mark.system
 def test_data_from_the_model_rarely_give_a_finding():
     random = np.random.default_rng(1)
     sets = [DESIGN @ random.normal(0, PRIOR_SD) + random.normal(0, 0.25, 40) for _ in range(200)]

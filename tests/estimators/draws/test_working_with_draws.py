@@ -60,6 +60,7 @@ def test_arviz_finds_each_datums_place_in_what_the_others_predict(drawn):
     assert np.abs((arviz.loo_pit(tree, y="y") - exact) / errors).max() < 4 < np.abs((unweighted - exact) / errors).max()
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("along", ["sample", "step", "time"])
 def test_an_exported_tree_inherits_nothing_and_keeps_the_users_names(along):
     prior = {name: stats.norm() for name in ("end", "noise", "k[1]", "k[2]", "time", "parameter")}

@@ -125,6 +125,7 @@ def test_compare_charges_nothing_for_an_integrated_theta(groups):
     assert found.log_evidence[0] == result.log_evidence
 
 
+@pytest.mark.system
 def test_every_display_and_export_shows_theta_with_its_spread(groups):
     result = groups[1]
     run = ubdask.open_run(result.store)

@@ -32,6 +32,7 @@ def test_an_estimate_has_no_bias_from_the_mesh():
     assert sum(result.solves_by_level) == result.solves and result.effective_sample_size > 1000
 
 
+@pytest.mark.system
 def test_fresh_solves_correct_an_emulator_that_is_wrong():
     target, plan = planned(decay.problem(forward=decay.solution, exact=True), 50.0)
     coarse = plan.surrogate.coarse
@@ -76,6 +77,7 @@ def test_a_useless_first_level_is_left_behind():
     assert result.reliable and result.solves_by_level[0] < result.samples
 
 
+@pytest.mark.system
 def test_a_second_mode_is_found():
     problem, answer = problems.light_mode()
     result = ubdask.estimate(problem, 400.0, solves=300, seed=1)
@@ -83,6 +85,7 @@ def test_a_second_mode_is_found():
     assert result.posterior_sd[0] > 3 * 0.0125  # that of the heavy mode alone
 
 
+@pytest.mark.system
 def test_a_jump_within_the_posterior_is_not_smoothed_over():
     def model(u):
         return np.hstack([u, u + 0.3 * (u > 0.55)])

@@ -95,6 +95,7 @@ def test_a_fit_finds_the_noise(start):
     assert abs(result.theta[0] - best) < 3 * result.theta_mc_se[0] < abs(start - 1) * best
 
 
+@pytest.mark.system
 def test_finer_levels_take_the_coarse_meshs_bias_out_of_an_approximate_answer():
     case = linear(40, seed=3)
 
