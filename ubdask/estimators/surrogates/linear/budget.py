@@ -42,7 +42,7 @@ class Extras(NamedTuple):
 
 def draws_in_round(unknowns: int, goal: Goal, number: int, rounds_left: int, reserved: float) -> int:
     """An even share of the solves that are not `reserved`."""
-    hopeful = max(int(np.clip(unknowns, *_HOPEFUL_DRAWS)), goal.slots)
+    hopeful = max(min(unknowns, _HOPEFUL_DRAWS[1]), _HOPEFUL_DRAWS[0], goal.slots)
     left, most = np.inf if goal.solves is None else goal.solves, _MOST_DRAWS
     most = min(hopeful, most) if number < HOPEFUL_ROUNDS else most
     return int(np.ceil(min(max((left - reserved) / rounds_left, min(left, FEWEST_DRAWS)), most)))

@@ -179,5 +179,6 @@ class Linearisation:
         for times in _INFLATIONS:
             wider = self.with_residuals(self.bias + np.sqrt(times) * (self.residuals - self.bias))
             means.append(slopes @ wider.laplace.pull)
-            roots.append(root_of(np.linalg.pinv(np.eye(len(slopes)) + slopes @ wider.precision @ slopes.T)))
+            precision = np.eye(len(slopes)) + slopes @ wider.precision @ slopes.T
+            roots.append(root_of(np.asarray(np.linalg.inv(precision), float)))
         return Mixture(rotation, np.array(_SHARES), Shapes.straight(np.array(means), np.array(roots)), _TAIL_WEIGHT)
