@@ -37,7 +37,7 @@ class Extras(NamedTuple):
 
     @classmethod
     def of(cls, whole_budget: float) -> "Extras":
-        return cls(*(int(np.clip(share * whole_budget, *ends)) for share, *ends in (_MIRRORS, _REALISATIONS)))
+        return cls(*(int(np.clip(share * whole_budget, low, high)) for share, low, high in (_MIRRORS, _REALISATIONS)))
 
 
 def draws_in_round(unknowns: int, goal: Goal, number: int, rounds_left: int, reserved: float) -> int:
