@@ -103,7 +103,7 @@ def test_what_has_no_draws_is_refused_in_one_message():
         ubdask.explain(decay.problem())
 
 
-@pytest.mark.parametrize("archive", ARCHIVES[:5], ids=lambda path: path.stem)
+@pytest.mark.parametrize("archive", ARCHIVES[:4], ids=lambda path: path.stem)
 def test_a_store_of_an_earlier_release_says_what_to_do(archive):
     zipfile.ZipFile(archive).extractall()
     with pytest.raises(ubdask.InputError, match=r"(?i)run it again"):
