@@ -6,6 +6,7 @@ import numpy as np
 
 from ubdask.arrays import Floats
 from ubdask.estimators.outputs import Layout, summarise
+from ubdask.estimators.resolution import usual_values
 from ubdask.problem.density.target import Target
 
 
@@ -17,6 +18,7 @@ class PilotMoments(NamedTuple):
     score_covariance: Floats
     derivative_error: Floats
     repeats: bool
+    usual_values: Floats | None = None
 
     def all_scales(self, layout: Layout) -> Floats:
         """Second moments too, and twice over: mass that a run misses tends to lie out in a tail."""
@@ -59,4 +61,5 @@ def pilot_moments(target: Target, z: Floats, level: int, log_evidence: float) ->
         covariance,
         np.array(measured) if measured else np.abs((again.score - found.score[:, few]).mean(axis=1)) / 3,
         np.allclose(again.log_weight, found.log_weight[few], rtol=1e-5, atol=1e-5),
+        usual_values(found.quantities),
     )

@@ -1,6 +1,6 @@
 """The user's quantities of interest, bound to a problem's data."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from ubdask.arrays import Floats
 from ubdask.errors import InputError
 from ubdask.problem.calls.binding import BoundFunction
 from ubdask.problem.calls.shapes import OfPrediction
+from ubdask.problem.calls.solver import users_code
 from ubdask.problem.observations import Observations
 from ubdask.problem.parameters import Theta
 
@@ -48,3 +49,14 @@ class _BesideGaps(OfPrediction):
         with np.errstate(all="ignore"):
             filled = (self._data.as_given(predicted, fill) for fill in (predicted.mean(), size, -size))
             return any(not np.isnan(BoundFunction.__call__(self, theta, u, each)).all() for each in filled)
+
+
+def quantity_values(
+    quantities: Mapping[str, tuple[BoundFunction, int]], theta: Theta, u: Floats, predicted: Floats
+) -> Floats:
+    """A row for each quantity, and a column for each row of `u` and of the outputs. They need not be finite."""
+    values = np.zeros((len(quantities), len(u)))
+    for row, (name, (function, count)) in enumerate(quantities.items()):
+        with users_code(f"quantity {name}"), np.errstate(all="ignore"):
+            values[row] = function(theta, *(u.copy(), predicted)[:count])
+    return values

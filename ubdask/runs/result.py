@@ -55,6 +55,8 @@ class Result:
         For each unknown. Each has a partner ending in ``_se``, its Monte Carlo error.
     quantities, quantities_sd, quantities_interval : dict
         The same for each quantity, by name.
+    doubtful_quantities : list of str
+        The quantities that the run cannot vouch for, even if it is reliable. A warning says why.
     unknown_groups : dict
         With over 32 unknowns, each group's prior beside its posterior.
     error_budget : dict
@@ -103,6 +105,7 @@ class Result:
     quantities_interval: dict[str, Numbers] = field(default_factory=dict)
     quantities_interval_se: dict[str, Numbers] = field(default_factory=dict)
     quantities_widening: dict[str, float | None] = field(default_factory=dict)
+    doubtful_quantities: list[str] = field(default_factory=list)
     unknown_groups: dict[str, Json] | None = field(default=None, repr=False)
     phi_by_round: list[Numbers] | None = field(default=None, repr=False)
     realisations: Json | None = field(default=None, repr=False)

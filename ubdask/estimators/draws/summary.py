@@ -1,6 +1,7 @@
 """The fields of a result that come from the posterior draws, or from them and the run's own estimates together."""
 
 import hashlib
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -10,6 +11,7 @@ from ubdask.estimators.draws.by_group import group_fields
 from ubdask.estimators.draws.evidence_curve import about_best
 from ubdask.estimators.draws.sensitivity import widening
 from ubdask.estimators.draws.series import on_grid
+from ubdask.estimators.draws.vouching import vouch
 from ubdask.estimators.joint.problem import JointProblem, original_of
 from ubdask.estimators.levels.mesh_errors import with_theta_shifts
 from ubdask.estimators.surrogates.reach import why_no_early_answer
@@ -55,8 +57,13 @@ def with_interval_errors(summary: Json, answer: Json) -> Json:
     return {key: summary[key] for key in summary.keys() - {"end_slopes", "residual_se"}} | {"interval_se": errors}
 
 
-def posterior_fields(problem: CheckedProblem, posterior: Json | None, outputs: Json, theta: list[float]) -> Json:
-    """`outputs` are the result's fields so far, and `theta` is the run's own unless they have one. Never solves."""
+def posterior_fields(
+    problem: CheckedProblem, posterior: Json | None, outputs: Json, theta: list[float], uncertain: Sequence[str] = ()
+) -> Json:
+    """`outputs` are the result's fields so far, and `theta` is the run's own unless they have one. Never solves.
+
+    The plan has named the `uncertain` means.
+    """
     fields = _from_draws(problem, posterior, outputs, theta)
     hints = [*(posterior or {}).get("hints", []), *_about_fixing_theta(problem, outputs | fields)]
     # Until there are samples, the only warning is that the budget ran out.
@@ -66,6 +73,8 @@ def posterior_fields(problem: CheckedProblem, posterior: Json | None, outputs: J
         hints.append(_PILOTS_DRAWS)
     if hints:
         fields["warnings"] = [*outputs.get("warnings", []), *hints]
+    if posterior and is_current(posterior):
+        fields |= vouch(outputs | fields, posterior, uncertain)
     if isinstance(problem, JointProblem):
         return fields | _with_theta_apart(problem, posterior or {}, outputs | fields)
     return fields

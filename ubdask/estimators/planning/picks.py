@@ -4,16 +4,25 @@ from dataclasses import replace
 
 import numpy as np
 
+from ubdask.arrays import Floats
 from ubdask.estimators.interface import LEAST_SAMPLES, Goal
-from ubdask.estimators.laws import depth_law
+from ubdask.estimators.laws import Law, depth_law
+from ubdask.estimators.levels.convergence import Tail
 from ubdask.estimators.outputs import Layout
 from ubdask.estimators.planning.sizing import with_convergence
-from ubdask.estimators.sampling.allowances import OUTSKIRTS_FAVOUR, MovingEdge, RareLevels, SurrogateError
+from ubdask.estimators.sampling.allowances import (
+    OUTSKIRTS_FAVOUR,
+    MovingEdge,
+    QuantityGuesses,
+    RareLevels,
+    SurrogateError,
+)
 from ubdask.estimators.sampling.plan import UnbiasedPlan
 from ubdask.estimators.smc.islands import ISLANDS, run_islands
 from ubdask.estimators.streams import Streams
 from ubdask.estimators.surrogates.accuracy import FEWEST_SAMPLES, WISHED_ERROR, Accuracy
 from ubdask.estimators.surrogates.interface import Surrogate, emulated
+from ubdask.estimators.surrogates.quantity_doubts import BANDS, WISHED_DOUBT, QuantityDoubts
 from ubdask.estimators.survey.island_sizes import LARGEST_ISLAND
 from ubdask.problem.density.target import Target
 
@@ -24,6 +33,8 @@ _FEWEST_PARTICLES, MOST_NUMBERS = 256, 2**22
 _USUAL_PARTICLES, _PARTICLES_PER_SOLVE = 2**17, 128
 # Particles times the proposal's components, for an error that is only wished: some tens of seconds.
 _MOST_WISHED_DENSITIES = 2**25
+# Particles for a rare event. They give a chance of 1 in 10,000 to a tenth, in a few seconds.
+_MOST_FOR_EVENTS = 2**20
 # An island has enough picks for their mean's variance to be below this, so that F is nearly linear.
 _LINEAR_VARIANCE = 0.1
 # Of a depth above 0, and of a level above the base for each unit by which cost grows. Both have little left to add.
@@ -77,18 +88,45 @@ def _useful_picks(error: float, of_integral: float) -> float:
     return max((2 * error / of_integral) ** 2, 2 / OUTSKIRTS_FAVOUR / of_integral) if of_integral > 0 else np.inf
 
 
+def _for_quantities(doubts: QuantityDoubts, width: int, level_law: Law, base: int) -> QuantityGuesses:
+    """`base` counts from the surrogate's first level. Every pick solves that level, and few a finer one."""
+    above = np.pad(level_law.probabilities[1:], (0, len(doubts.banded) + 1))
+    chances = np.concatenate([np.ones(base + 1), above])[: len(doubts.banded) + 1]
+    sampled, guessed = np.split(doubts.banded, [base + 1])
+    # A finer level's guess is wrong everywhere at once, and a few picks there do not settle that.
+    rows = [np.linalg.norm(sampled, axis=0), *guessed, doubts.beyond[None]]
+    hits = [BANDS, *(chance * BANDS for chance in chances[base + 1 : -1]), chances[-1:] * BANDS[0]]
+    unmet = doubts.unmet * np.maximum(1.0, doubts.resolutions)
+
+    def of_outputs(values: Floats) -> Floats:
+        return np.pad(np.atleast_2d(values), ((0, 0), (width - values.shape[-1], 0)))
+
+    return QuantityGuesses(of_outputs(np.vstack(rows)), np.concatenate(hits)[:, None], of_outputs(unmet)[0])
+
+
 def with_picks(
-    target: Target, free: UnbiasedPlan, surrogate: Surrogate, accuracy: Accuracy, goal: Goal, streams: Streams
+    target: Target,
+    free: UnbiasedPlan,
+    surrogate: Surrogate,
+    accuracy: Accuracy,
+    doubts: QuantityDoubts | None,
+    goal: Goal,
+    streams: Streams,
 ) -> UnbiasedPlan:
     """`free` is the plan for the surrogate alone, at the target's θ."""
-    base, convergence = _base_level(target, surrogate, accuracy, goal), accuracy.convergence
+    base = _base_level(target, surrogate, doubts.joined(accuracy) if doubts else accuracy, goal)
+    convergence = accuracy.convergence
+    if doubts and doubts.beyond.any() and convergence.stands_still:  # it does so only in the observed outputs
+        convergence = convergence._replace(tail=Tail((convergence.cost_rate or 1.0) + 1))
     model, finest = emulated(target, surrogate).scored(free.scoring), target.problem.max_level
     sampled, guessed = np.split(accuracy.errors, [base + 1 - surrogate.first])
     error = float(np.linalg.norm(sampled))
 
     affordable = (goal.solves or np.inf) / model.solves_per_evaluation / _SOLVES_PER_PICK
     particles, of_integral = _particles_in_all(model, free, accuracy, affordable, goal, streams)
-    useful = _useful_picks(error, of_integral) if goal.solves and not goal.tolerance else np.inf
+    particles = particles and max(particles, min(doubts.particles if doubts else 0, _MOST_FOR_EVENTS))
+    is_in_doubt = doubts and doubts.left > WISHED_DOUBT
+    useful = _useful_picks(error, of_integral) if goal.solves and not (goal.tolerance or is_in_doubt) else np.inf
     useful = useful if useful < affordable / 2 else np.inf  # a smaller saving is within the guess's own error
     picked = min((error / accuracy.needed) ** 2 if goal.tolerance else useful if goal.solves else 0, affordable)
     wanted = max(picked / LEAST_SAMPLES, np.ceil(error**2 / _LINEAR_VARIANCE))
@@ -102,15 +140,17 @@ def with_picks(
     growth = 2.0 if base == finest else max(target.cost(base + 1) / target.cost(base), 2.0)
     rare_levels = RareLevels(np.vstack([np.outer(guessed, free.scales), convergence.next_error]), convergence.decay)
     of_free = [allowance for allowance in free.allowances if not isinstance(allowance, RareLevels | MovingEdge)]
+    level_law = convergence.tail.law(base, finest, _LEVEL_CHANCE / growth)
+    of_quantities = [_for_quantities(doubts, len(free.scales), level_law, base - surrogate.first)] if doubts else []
     plan = replace(
         free,
         surrogate=surrogate,
         picks=picks,
         base_level=base,
         recipe=replace(free.recipe, particles=size) if particles else free.recipe,
-        level_law=convergence.tail.law(base, finest, _LEVEL_CHANCE / growth),
+        level_law=level_law,
         depth_law=depth_law(_DEPTH_CHANCE),
-        allowances=(*of_free, rare_levels, SurrogateError(error)),
+        allowances=(*of_free, rare_levels, SurrogateError(error), *of_quantities),
         least_samples=fewest,
         most_samples=np.ceil(samples) if useful < np.inf else np.inf,
         samples_foreseen=float(samples if goal.tolerance or goal.solves else fewest),

@@ -23,7 +23,7 @@ from ubdask.estimators.planning import stages
 from ubdask.estimators.planning.failure_check import check_on_surrogate
 from ubdask.estimators.planning.frontier import find_frontier
 from ubdask.estimators.planning.importance import plan_on_proposal
-from ubdask.estimators.planning.picks import with_picks
+from ubdask.estimators.planning.picks import MOST_NUMBERS, with_picks
 from ubdask.estimators.sampling.allowances import Allowance, HiddenJump, MovingEdge
 from ubdask.estimators.sampling.plan import UnbiasedPlan
 from ubdask.estimators.smc.islands import ISLANDS, Meter, Particles, temper
@@ -33,6 +33,7 @@ from ubdask.estimators.surrogates import learners
 from ubdask.estimators.surrogates.accuracy import FEWEST_SAMPLES, USELESS_ERROR, WISHED_ERROR, Accuracy, assess
 from ubdask.estimators.surrogates.interface import Surrogate, emulated
 from ubdask.estimators.surrogates.learning import WITHOUT_SURROGATE, Learnt, Proposed, Review, may_give_up
+from ubdask.estimators.surrogates.quantity_doubts import STRETCHES, doubt_quantities
 from ubdask.problem.density.target import Target
 
 OPTIONS = {
@@ -117,11 +118,15 @@ def _corrected_by_solves(target: Target, learnt: Learnt, free: UnbiasedPlan, goa
     picks = max(FEWEST_SAMPLES, min(accuracy.samples, np.inf if goal.solves is None else goal.solves))
     guesses = frontier.effect(layout, free.scales, picks) > 2 * WISHED_ERROR
     suspects = failing.suspects if failing and matters(failing.share) and not failing.is_confirmed else None
-    if asking := learnt.train_on(Review(model, z, accuracy, frontier.z, guesses, suspects)):
+    few = np.flatnonzero(weights[0] > 0)[: max(MOST_NUMBERS // len(model.problem.data) // len(STRETCHES), _DRAWS)]
+    doubts = doubt_quantities(
+        target, model, trained, solved, particles.z[:, few], weights[0, few] / weights[0, few].sum()
+    )
+    if asking := learnt.train_on(Review(model, z, accuracy, frontier.z, guesses, suspects, doubts)):
         return asking
 
     accuracy = _with_edge(accuracy, failing)
-    plan = with_picks(target, free, surrogate, accuracy, goal, streams.fork("sizes"))
+    plan = with_picks(target, free, surrogate, accuracy, doubts, goal, streams.fork("sizes"))
     doubt = (POOR_SURROGATE,) if accuracy.error >= USELESS_ERROR else (GUESSES,) if frontier.is_alarming(layout) else ()
     is_rejected = failing and matters(failing.share) and not target.problem.solver.weighs_failures
     plan = replace(

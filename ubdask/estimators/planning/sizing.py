@@ -304,6 +304,7 @@ def survey_and_plan(
         score_covariance=seen.score_covariance,
         derivative_error=seen.derivative_error - floor[design.term.layout.gradient],
         uncertain=uncertain_means(target, excursions, seen, samples),
+        usual_values=seen.usual_values,
         warnings=(),
         alarms=_alarms(survey, sizes, found),
         recipe=base,

@@ -190,6 +190,20 @@ class SurrogateGuesses(Allowance):
 
 
 @dataclass(frozen=True)
+class QuantityGuesses(SurrogateGuesses):
+    """The same for the quantities, on every level. An event that no solve has met is bounded only by the picks, and
+    would move its quantity by `unmet`.
+    """
+
+    kind = "quantity_guesses"
+
+    unmet: Floats
+
+    def error(self, run: Exposure) -> Floats:
+        return np.hypot(super().error(run), self.unmet / (OUTSKIRTS_FAVOUR * run.samples * run.picks))
+
+
+@dataclass(frozen=True)
 class HiddenJump(Allowance):
     """However smooth the solver has looked, it may jump in mass that no pick has met. It has looked rough in `mass`."""
 

@@ -12,6 +12,7 @@ from ubdask.arrays import Floats
 from ubdask.estimators import reliability
 from ubdask.estimators.interface import ABOVE_LEAST_ERROR, Plan, in_quadrature
 from ubdask.estimators.outputs import Layout
+from ubdask.estimators.resolution import VOUCHED_ERROR, resolutions
 from ubdask.estimators.stopping.replanning import ENDLESS, FOR_ALARM, Outlook, reason_to_plan
 from ubdask.estimators.stopping.stretch import Stretch
 from ubdask.estimators.tally import Tally
@@ -19,6 +20,9 @@ from ubdask.problem.checked import CheckedProblem
 
 # An error bar from fewer samples is no guide to how many are needed.
 _FEWEST_TO_FORESEE = 32
+# For a quantity's sake a run goes on to so many times its fewest samples. It aims below the limit, since the pilot's
+# scale is rough, and so that it does not stop just because the error bar has dipped.
+_LONGEST_FOR_QUANTITIES, _SHARE_OF_VOUCHED = 16, 0.6
 
 
 def next_checkpoint(count: int) -> int:
@@ -55,10 +59,24 @@ class Estimate(NamedTuple):
         return float(np.atleast_1d(self.plan.least_error)[self.aim].max())
 
     @property
+    def _shortfall_of_quantities(self) -> float:
+        """The worst error over that which can be vouched for, of those that a somewhat longer run would mend."""
+        usual, scales, tally = self.plan.usual_values, self.plan.output_scales, self.stretch.tally
+        if usual is None or scales is None or tally is None or not len(usual):
+            return 0.0
+        own = slice(-len(usual), None)
+        wished = _SHARE_OF_VOUCHED * VOUCHED_ERROR * resolutions(tally.mean[own], usual, scales[own])
+        with np.errstate(all="ignore"):
+            shortfalls = self.errors[own] / wished
+            is_in_reach = tally.count * shortfalls**2 <= _LONGEST_FOR_QUANTITIES * self.plan.least_samples
+        return float(shortfalls[is_in_reach].max(initial=0.0))
+
+    @property
     def _shortfall(self) -> float:
         """The error over the tolerance, or over what can be reached."""
         assert self.tolerance
-        return float(self.errors[self.aim].max() / max(self.tolerance, ABOVE_LEAST_ERROR * self._least_error))
+        of_aim = float(self.errors[self.aim].max() / max(self.tolerance, ABOVE_LEAST_ERROR * self._least_error))
+        return max(of_aim, self._shortfall_of_quantities)
 
     @property
     def meets_tolerance(self) -> bool:

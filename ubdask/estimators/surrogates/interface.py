@@ -69,6 +69,12 @@ class Trained(ABC):
     def error_over(self, target: Target, inputs: Floats, level: int) -> float:
         return float(np.sqrt(np.mean(self.errors_at(target, inputs, level) ** 2)))
 
+    def varied(self, inputs: Floats, predicted: Floats, level: int) -> list[Floats]:
+        """The limit's `predicted` as they might be, for all that is known of that level. With none, only the picks
+        check a quantity.
+        """
+        return []
+
 
 class _Emulated:
     """Remembers its last call, since a change of θ in the noise or the prior asks for the same again."""

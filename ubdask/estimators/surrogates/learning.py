@@ -15,6 +15,7 @@ from ubdask.estimators.streams import Streams
 from ubdask.estimators.surrogates.accuracy import Accuracy
 from ubdask.estimators.surrogates.interface import Trained
 from ubdask.estimators.surrogates.provisional import Provisional
+from ubdask.estimators.surrogates.quantity_doubts import QuantityDoubts
 from ubdask.problem.checked import CheckedProblem
 from ubdask.problem.density.target import Target
 
@@ -93,6 +94,7 @@ class Review(NamedTuple):
     doubtful: Floats
     guesses: bool
     suspects: Floats | None
+    quantities: QuantityDoubts | None
 
 
 class Learnt(NamedTuple):

@@ -325,7 +325,8 @@ class Loop(ABC):
             "charged": self.solves,
             **self.pilots.save(),
         }
-        outputs |= posterior_fields(self.problem, self.posterior, outputs, self.request.theta)
+        uncertain = self.plan().uncertain if self.plan_count else ()
+        outputs |= posterior_fields(self.problem, self.posterior, outputs, self.request.theta, uncertain)
         is_learners = bool(outputs.get("rough") or outputs.get("approximate"))
         if of_stragglers := self.pilots.stragglers.warnings(self.has_ended, is_learners):
             outputs["warnings"] = [*outputs.get("warnings", []), *of_stragglers]

@@ -34,6 +34,10 @@ def with_unit(status: Json, name: str) -> str:
     return f"{name} ({unit})" if unit else name
 
 
+def marked(status: Json, name: str) -> str:
+    return with_unit(status, name) + " (doubtful)" * (name in (status.get("doubtful_quantities") or ()))
+
+
 def _short(value: float | None) -> str:
     return "unknown" if value is None else f"{value:.2g}"
 
@@ -152,6 +156,14 @@ def model_rows(status: Json) -> list[list[str]]:
     return rows
 
 
+def _mean_and_sd(mean: float | None, error: float | None, sd: float | None, interval: list[float] | None) -> str:
+    """A rare event's mean is far below its sd, and is rounded to its own error."""
+    if not sd:
+        return to_spread(mean, error)
+    is_rare = mean is not None and error and interval and interval[0] == interval[1]
+    return f"{to_spread(mean, error)} ± {to_spread(sd, sd)}" if is_rare else with_spread(mean, sd)
+
+
 def posterior_table(status: Json, most_unknowns: int) -> Table:
     """The quantities, which the user asked for, and then the first unknowns. Each is rounded to its sd."""
     if not has_posterior(status):
@@ -173,8 +185,8 @@ def posterior_table(status: Json, most_unknowns: int) -> Table:
     ]
     rows = [
         [
-            with_unit(status, name),
-            with_spread(mean, sd) if sd else to_spread(mean, mean_se),
+            marked(status, name),
+            _mean_and_sd(mean, mean_se, sd, interval),
             _interval(interval, sd),
             "" if widening is None else f"{widening - 1:.0%}",
             "" if is_rough else _short(mean_se),

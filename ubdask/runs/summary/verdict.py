@@ -3,11 +3,12 @@
 from typing import Literal, NamedTuple
 
 from ubdask.arrays import Json
+from ubdask.estimators.draws.vouching import DOUBTFUL
 from ubdask.estimators.reliability import ONE_SAMPLE_DOMINATES
 from ubdask.wording import sentence
 
 # These never make a result unreliable, so they must not head one that is.
-_NO_REASONS = ("slow task: ", ONE_SAMPLE_DOMINATES)
+_NO_REASONS = ("slow task: ", ONE_SAMPLE_DOMINATES, DOUBTFUL)
 _BUDGET_RAN_OUT, _IS_APPROXIMATE = "the budget ran out", "this answer is approximate"
 _WITHOUT_ANSWER = {
     "running": "the run has no answer so far",
@@ -54,7 +55,9 @@ def judge(status: Json) -> Verdict:
         headline = "The computation is reliable, but the model does not fit the data"
         return Verdict("doubt", "misfit", headline, None, misfit, warnings)
     headline = "The computation is reliable"
-    if warnings:
+    if doubtful := status.get("doubtful_quantities"):
+        headline += f", except for {doubtful[0] if len(doubtful) == 1 else f'{len(doubtful):,} quantities'}"
+    elif warnings:
         headline += ", subject to the warnings below" if len(warnings) > 1 else ", subject to the warning below"
     if status.get("misfit") is not None:
         headline += ", and there is no sign that the model misfits the data"

@@ -12,8 +12,8 @@ from ubdask.arrays import Floats, Integers
 from ubdask.estimators.outputs import effective_share, normalise
 from ubdask.estimators.surrogates.linear.checks import Weighted
 from ubdask.estimators.surrogates.linear.history import Fit, Record
-from ubdask.problem.calls.solver import users_code
 from ubdask.problem.density.target import Target
+from ubdask.problem.quantities import quantity_values
 
 # So many effective draws give a mean to about a seventh of an sd. Fewer serve if they are a quarter of all.
 _EFFECTIVE, _LEAST_SHARE, _FEWEST_DRAWS = 50, 0.25, 32
@@ -26,11 +26,7 @@ _BY_CHANCE, _SHOWN_IF_TEMPERED = 2.0, 0.65
 
 def unknowns_and_quantities(target: Target, u: Floats, predicted: Floats) -> Floats:
     """A row for each row of `u` and of the outputs."""
-    rows = [target.reported(u.T)]
-    for name, (function, count) in target.problem.quantities.items():
-        with users_code(f"quantity {name}"), np.errstate(all="ignore"):
-            rows.append(np.asarray(function(target.theta, *(u.copy(), predicted)[:count]), dtype=float)[None])
-    return np.vstack(rows).T
+    return np.vstack([target.reported(u.T), quantity_values(target.problem.quantities, target.theta, u, predicted)]).T
 
 
 def _tempered(log_weights: Floats) -> tuple[Floats, float]:

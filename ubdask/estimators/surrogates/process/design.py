@@ -1,6 +1,7 @@
 """Chooses the solves of the next round: where, how many, and on which levels. All of them can run at once."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy.random import Generator
@@ -14,6 +15,7 @@ from ubdask.estimators.levels.convergence import MOST_LEVELS_MEASURED, MOST_UNPR
 from ubdask.estimators.outputs import Layout
 from ubdask.estimators.surrogates.accuracy import FEWEST_SAMPLES, WISHED_ERROR, Accuracy
 from ubdask.estimators.surrogates.process.training import TrainedProcess, batch_size
+from ubdask.estimators.surrogates.quantity_doubts import QuantityDoubts
 from ubdask.problem.density.target import Target
 
 # Several times a batch, and few enough for their covariance matrix to be quick.
@@ -81,6 +83,16 @@ def near_posterior(
     return inputs[chosen]
 
 
+def where_in_doubt(
+    trained: TrainedProcess, model: Target, doubts: QuantityDoubts, count: int, random: Generator
+) -> Floats:
+    """Inputs that are spread over where the quantities' doubt lies. The first ones go on the finer levels too."""
+    keys = np.log(doubts.pulls) + random.gumbel(size=len(doubts.pulls))
+    inputs = inputs_at(model, doubts.z[:, np.argsort(-keys)[: 3 * count]])
+    chosen = (trained.forecasts or trained).coarse.fit.most_informative(trained.coordinates(inputs), count)
+    return inputs[np.sort(np.array(chosen, dtype=int))]
+
+
 def nested(inputs: Floats, first: int, counts: list[int]) -> Solves:
     """The first `counts[k]` rows on level first + k. A point is solved on every level below its finest."""
     onward = np.maximum.accumulate(counts[::-1])[::-1]
@@ -100,21 +112,29 @@ def finest_allowed(target: Target, first: int, goal: Goal) -> int:
     return min(limit for limit in limits if limit is not None)
 
 
+def _deepest(target: Target, first: int, solved: Solves, goal: Goal, share: float, most: int) -> int:
+    """The finest level up to `most` on which one solve costs no more than this share of the run."""
+    to_come = max(
+        FEWEST_SAMPLES * _price(target, min(first + 1, finest_allowed(target, first, goal))),
+        _SOLVES_WEIGH * (goal.solves or 0) * _price(target, first),
+    )
+    whole = to_come + sum(_price(target, level) for level in solved.level.tolist() if level <= first + 2)
+    return max(at for at in range(first, most + 1) if at <= first + 2 or _price(target, at) <= share * whole)
+
+
+def top_for_quantities(target: Target, trained: TrainedProcess, excess: float, solved: Solves, goal: Goal) -> int:
+    """The doubt from the levels beyond is `excess` times what is wished, and may only halve with each."""
+    first, top = trained.surrogate.first, trained.surrogate.top
+    further = min(int(np.ceil(np.log2(max(excess, 1)))), _MOST_NEW_LEVELS)
+    most = min(top + further, finest_allowed(target, first, goal))
+    return max(top, _deepest(target, first, solved, goal, _NEEDED_SHARE, most))
+
+
 def next_top(target: Target, trained: TrainedProcess, accuracy: Accuracy, solved: Solves, goal: Goal) -> int:
     """The finest level that is worth a solve. It takes two steps to extrapolate, and any more test that."""
     emulator, beyond = trained.surrogate, accuracy.convergence
     first, top, last = emulator.first, emulator.top, finest_allowed(target, emulator.first, goal)
-    to_come = max(
-        FEWEST_SAMPLES * _price(target, min(first + 1, last)),
-        _SOLVES_WEIGH * (goal.solves or 0) * _price(target, first),
-    )
-    whole = to_come + sum(_price(target, level) for level in solved.level.tolist() if level <= first + 2)
-
-    def deepest(share: float, most: int) -> int:
-        return max(
-            level for level in range(first, most + 1) if level <= first + 2 or _price(target, level) <= share * whole
-        )
-
+    deepest = partial(_deepest, target, first, solved, goal)
     if top < first + 2:
         # A run that will spend all its solves ends with an error far below the wish, which a finer level may belie.
         share = _WISHED_SHARE if goal.solves and not goal.tolerance else _CHECKING_SHARE

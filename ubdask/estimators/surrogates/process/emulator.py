@@ -5,11 +5,13 @@ useful level. Each finer level adds a multiple of the step before and a small pr
 *Biometrika* 87, 2000), and the levels beyond follow by Richardson extrapolation.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ubdask.arrays import Floats
+from ubdask.estimators.codec import Kinded
 from ubdask.estimators.coordinates import Coordinates
 from ubdask.estimators.levels.richardson import steps_beyond
 from ubdask.estimators.surrogates.interface import Surrogate
@@ -22,8 +24,10 @@ _LARGEST_LOG = 300.0
 
 
 @dataclass(frozen=True)
-class OutputScale:
+class OutputScale(Kinded):
     """Predictions in units of the noise, and as logs where `logs` is 1, which keeps them positive."""
+
+    kind = "noise_scale"
 
     logs: Floats
     unit: Floats
@@ -46,9 +50,36 @@ class OutputScale:
 
 
 @dataclass(frozen=True)
+class ForecastScale(OutputScale):
+    """Linear up to the `knees` and logarithmic beyond, on both sides of 0. The emulator keeps within two `limits`."""
+
+    kind = "forecast_scale"
+
+    knees: Floats
+    limits: Floats
+
+    def __call__(self, predicted: Floats) -> Floats:
+        return np.arcsinh(predicted / self.knees) / self.unit
+
+    def _unlimited(self, scaled: Floats) -> Floats:
+        with np.errstate(over="ignore"):
+            return self.knees * np.sinh(scaled * self.unit)
+
+    def undo(self, scaled: Floats) -> Floats:
+        return np.clip(self._unlimited(scaled), *self.limits)
+
+    def shifted(self, predicted: Floats, shift: Floats) -> Floats:
+        """A true prediction beyond the limits is not drawn back, or levels would not converge to it."""
+        lowest, highest = np.minimum(self.limits[0], predicted), np.maximum(self.limits[1], predicted)
+        with np.errstate(over="ignore"):
+            return np.where(shift == 0, predicted, np.clip(self._unlimited(self(predicted) + shift), lowest, highest))
+
+
+@dataclass(frozen=True)
 class Emulator(Surrogate):
     """`coarse` fits level `first`. The step to level first + k + 1 is `carries[k]` times the one before, plus
     `steps[k]`. Each step beyond those is `ratio` times the last, up to the `finest` level if there is one.
+    The outputs in `forecast_columns` come from an emulator of their own.
     """
 
     kind = "process"
@@ -60,6 +91,15 @@ class Emulator(Surrogate):
     steps: tuple[Process, ...] = ()
     carries: tuple[float, ...] = ()
     ratio: float = 0.0
+    forecasts: "Emulator | None" = None
+    forecast_columns: Floats | None = None
+
+    def with_forecasts(self, predicted: Floats, change: Callable[["Emulator", Floats], Floats]) -> Floats:
+        """Their columns of `predicted` are changed in place."""
+        if self.forecasts and self.forecast_columns is not None:
+            columns = self.forecast_columns.astype(int)
+            predicted[:, columns] = change(self.forecasts, predicted[:, columns])
+        return predicted
 
     @property
     def top(self) -> int:
@@ -79,15 +119,18 @@ class Emulator(Surrogate):
         return sum(steps[level - self.first :], total)
 
     def predict(self, inputs: Floats, level: int | None = None) -> Floats:
-        if level is not None:
-            kept = level - self.first
-            return replace(self, steps=self.steps[:kept], carries=self.carries[:kept], ratio=0.0).predict(inputs)
+        kept = len(self.steps) if level is None else level - self.first
+        own = self if level is None else replace(self, steps=self.steps[:kept], carries=self.carries[:kept], ratio=0.0)
+        return self.with_forecasts(own._limit(inputs), lambda emulator, _: emulator.predict(inputs, level))
+
+    def _limit(self, inputs: Floats) -> Floats:
         x = self.coordinates(inputs)
         pieces = (x[first : first + _ROWS_AT_ONCE] for first in range(0, max(len(x), 1), _ROWS_AT_ONCE))
         return self.scale.undo(np.vstack([self.coarse(piece) + self.to_limit(piece, self.first) for piece in pieces]))
 
     def corrected(self, inputs: Floats, solved: Floats, level: int) -> Floats:
-        return self.shifted(solved, self.to_limit(self.coordinates(inputs), level))
+        moved = self.shifted(solved, self.to_limit(self.coordinates(inputs), level))
+        return self.with_forecasts(moved, lambda emulator, values: emulator.corrected(inputs, values, level))
 
     def shifted(self, predicted: Floats, shift: Floats) -> Floats:
         return self.scale.shifted(predicted, shift)

@@ -34,6 +34,7 @@ class Exploration(Learning):
     widely the design varies θ. `competing_gaps` has one for each round that went to other modes, and `frontier_rounds`
     counts those that followed a ridge. The columns of `modes` are where the last round's climbs ended, on a process
     over the whole prior whose kernel has the `global_settings`. So many solves were only `filling` for idle workers.
+    `quantity_doubts` has one for each round that went to the quantities.
     """
 
     kind = "exploration"
@@ -49,6 +50,7 @@ class Exploration(Learning):
     modes: Floats | None = None
     frontier_rounds: int = 0
     filling: int = 0
+    quantity_doubts: tuple[float, ...] = ()
 
     @classmethod
     def continued(cls, target: Target, goal: Goal, earlier: PilotState | None, streams: Streams) -> "Exploration":
@@ -66,7 +68,7 @@ class Exploration(Learning):
         if not target.problem.prior_reads:
             population = replace(earlier.population, theta=theta)
         fresh = replace(earlier, steps=0, errors=(), misfits=(), frontier_rounds=0, is_under_way=True)
-        return replace(fresh, theta=theta, population=population, spread=spread)
+        return replace(fresh, quantity_doubts=(), theta=theta, population=population, spread=spread)
 
     @property
     def has_answer(self) -> bool:

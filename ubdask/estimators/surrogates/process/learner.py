@@ -14,10 +14,12 @@ from ubdask.estimators.streams import Streams
 from ubdask.estimators.surrogates.accuracy import FEWEST_SAMPLES
 from ubdask.estimators.surrogates.learning import Learner, Learnt, Review, may_give_up
 from ubdask.estimators.surrogates.process import design, progress
-from ubdask.estimators.surrogates.process.exploration import Exploration
+from ubdask.estimators.surrogates.process.exploration import Exploration, has_stalled
+from ubdask.estimators.surrogates.process.forecasts import counted_outputs, without_forecasts
 from ubdask.estimators.surrogates.process.population import tempered
 from ubdask.estimators.surrogates.process.progress import Move
 from ubdask.estimators.surrogates.process.search import Found, Round, search
+from ubdask.estimators.surrogates.quantity_doubts import WISHED_DOUBT
 from ubdask.problem.checked import CheckedProblem
 from ubdask.problem.density.target import Target
 
@@ -32,7 +34,9 @@ _OUTSKIRTS = 3.5
 # So many of the population's draws show the pilot's stages where to climb, beside the modes.
 _STARTING_DRAWS = 8
 # Each takes the pilot's stages again. What they leave is in the error bar.
-_MOST_FRONTIER_ROUNDS = 2
+_MOST_FRONTIER_ROUNDS, _MOST_QUANTITY_ROUNDS = 2, 6
+# Solves in the outskirts, for a forecast. They meet a jump that has a chance of 1 in 200 in 99 runs of 100.
+_FORECAST_PROBES = 36
 
 OTHER_MODES = (
     "the solves so far cannot rule out another mode of the posterior, since the model changes too fast across the "
@@ -55,7 +59,8 @@ class ProcessLearner(Learner):
         assert goal.solved is not None
         state = Exploration.continued(target, goal, earlier, streams)
         random = np.random.default_rng(streams.fork(state.steps).bits(1, 1).item())
-        now = Round(target, goal, goal.solved.in_order(), Coordinates.of(target), random)
+        solved = without_forecasts(goal.solved.in_order(), counted_outputs(target.problem))
+        now = Round(target, goal, solved, Coordinates.of(target), random)
         has_finer = state.first < design.finest_allowed(target, state.first, goal)
         if has_finer and design.is_too_coarse(now.solved, state.first):
             state = state.without_first_level()
@@ -153,10 +158,33 @@ def _training_on(now: Round, state: Exploration, found: Found, review: Review) -
         return _asking(now, state, inputs_at(model, suspects), [], FEWEST_SAMPLES)
     is_worse = accuracy.error > 2 * found.accuracy.error and accuracy.samples > 2 * FEWEST_SAMPLES
     if not (is_worse or (review.guesses and state.frontier_rounds < _MOST_FRONTIER_ROUNDS)):
-        return None
+        return _asking_for_quantities(now, state, found, review)
     if not now.target.problem.prior_reads:  # or else these draws have another meaning than the population's
         z = z[:, now.random.integers(z.shape[1], size=found.population.z.shape[1])]
         state = replace(state, population=replace(found.population, z=z))
     wider = found._replace(model=model, z=review.doubtful, accuracy=accuracy, log_density=tempered(model, 1.0))
     state = replace(state, frontier_rounds=state.frontier_rounds + 1)
     return _asking_near(now, state, wider, found.trained.surrogate.top, trains=True)
+
+
+def _asking_for_quantities(now: Round, state: Exploration, found: Found, review: Review) -> Planned | None:
+    """Where a quantity is in doubt, and on the levels that it needs. No error shows a jump in a forecast that every
+    solve has missed, so the first such round also probes the outskirts.
+    """
+    doubts, trained, earlier = review.quantities, found.trained, state.quantity_doubts
+    if doubts is None or not doubts.reads_outputs or not now.goal.explores or len(earlier) >= _MOST_QUANTITY_ROUNDS:
+        return None
+    top, probes = trained.surrogate.top, _FORECAST_PROBES if trained.forecasts and not earlier else 0
+    if state.top <= max(top, state.first + 1):  # or else a finer level has failed
+        top = design.top_for_quantities(
+            now.target, trained, doubts.of_finer_levels / WISHED_DOUBT, now.solved, now.goal
+        )
+    state = replace(state, quantity_doubts=(*earlier, doubts.left))
+    trains = doubts.left > WISHED_DOUBT and not has_stalled(state.quantity_doubts[1:], progress.PATIENCE - 1)
+    if not (trains or probes or top > trained.surrogate.top):
+        return None
+    finer = design.level_counts(now.target, trained, doubts.joined(review.accuracy), top)
+    count = max([now.batch * trains, len(trained.coarse.x) // 4 * trains, *finer])
+    near = design.where_in_doubt(trained, review.model, doubts, count, now.random)
+    outskirts = inputs_at(review.model, doubts.outskirts(probes, now.random))
+    return _asking(now, state, np.vstack([near, outskirts]), finer, FEWEST_SAMPLES)

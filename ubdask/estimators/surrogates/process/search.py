@@ -19,6 +19,7 @@ from ubdask.estimators.surrogates.interface import emulated
 from ubdask.estimators.surrogates.process.design import space_filling
 from ubdask.estimators.surrogates.process.emulator import Emulator
 from ubdask.estimators.surrogates.process.exploration import Exploration
+from ubdask.estimators.surrogates.process.forecasts import counted_outputs, with_forecasts
 from ubdask.estimators.surrogates.process.lacking_modes import lacking_modes, with_lacking_modes
 from ubdask.estimators.surrogates.process.other_modes import CompetingModes, find_competing_modes
 from ubdask.estimators.surrogates.process.population import (
@@ -42,7 +43,7 @@ _WARPED_FROM = 0.05
 
 
 class Round(NamedTuple):
-    """What a round has to work with."""
+    """What a round has to work with. Only the goal's solves have the forecasts."""
 
     target: Target
     goal: Goal
@@ -154,6 +155,9 @@ def search(now: Round, state: Exploration) -> Found | None:
             train(typical, now.coordinates, now.solved, state.first, now.coordinates(inputs), trained.surrogate)
             or trained
         )
+
+    assert now.goal.solved is not None
+    trained = with_forecasts(trained, now.goal.solved.in_order(), counted_outputs(problem), now.coordinates(inputs))
 
     anchored = emulated(now.target, trained.surrogate)
     highest, off_failures = partial(_supported_temperature, trained), _off_failures(now, state.first, before)

@@ -28,6 +28,8 @@ _MOST_REFITS, _REMOTE = 2, 4.0
 _CALIBRATED_FROM, _CLUSTERED = 4, 0.25
 # Leave-one-out errors this many times their median, in the process's own sds, mark a jump or a kink.
 _OUTLIER = 12.0
+# The error at a point is like that at one of so many solves nearest to it.
+_NEIGHBOURS = 3
 # The searches' first lengths: in widths of the near solves, anew and beside the last fit's; and in the coarse lengths.
 _FIRST_LENGTHS, _NEXT_LENGTH, _STEP_LENGTHS = (1.5, 6), 4, (0.7, 2.0, 8.0)
 
@@ -70,6 +72,15 @@ class Training(NamedTuple):
         standardised = self.errors(target, scale) / self.fit.left_out_sd[self.near]
         return np.sqrt(np.mean(standardised**2)) * self.fit.sd(x)
 
+    def shifts_at(self, x: Floats) -> Floats:
+        """A plausible error at each row: that of a solve nearby, so that a jump casts doubt on its own surroundings."""
+        scaled, points = self.fit.process.scaled(x), self.fit.process.points[self.near]
+        nearest = np.argsort((points * points).sum(axis=1) - 2 * scaled @ points.T, axis=1)[:, :_NEIGHBOURS]
+        rows = self.near[nearest[np.arange(len(x)), np.arange(len(x)) % nearest.shape[1]]]
+        if len(self.x) < _CALIBRATED_FROM:
+            return self.fit.left_out[rows]
+        return self.fit.left_out[rows] * (self.fit.sd(x) / self.fit.left_out_sd[rows])[:, None]
+
 
 @dataclass(frozen=True)
 class TrainedProcess(Trained):
@@ -79,6 +90,7 @@ class TrainedProcess(Trained):
     coarse: Training
     steps: list[Training]
     misfit: float
+    forecasts: "TrainedProcess | None" = None
 
     def _training(self, level: int) -> Training:
         return [self.coarse, *self.steps][level - self.surrogate.first]
@@ -90,6 +102,25 @@ class TrainedProcess(Trained):
         if len((training := self._training(level)).x) < _CALIBRATED_FROM:
             return float(np.sqrt(np.mean(training.errors(target, self.surrogate.scale) ** 2)))
         return super().error_over(target, inputs, level)
+
+    def _shifts_at(self, x: Floats, level: int) -> Floats:
+        if level > self.surrogate.top:
+            return np.zeros((len(x), len(self.surrogate.scale.unit)))
+        shifts, above = (training := self._training(level)).shifts_at(x), level - self.surrogate.first
+        if not above or len(self.surrogate.scale.unit) >= _CALIBRATED_FROM:
+            return shifts
+        # With so few outputs, the multiple of the step before fits a few points exactly, and hides their errors.
+        return np.hypot(shifts, self.surrogate.steps_at(x)[above - 1] / len(training.x) ** 2)
+
+    def varied(self, inputs: Floats, predicted: Floats, level: int) -> list[Floats]:
+        x, emulator = self.coordinates(inputs), self.surrogate
+        own, of_forecasts = self._shifts_at(x, level), self.forecasts._shifts_at(x, level) if self.forecasts else 0 * x
+
+        def moved(sign: int) -> Floats:
+            shifted = emulator.shifted(predicted, sign * own)
+            return emulator.with_forecasts(shifted, lambda each, values: each.shifted(values, sign * of_forecasts))
+
+        return [moved(1), moved(-1)]
 
 
 def effects(target: Target, scale: OutputScale, predicted: Floats, shifts: Floats) -> Floats:
@@ -103,13 +134,12 @@ def _output_scale(target: Target, predicted: Floats) -> OutputScale:
     """The noise's sd at the first prediction, which is the best, or failing that the spread of the best few."""
     noise, best = target.problem.noise, predicted[:1]
     counted = noise.counted(predicted.shape[1])
-    # No data hold a forecast in place, and a quantity may take its log, so one that is positive is kept so.
-    logs = (predicted > 0).all(axis=0) & (~counted | (type(noise.underlying) not in (GaussianNoise, StudentNoise)))
+    logs = (predicted > 0).all(axis=0) & (type(noise.underlying) not in (GaussianNoise, StudentNoise))
     with np.errstate(all="ignore"):
         up, down = (noise.scatter(best, np.full(best.shape, sign), target.theta) for sign in (1.0, -1.0))
     spread = predicted[: max(len(predicted) // 4, 4)].std(axis=0)
     unit = spread if up is None or down is None else np.abs(up - down)[0] / 2 / noise.gain(target.theta)
-    # An output with no noise of its own, such as a forecast, counts as much as a usual one.
+    # An output with no noise of its own counts as much as a usual one.
     usable = np.isfinite(unit) & (unit > 0) & counted
     shares = unit[usable & (spread > 0)] / spread[usable & (spread > 0)]
     unit = np.where(usable, unit, np.where(spread > 0, spread * (np.median(shares) if len(shares) else 1.0), 1.0))
@@ -153,7 +183,9 @@ def _is_one_place(x: Floats, near: Floats) -> bool:
     return len(x) < _CALIBRATED_FROM and np.linalg.norm(x.std(axis=0)) <= _CLUSTERED * np.linalg.norm(near.std(axis=0))
 
 
-def _with_step(trained: TrainedProcess, rows: Integers, step: Floats, before: Floats | None) -> TrainedProcess:
+def _with_step(
+    trained: TrainedProcess, rows: Integers, step: Floats, before: Floats | None, most_carried: float
+) -> TrainedProcess:
     """One more level, whose `step` is known at these rows of the coarse training, as is the one `before`."""
     emulator, coarse = trained.surrogate, trained.coarse
     x, remoteness = coarse.x[rows], coarse.remoteness[rows]
@@ -161,7 +193,8 @@ def _with_step(trained: TrainedProcess, rows: Integers, step: Floats, before: Fl
     carry, ratio, foreseen = 0.0, 0.0, 0 * step
     if before is not None:
         ratio = step_ratio(trust * before, trust * step)
-        carry = float(np.clip((trust**2 * before * step).sum() / (((trust * before) ** 2).sum() + 1e-300), -1, 1))
+        carry = float((trust**2 * before * step).sum() / (((trust * before) ** 2).sum() + 1e-300))
+        carry = float(np.clip(carry, -most_carried, most_carried))
         foreseen = (emulator.ratio if len(emulator.steps) > 1 else ratio) * before
     rest = step - carry * emulator.steps_at(x)[-1] if carry else step
     process, guesses = coarse.fit.process, first_guesses(x.shape[1], _STEP_LENGTHS)
@@ -236,11 +269,17 @@ def train(
     misfit = float(np.median((residuals**2 * target.problem.noise.counted(residuals.shape[1])).sum(axis=1)))
 
     trained = TrainedProcess(emulator, coordinates, coarse, [], misfit, rough_mass=coarse.rough_mass)
+    return with_steps(trained, base, solved)
+
+
+def with_steps(trained: TrainedProcess, base: Solves, solved: Solves, most_carried: float = 1.0) -> TrainedProcess:
+    """The rows of `base` are those of its coarse training. Adds each level on which some of them were `solved`."""
+    scale = trained.surrogate.scale
     rows, below, step = np.arange(base.size), scale(base.outputs), None
     keys, outputs = [key for _, key in base.keys()], dict(zip(solved.keys(), solved.outputs, strict=True))  # noqa: SIM118
     while (has := np.array([(trained.surrogate.top + 1, keys[row]) in outputs for row in rows])).any():
         rows, before = rows[has], None if step is None else step[has]
         above = scale(np.array([outputs[trained.surrogate.top + 1, keys[row]] for row in rows]))
         below, step = above, above - below[has]
-        trained = _with_step(trained, rows, step, before)
+        trained = _with_step(trained, rows, step, before, most_carried)
     return trained
