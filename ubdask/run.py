@@ -27,7 +27,10 @@ class Run(StoredRun):
     """
 
     def plot(self) -> object:
-        """The run's panels, for a notebook to show. They follow the run until it ends, and leave the kernel free."""
+        """The run's panels, for a notebook to show. They follow the run until it ends, and leave the kernel free.
+
+        They add about 1.8 MB to the notebook. Call this again after reloading the page.
+        """
         return RunView(self.store, panels=True)
 
     def report(self, output: str | os.PathLike[str] | None = None) -> Path:
@@ -72,6 +75,10 @@ class Run(StoredRun):
 def compare(*runs: Result | Run | str | os.PathLike[str]) -> Comparison:
     """Log Bayes factors between different models of the same data.
 
+    Runs whose data differ in value or order are refused, as is a fit that has not converged. The result also has
+    `log_evidence` with its `_se`, `verdicts`, `reliable` and `notes`. `theta_charge` is each fit's penalty for choosing
+    θ, and `theta_method` is "laplace", "schwarz", "integrated", "given" or "none".
+
     Parameters
     ----------
     *runs : Result, Run, str or path
@@ -88,6 +95,14 @@ def compare(*runs: Result | Run | str | os.PathLike[str]) -> Comparison:
 
 def explain(run: Result | Run | str | os.PathLike[str]) -> Explanation:
     """What the data have taught, which of them mattered, and what is worth measuring next. It makes no solve.
+
+    Each part has `names`, `share`, `share_se` and its `method` in words. `contraction` also has each unknown's `scale`,
+    the `informed_directions`, whose variance is at least halved, the `degrees_of_freedom`, and the `confounded`
+    changes, which the data hardly see. `worth` has each output's `index`, the `noise_sd` assumed, and the `best` five
+    with running shares. `influence` has `index`, `shift` and `shift_se`, and the same `by_group`.
+
+    With no quantities, up to eight unknowns stand in. A run keeps 64 MiB of draws, so at 100,000 unknowns only large
+    shares stand out. Draws from a release without `explain` are refused: run the problem again.
 
     Parameters
     ----------

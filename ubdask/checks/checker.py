@@ -66,6 +66,14 @@ def check_problem(
     The check itself takes at most `solves`, and starts none after `budget`. `announce` is given the report so far,
     with its `stage`, as each stage begins and now and then during it. `solves` is also the budget whose verdict is
     foreseen, for a run that may `integrate` θ out.
+
+    Each row of `levels` has `level`, `cost`, `seconds_per_solve`, `difference`, `gradient_change` and
+    `gradient_change_se`, for the solver with no corrections. `projection` has `tolerance`, `samples`, `seconds`,
+    `pilot_seconds` and `trial_samples`. `reach` has `verdict`, `approximate_from`, `reliable_from` and `message`.
+
+    A failure skips the checks that depend on it. In a finite hierarchy, differences that do not shrink only warn, since
+    the result is for the finest level. So does a wrong pullback, which only slows a run. The pilot has no emulator, and
+    a run may get another plan than the one shown, since it can also go by the clock.
     """
     check_method("unbiased", options or {})
     whole("seed", seed, 0)

@@ -2,6 +2,9 @@
 
 Dask has no interface for this. Every use of its internals and of the Bokeh server's is in this module, and a
 run goes on without the page if they change.
+
+Whoever can open the dashboard can open the page, and the pane alone is at `/individual-ubdask`. Opening it holds the
+scheduler for a moment. `python -m benchmarks.dashboard_cost` measures what an open page costs a run.
 """
 
 import asyncio

@@ -1,4 +1,8 @@
-"""Runs' progress on the scheduler's Prometheus endpoint."""
+"""Runs' progress on the scheduler's Prometheus endpoint.
+
+Each gauge is `ubdask_` and then a key of the tables below, labelled by `run` and `problem`, and for θ by `parameter`.
+`ubdask_state` is 1 for the label `state` that holds.
+"""
 
 import functools
 import weakref

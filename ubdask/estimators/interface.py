@@ -86,7 +86,12 @@ class Goal:
 
     @property
     def explores(self) -> bool:
-        """False for a pilot that is crippled on purpose: it looks for nothing that could hide from the samples."""
+        """False for a pilot that is crippled on purpose: it looks for nothing that could hide from the samples.
+
+        The proposal is then one Gaussian at the best mode beside the prior's component, with no scanning, bending,
+        tempering, annealing or second try. At most two levels above the first are measured, unless an edge of failed
+        solves keeps moving. Neither finer levels nor far tails are checked, and an emulator seeks no other modes.
+        """
         return self.options.get("exploration") != "none"
 
     @property

@@ -3,6 +3,8 @@
 Every output is a smooth function of sums that SMC estimates without bias (Z, Z·score, Z·u, …). The vector
 holds as much as those sums do, and pooling two vectors gives exactly the function of the pooled sums, with
 no overflow and no cancellation.
+
+With the score s = ∇ log p(y, u | θ), Fisher's and Louis's identities give ∇ log Z = E[s] and ∇² log Z = E[∇s] + Cov[s].
 """
 
 from dataclasses import dataclass

@@ -1,4 +1,8 @@
-"""Which measurements the paper's section 5 calls for, and how its seven figures are made from them."""
+"""Which measurements the paper's section 5 calls for, and how its seven figures are made from them.
+
+The paper gives no data, σ for `toy` or starting θ, so these use the built-in data, σ = 1 and θ = 1. On `elliptic` the
+curvature in log θ is then 0.63, which puts the paper's α₁ in the slow regime, and twice that step does no better.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass

@@ -1,4 +1,8 @@
-"""A run as CSV, JSON and NetCDF."""
+"""A run as CSV, JSON and NetCDF.
+
+The result in CSV has the columns `name`, `component`, `value` and `standard_error`. In JSON each part is a key, and a
+table is an object of columns.
+"""
 
 import csv
 import json

@@ -154,7 +154,10 @@ def program_files(problem: CheckedProblem) -> dict[str, str]:
 
 
 def edited_files(description: Json, problem: CheckedProblem) -> str | None:
-    """Names those of a run's program that have changed or gone. New ones may be anything, such as its report."""
+    """Names those of a run's program that have changed or gone. New ones may be anything, such as its report.
+
+    Stores of earlier releases have no record of these files, so nothing is named for them.
+    """
     then = description.get("program_files") or {}
     now = program_files(problem) if then else {}
     names = sorted(name for name in then if now.get(name) != then[name])

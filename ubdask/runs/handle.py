@@ -109,7 +109,11 @@ class StoredRun:
         return self.status()
 
     def to_xarray(self) -> "xarray.Dataset":
-        """The result, its samples and weighted draws, and the trace or the fit's path, as of the last commit."""
+        """The result, its samples and weighted draws, and the trace or the fit's path, as of the last commit.
+
+        Predictions have the data's shape and coordinates, with `data_` before any name that is taken. Of over 20,000
+        observations there is an even selection, along `position`.
+        """
         from ubdask.runs.dataset import to_dataset  # xarray is slow to import
 
         reader = self._read()

@@ -149,6 +149,10 @@ class Result:
     def to_arviz(self) -> "xarray.DataTree":
         """The posterior draws, in the groups that ArviZ reads.
 
+        The draws are resampled, so some repeat, and the attribute `effective_particles` says what they are worth.
+        Unknowns `k[1]`, `k[2]`, … make one array `k`, and `/` in a name becomes `_`. A `Transform` has no log prior.
+        Where there are no pointwise likelihoods, at most 200 draws have new data, and fewer if the data are many.
+
         Returns
         -------
         xarray.DataTree

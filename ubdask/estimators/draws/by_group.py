@@ -78,7 +78,12 @@ def _prior_moments(target: Target, groups: Groups, is_positive: Flags) -> tuple[
 
 
 def group_fields(posterior: Json) -> Json:
-    """The fields of a result, from a document of draws."""
+    """The fields of a result, from a document of draws.
+
+    `unknown_groups` has each group's `count`, the median `prior_sd` and `posterior_sd` of its unknowns on its `scale`,
+    and the `largest_shift` of a mean in prior sds, which is that of `most_shifted`. `phi_by_round` has quantiles at the
+    result's θ. `realisations` has their `count` and `level`, and quantiles of their `phi` and `phi_by_group`.
+    """
     fields = {key: posterior[key] for key in ("unknown_groups", "phi_by_round") if posterior.get(key)}
     if solved := posterior.get("realisations"):
         phi = np.array(list(solved["phi"].values()), dtype=float)

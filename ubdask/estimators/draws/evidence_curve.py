@@ -3,6 +3,9 @@
 p(y | θ′) / p(y | θ) is the posterior mean at θ of the ratio of the joint densities of (u, y). So one set of draws gives
 the curve by importance sampling, as far out as their weights stay even. The other components move along the ridge
 that the Hessian shows, which makes it a profile, and its 95% interval is where it is within χ²₁(0.95) / 2 of its top.
+
+There is no curve for a component that moves the prior's support, or, without an emulator, for one that the solver
+reads.
 """
 
 from collections.abc import Callable, Sequence

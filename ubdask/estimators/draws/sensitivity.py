@@ -89,6 +89,8 @@ def widening(sensitivity: Json, covariance: Floats) -> Floats:
     """Each sd with θ normal about its best value, over that with θ fixed, if means and log variances are linear in θ.
 
     A slope's own Monte Carlo noise adds to its square, and is taken off.
+
+    Where θ's error is a large part of θ, the true widening is usually greater.
     """
     noise = np.trace(covariance @ np.array(sensitivity["noise"]))
 

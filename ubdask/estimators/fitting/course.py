@@ -1,4 +1,9 @@
-"""The course of a fit: the optimiser, the samples that its error bar rests on, and what they amount to."""
+"""The course of a fit: the optimiser, the samples that its error bar rests on, and what they amount to.
+
+A move is taken back, with a warning, if the model or the pilot fails at its end. A failure at the start, after a very
+short move, or at a θ whose samples already count is an error. A fit that stops early gives the best θ that it has
+sampled, so it never ends below its start, to within the noise of the log evidence.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace

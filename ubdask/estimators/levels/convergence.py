@@ -2,6 +2,10 @@
 
 The rates are those of multilevel Monte Carlo: the mean square of a level's change falls as 2^(−β level), and the cost
 of a solve grows as 2^(γ level). A law of L that falls at a rate between them has finite variance and cost.
+
+The rate goes a third of the way from γ to β, and never past the midpoint. That would be slightly cheaper, but a run
+would see fewer fine levels. Where β ≤ γ there is no such law, and a solver with no finest level gets the paper's
+heavier-tailed one. Neither law is capped.
 """
 
 from collections.abc import Callable, Sequence

@@ -6,6 +6,9 @@ estimates the increment ξ^(L,p) from level L − 1 to L with the first N_p of t
     Σ_(p ≤ P) (ξ^(L,p) − ξ^(L,p−1)) / Prob(P ≥ p)  /  Prob(L).
 
 P stops at P_max, so the mean is that of ξ with N_(P_max) particles: free of any mesh, but not of that bias.
+
+P is capped under either law, since otherwise the expected cost is infinite. The `theory` laws are those of section 4:
+Prob(k) ∝ 2^(−rate k) (k + 1) log₂(k + 2)². Shorter pCN moves leave a larger bias at P_max.
 """
 
 from collections.abc import Mapping

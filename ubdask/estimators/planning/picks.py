@@ -1,4 +1,8 @@
-"""From the plan for a surrogate alone to one that true solves correct: the base level, the picks, and the laws."""
+"""From the plan for a surrogate alone to one that true solves correct: the base level, the picks, and the laws.
+
+With an error e in the surrogate's log-likelihood, an error bar waits for (e / `WISHED_ERROR`)² / 2 fresh solves, up to
+`LEAST_SAMPLES`, and for at least `FEWEST_SAMPLES` samples.
+"""
 
 from dataclasses import replace
 

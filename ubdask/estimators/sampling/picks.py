@@ -8,6 +8,9 @@ group with n picks is damped towards x:
     F = f(x) + (f(x + λδ) − f(x)) / λ,    λ = n / (n + 2).
 
 That is nearly linear in a lone pick, which has next to no bias and cannot make Z negative, and it tends to f(x + δ).
+
+Half of the picks follow the surrogate's posterior, so δ takes at most twice its Z away, and λ = 1/3 keeps a lone pick's
+Z positive. In a larger group δ may still take more than the whole of Z, and λ is then divided by that multiple.
 """
 
 from dataclasses import dataclass, field, replace

@@ -8,6 +8,8 @@ A component takes normals n through four steps:
 
 `curve_i` is quadratic and `stretch_i` linear, and both read only the axes after i. So the map is triangular:
 it follows a thin, curved ridge or a funnel, and yet its density is known without a solve.
+
+Such a map is a triangular transport map (Parno and Marzouk, *SIAM/ASA Journal on Uncertainty Quantification* 6, 2018).
 """
 
 from collections.abc import Sequence

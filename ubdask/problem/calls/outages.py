@@ -3,6 +3,9 @@
 A load balancer whose back end has gone, a program that has lost its licence and a worker that lacks a file all fail
 just as they would at a bad point. To reject such solves would bias the result. So a failure counts only if it comes
 again, before and after a witness, a point that is known to solve, has solved.
+
+That takes four more calls, which count as solves, and the last such tests may overrun a budget by a few. A balancer
+that answers 500 at random can get a good point rejected before it is first found out. UM-Bridge's own cannot.
 """
 
 import logging

@@ -1,4 +1,8 @@
-"""Calls the user's solver, and turns whatever goes wrong into a message that names the point."""
+"""Calls the user's solver, and turns whatever goes wrong into a message that names the point.
+
+A solver may change its copy of `u`, and may return a list, float32 or a buffer that it reuses. `max_level` and `vjp`
+may be attributes of it.
+"""
 
 import copy
 import time

@@ -1,4 +1,9 @@
-"""Chooses how a target takes its derivatives in θ, from a few posterior draws that no sample uses."""
+"""Chooses how a target takes its derivatives in θ, from a few posterior draws that no sample uses.
+
+As a prior's sd goes to 0, the score at fixed `u` becomes nearly all noise. So it is also tried at fixed `z`, where `u`
+follows θ, and chosen for each component. Following m components takes m(m + 1) more solves for each particle. It would
+miss the mass that crosses a jump, so it is not chosen if probes find a jump or a failing region nearby.
+"""
 
 from dataclasses import replace
 

@@ -16,7 +16,7 @@ _MOST_UNKNOWNS, _MOST_ROWS, _MOST_TERMS, MOST_QUANTITIES = 10, 5, 4, 6
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Explanation:
-    """`worth`, `influence` and `variance_by_group` are by quantity. `docs/explaining.md` lists what each holds."""
+    """`worth`, `influence` and `variance_by_group` are by quantity. `ubdask.explain` lists what each holds."""
 
     problem: str
     approximate: bool

@@ -1,4 +1,7 @@
-"""Whether a program is given, and prints, enough digits for the posterior at hand. It takes no solve to tell."""
+"""Whether a program is given, and prints, enough digits for the posterior at hand. It takes no solve to tell.
+
+Outputs are judged by the solves of the worker that takes the draws, so not at all if that has made fewer than two.
+"""
 
 from collections import deque
 from collections.abc import Sequence

@@ -1,4 +1,10 @@
-"""The prior of a case's adjustable parameters, in their own units."""
+"""The prior of a case's adjustable parameters, in their own units.
+
+Each is a normal on its transformed scale, cut at its bounds, and correlations are a Gaussian copula. For a start
+outside its bounds, the nearer bound stands in. An ensemble is a `.csv` either way round, a `.jcb` or a dense `.bin`,
+and its realisation `base` is left out. If its file is missing, the covariance serves, or else the bounds, with a
+warning. A parameter that it lacks or never varies has those too, and a fixed one that it varies stays fixed.
+"""
 
 import os
 from collections.abc import Mapping, Sequence

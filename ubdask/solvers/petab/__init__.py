@@ -2,6 +2,12 @@
 
 A reader for each format makes a `Study`. `assembly` sorts its parameters into unknowns and θ, and builds the forward
 map and the noise from plain data, so that a worker imports neither petab nor SymPy.
+
+When a later period begins, or pre-equilibration ends, the changes are made at once. Then come the model's events that
+are due, and then the measurements. A species keeps its value when a condition resizes its compartment, be that a
+concentration or an amount. In format 2, a compartment that an assignment rule resizes keeps its amounts, as in SBML. In
+format 1, constants and volumes with initial assignments are worked out again from the new condition. After
+pre-equilibration, a trigger must turn from false to true to fire again.
 """
 
 from importlib.util import find_spec
