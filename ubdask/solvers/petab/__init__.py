@@ -33,7 +33,7 @@ def build(path: Path, noise: str = "estimated", on_failure: str = "auto") -> Pro
     if noise not in ("estimated", "nominal"):
         raise InputError(f'noise must be "estimated" or "nominal", not {noise!r:.80}')
     if not all(find_spec(library) for library in ("petab", "roadrunner")):
-        raise InputError("a PEtab problem needs the extra petab: pip install 'ubdask[petab]'")
+        raise InputError('a PEtab problem needs the extra petab: in a clone of ubdask, run pip install ".[petab]"')
     from ubdask.solvers.petab.assembly import assemble
     from ubdask.solvers.petab.reading import read_study
 
