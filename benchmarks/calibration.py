@@ -5,6 +5,7 @@
     python -m benchmarks.calibration uneven FIRST COUNT
     python -m benchmarks.calibration edges FIRST COUNT
     python -m benchmarks.calibration jumps FIRST COUNT
+    python -m benchmarks.calibration forecasts FIRST COUNT
     python -m benchmarks.calibration built-ins [--seeds 100]
     python -m benchmarks.calibration budget [--seconds 10]
 
@@ -21,6 +22,8 @@ import numpy as np
 
 import ubdask
 from benchmarks.problems.cubature import NotConverged
+from benchmarks.problems.forecasts import KINDS as FORECAST_KINDS
+from benchmarks.problems.forecasts import forecasting
 from benchmarks.problems.generated import FAMILIES, family_of, generate
 from benchmarks.problems.hard import HARD
 from benchmarks.problems.known import OUTPUTS, Known
@@ -119,6 +122,25 @@ def jumps(first: int, count: int, **settings: Any) -> None:
     """One run on each of COUNT solvers that jump or have a second basin, from the seed FIRST."""
     trials = run_trials([(partial(jumping, seed), seed) for seed in range(first, first + count)], **settings)
     print_summary({kind: [one for one in trials if one.name == kind] for kind in JUMP_KINDS} | {"all": trials})
+
+
+@main.command()
+@click.argument("first", type=int)
+@click.argument("count", type=int)
+@run_options
+def forecasts(first: int, count: int, **settings: Any) -> None:
+    """One run on each of COUNT problems whose forecast is rare, jumps or converges slowly, from the seed FIRST."""
+    trials = run_trials([(partial(forecasting, seed), seed) for seed in range(first, first + count)], **settings)
+    groups = {kind: [one for one in trials if one.name == kind] for kind in FORECAST_KINDS} | {"all": trials}
+    rows = [["", "runs", "reliable", "quantities", "vouched for", "covered", "largest z", "solves", "rounds"]]
+    for kind, group in groups.items():
+        z, results = np.abs([z for one in group for z in one.vouched]), [one.result for one in group if one.result]
+        counts = [len(group), sum(one.reliable for one in group), sum(len(one.quantities) for one in results), len(z)]
+        medians = [np.median([getattr(one, key) or 0 for one in results]) for key in ("solves", "rounds")]
+        rows.append(
+            [kind, *map(str, counts), f"{np.mean(z <= 1.96):.1%}", f"{z.max():.1f}", *map("{:g}".format, medians)]
+        )
+    print_table(rows)
 
 
 @main.command("built-ins")

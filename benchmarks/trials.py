@@ -38,6 +38,14 @@ class Trial(NamedTuple):
         misses = np.abs(np.concatenate([[0.0], *self.z.values()]))
         return float(misses.max() if self.reliable else misses[np.isfinite(misses)].max())
 
+    @property
+    def vouched(self) -> list[float]:
+        """The misses of the quantities that the run vouches for, if the answer has them all in the same order."""
+        if self.result is None or not self.reliable:
+            return []
+        misses = zip(self.result.quantities, self.z["quantities"], strict=True)
+        return [z for name, z in misses if name not in self.result.doubtful_quantities]
+
     def __str__(self) -> str:
         if self.result is None:
             return f"{self.name}, seed {self.seed}: failed after {self.seconds:.1f} s: {self.failure.splitlines()[0]}"

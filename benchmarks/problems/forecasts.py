@@ -30,9 +30,9 @@ _SHAPES: tuple[Callable[[Floats, float], Floats], ...] = (
 
 
 def _posterior(response: Callable[[Floats], Floats], data: Floats, sd: float) -> tuple[Floats, Floats, float]:
-    """Nodes, weights and the log evidence, on a grid in the logs that is laid twice more over what the last found."""
+    """Nodes, weights and the log evidence, on a grid in the logs that closes in on the posterior."""
     centre, axes = np.log([2.0, 1.0]), 0.5 * np.eye(2)
-    for count in (150, 61, 61):
+    for count in (150, 61, 61, 61, 61, 61):
         steps = np.linspace(-8, 8, count)
         logs = centre + np.stack(np.meshgrid(steps, steps), -1).reshape(-1, 2) @ axes.T
         heights = stats.norm.logpdf(response(np.exp(logs)), data, sd).sum(1)

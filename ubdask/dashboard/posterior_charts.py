@@ -20,7 +20,7 @@ from ubdask.dashboard.marks import (
     without_empty,
 )
 from ubdask.estimators.draws.evidence_curve import LIKELIHOOD_RATIO_DROP
-from ubdask.runs.summary.quotes import is_about_a_field, with_unit
+from ubdask.runs.summary.quotes import is_about_a_field, marked
 
 _INK, _PALE = "#222222", "#9db7cc"
 _MOST_LARGE_SERIES, _MOST_DOTS = 3, 300
@@ -45,7 +45,7 @@ def posterior_charts(snapshot: Json) -> Rows:
     maps = {"maps": [chart for field in posterior["maps"] for chart in _maps(field, fields)]}
     names = [each["name"] for each in posterior["marginals"]]
     names += [name for pair in posterior["pairs"] for name in pair["names"]]
-    labels = {name: with_unit(status, name) for name in names}
+    labels = {name: marked(status, name) for name in names}
     rows = {
         **(maps | fit if is_about_a_field(snapshot) else fit | maps),
         "phi": [_phi(status)] if status.get("phi_by_round") else [],

@@ -113,8 +113,8 @@ def _result_rows(result: Result) -> Iterator[list[Any]]:
     errors = {name: f"{name}_se" for name in fields if f"{name}_se" in fields and name != "noise_sd"}
     errors |= {"theta": "theta_mc_se", "theta_se": "theta_se_mc_se"}
     for name, value in fields.items():
-        if name in ("warnings", "misfit", "at_bound"):
-            yield from ([name.removesuffix("s"), None, text, None] for text in value or [])
+        if name in ("warnings", "misfit", "at_bound", "doubtful_quantities"):
+            yield from ([name.replace("ties", "ty").removesuffix("s"), None, text, None] for text in value or [])
         elif name == "by_mesh":
             for mesh in value or []:
                 for key in (key for key in mesh if key != "level"):

@@ -104,7 +104,11 @@ def _take_up_solves(loop: Loop) -> None:
         return
     offer = reuse.offer_of(url, loop.problem)
     if offer.solves is not None:
-        loop.adopt_solves(offer.solves, reuse.check_offer(url, offer, loop.problem, loop.backend, loop.request.theta))
+        offer, repeated = reuse.check_offer(
+            url, offer, loop.problem, loop.backend, loop.request.theta, loop.stop.solves
+        )
+        assert offer.solves
+        loop.adopt_solves(offer.solves, repeated)
         loop.journal.time_solves(offer.seconds or {})
         if not loop.pilots.choice.learner:
             loop.journal.note(reuse.NO_LEARNER.format(url=url))

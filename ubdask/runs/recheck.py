@@ -86,7 +86,7 @@ def _change(workplace: Workplace, known: Solves, theta_values: tuple[float, ...]
     before, now = known.outputs[0], solve(problem, known, theta).outputs[0]
     if not np.isfinite(now).all():
         return f"{start}: it fails at a point that it solved"
-    allowed = _allowed(before, original.data)
+    allowed = allowed_change(before, original.data)
     if leeway:
         allowed += leeway(
             known.inputs[0], before, now, lambda u: solve(problem, known._replace(inputs=u[None]), theta).outputs[0]
@@ -101,7 +101,7 @@ def _change(workplace: Workplace, known: Solves, theta_values: tuple[float, ...]
     return f"{start} ({before[at]:.9g} has become {now[at]:.9g} for {original.observations.describe(at)})"
 
 
-def _allowed(outputs: Floats, data: Floats) -> Floats:
+def allowed_change(outputs: Floats, data: Floats) -> Floats:
     """Each output is judged on its own scale. Where it happens to be near zero, its datum gives that."""
     with np.errstate(over="ignore"):
         is_single = (outputs.astype(np.float32) == outputs).all() and (outputs != np.rint(outputs)).any()

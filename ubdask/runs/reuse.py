@@ -12,11 +12,15 @@ from ubdask.estimators.archive import Solves
 from ubdask.estimators.joint.problem import original_of
 from ubdask.problem.checked import CheckedProblem
 from ubdask.runs import recheck
-from ubdask.runs.fingerprint import edited_files, outputs_of
+from ubdask.runs.fingerprint import edited_files
+from ubdask.runs.loops.jobs import solve_call
+from ubdask.runs.other_outputs import match
 from ubdask.store.reader import StoreReader
 
 # A level with fewer solves is not worth the one that would check it.
 _FEWEST_OF_LEVEL = 3
+# Of a budget of solves, what may go on old points for the sake of new outputs.
+_SHARE_FOR_REPEATS = 0.4
 
 _NONE_KEPT = (
     "the store to reuse, {url}, has kept no solves, so this run made all its own. A run keeps them if its solver is "
@@ -25,6 +29,10 @@ _NONE_KEPT = (
 NO_LEARNER = (
     "this run has no emulator, so of the solves in {url} it can use only those at the very points that it asks for, as "
     "when it repeats that run with its seed"
+)
+_LACKING = (
+    "the solves in {url} lack some of today's outputs, so this run only solved {count:,} of their points again. Keep "
+    'outputs that may be observed later as gaps, with missing="predict", and every solve can be reused'
 )
 _SOME_LOST = "the store to reuse, {url}, is damaged: {lost:,} of its solves cannot be read, and were left out"
 
@@ -51,13 +59,12 @@ def check_fits(url: str, problem: CheckedProblem) -> None:
 
 
 def fitting_store(url: str, problem: CheckedProblem) -> StoreReader:
-    """Refuses one whose solver took or gave something else."""
+    """Refuses one whose solver took something else."""
     reader, problem = StoreReader(url), original_of(problem)
     then = reader.description["problem"]
     reads = list(problem.solver.forward.reads)
     for what, before, now in (
         ("the number of unknowns", then["unknowns"], problem.unknowns),
-        ("the number of outputs", outputs_of(then), len(problem.data)),
         ("what it reads of θ", then.get("solver_reads", reads), reads),
     ):
         if before != now:
@@ -82,15 +89,29 @@ def offer_of(url: str, problem: CheckedProblem) -> Offer:
     return Offer(kept, edited, notes, reader.record["progress"].get("solve_seconds"))
 
 
-def check_offer(url: str, offer: Offer, problem: CheckedProblem, backend: Backend, theta: Sequence[float]) -> Solves:
-    """Returns the solves that this took."""
+def check_offer(
+    url: str, offer: Offer, problem: CheckedProblem, backend: Backend, theta: Sequence[float], solves: float | None
+) -> tuple[Offer, Solves]:
+    """What holds of it, and the solves that this took, of the run's budget of `solves`."""
     assert offer.solves
     chosen = recheck.chosen(offer.solves, thoroughly=bool(offer.edited))
     recheck.announce(chosen.level.tolist(), np.bincount(offer.solves.level).tolist(), problem, "those to reuse")
+    before, now = offer.solves.outputs.shape[1], len(original_of(problem).data)
+    if before != now:
+
+        def solve(wanted: Solves) -> Solves:
+            calls = [solve_call(wanted.select([row]), tuple(theta)) for row in range(wanted.size)]
+            return Solves.join([Solves.none(problem), *recheck.values_of(calls, backend)])
+
+        found = match(offer.solves, solve, _SHARE_FOR_REPEATS * (solves or np.inf), bool(offer.edited))
+        if found.solves is None:
+            raise _other_solver(url, f"it gave {before:,} outputs, which have little in common with today's {now:,}")
+        notes = offer.notes if found.is_whole else [_LACKING.format(url=url, count=found.repeated.size)]
+        return offer._replace(solves=found.solves, notes=notes), found.repeated
     if change := recheck.first_change(chosen, backend, theta, offer.leeway):
         cause = f"; these files have changed: {offer.edited}" if offer.edited else ", as when the unknowns change order"
         raise _other_solver(url, f"its {change}{cause}")
-    return chosen
+    return offer, chosen
 
 
 def _other_solver(url: str, difference: str) -> InputError:

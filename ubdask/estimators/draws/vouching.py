@@ -13,12 +13,22 @@ _RULE_OF_THREE = 3.0
 _PLAUSIBLE = 4.0
 # Of a usual value, which the mean of many samples repeats only to rounding.
 _ROUNDING = 1e-12
+# Of the draws, which hold half of a lognormal's mean if the sd of its log is 2.6. Its error may then be a tenth of it.
+_FEW_DRAWS, _SHARE_IF_HEAVY = 0.005, 0.5
 _MOST_NAMED = 6
 DOUBTFUL = "do not quote "
 
 
 def _listed(names: Sequence[str]) -> str:
     return ", ".join(names[:_MOST_NAMED]) + (f" and {len(names) - _MOST_NAMED:,} more" * (len(names) > _MOST_NAMED))
+
+
+def _deviations(draws: Floats, mean: Floats) -> Floats:
+    """Mean absolute ones. Where a few draws hold most of it, an error bar is likely too small, and must be smaller."""
+    median = np.median(draws, axis=1)
+    sizes = np.sort(np.abs(draws - median[:, None]), axis=1)
+    is_heavy = 2 * sizes[:, -int(np.ceil(_FEW_DRAWS * sizes.shape[1])) :].sum(axis=1) > sizes.sum(axis=1)
+    return np.maximum(sizes.mean(axis=1), np.abs(mean - median)) * np.where(is_heavy, _SHARE_IF_HEAVY, 1.0)
 
 
 def vouch(status: Json, posterior: Json, uncertain: Sequence[str]) -> Json:
@@ -35,7 +45,7 @@ def vouch(status: Json, posterior: Json, uncertain: Sequence[str]) -> Json:
     shown = np.where(is_chance, np.clip(mean, 0, 1), mean)
     is_unmet = (np.abs(mean - usual) <= _ROUNDING * np.abs(usual)) & (draws == usual[:, None]).all(axis=1)
     error = np.where(is_unmet, np.maximum(error, _RULE_OF_THREE / 2 / posterior["effective_particles"]), error)
-    scales: Floats = resolutions(shown, usual, np.abs(draws - draws.mean(axis=1, keepdims=True)).mean(axis=1))
+    scales = resolutions(shown, usual, _deviations(draws, shown))
     # An approximate answer says of all its numbers that they are rough, but a rare event's is rougher still.
     is_doubtful = (error > VOUCHED_ERROR * scales) & (is_event | (not status.get("approximate")))
 
@@ -60,7 +70,7 @@ def vouch(status: Json, posterior: Json, uncertain: Sequence[str]) -> Json:
     if vague:
         warnings.append(
             f"{DOUBTFUL}{_listed(vague)}: the error is large beside the spread, as for a rare event, "
-            "a jump or a large mesh error, and may itself be too small. Allow more solves"
+            "a heavy tail, a jump or a large mesh error, and may itself be too small. Allow more solves"
         )
     fields["doubtful_quantities"] = [
         name for name, doubt in zip(names, is_doubtful, strict=True) if doubt or name in uncertain

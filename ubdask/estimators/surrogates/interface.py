@@ -69,8 +69,8 @@ class Trained(ABC):
     def error_over(self, target: Target, inputs: Floats, level: int) -> float:
         return float(np.sqrt(np.mean(self.errors_at(target, inputs, level) ** 2)))
 
-    def varied(self, inputs: Floats, predicted: Floats, level: int) -> list[Floats]:
-        """The limit's `predicted` as they might be, for all that is known of that level. With none, only the picks
+    def varied(self, inputs: Floats, predicted: Floats, level: int, times: float) -> list[Floats]:
+        """The limit's `predicted`, with so many `times` the errors that this level may have. With none, only the picks
         check a quantity.
         """
         return []

@@ -26,6 +26,8 @@ WISHED_DOUBT = 0.05
 STRETCHES = (1.0, 1.5, 2.2)
 # The shares of the posterior in which a quantity is worst emulated, each a band of its own.
 BANDS = 4.0 ** np.arange(-9, 0)
+# A small error may carry no draw over an event's threshold, so it is also tried at several times its size.
+_MAGNIFIED = (1.0, 6.0)
 # So much of an extrapolation is in doubt, even if a quantity's own steps agree with it.
 _EXTRAPOLATED_SHARE = 0.25
 # In prior sds. A solver is not asked about what its owner has ruled out.
@@ -149,8 +151,9 @@ def doubt_quantities(
     reads = np.array([arguments == 2 for _, arguments in problem.quantities.values()])
     changes, beyond = np.zeros((len(levels), *limit.shape)), np.zeros(len(limit))
     for row, level in enumerate(levels if reads.any() else ()):
-        if varied := trained.varied(inputs, predicted, level):
-            changes[row] = np.mean([change(at(each), limit) for each in varied], axis=0)
+        for times in _MAGNIFIED:
+            if varied := trained.varied(inputs, predicted, level, times):
+                changes[row] = np.maximum(changes[row], np.mean([change(at(one), limit) for one in varied], 0) / times)
     pulls = changes.sum(axis=0)
     if reads.any() and len(levels) > 1 and surrogate.top != problem.max_level:
         meshes = [at(surrogate.predict(inputs, level)) for level in levels[-4:]]

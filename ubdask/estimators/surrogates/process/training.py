@@ -112,15 +112,15 @@ class TrainedProcess(Trained):
         # With so few outputs, the multiple of the step before fits a few points exactly, and hides their errors.
         return np.hypot(shifts, self.surrogate.steps_at(x)[above - 1] / len(training.x) ** 2)
 
-    def varied(self, inputs: Floats, predicted: Floats, level: int) -> list[Floats]:
+    def varied(self, inputs: Floats, predicted: Floats, level: int, times: float) -> list[Floats]:
         x, emulator = self.coordinates(inputs), self.surrogate
         own, of_forecasts = self._shifts_at(x, level), self.forecasts._shifts_at(x, level) if self.forecasts else 0 * x
 
-        def moved(sign: int) -> Floats:
+        def moved(sign: float) -> Floats:
             shifted = emulator.shifted(predicted, sign * own)
             return emulator.with_forecasts(shifted, lambda each, values: each.shifted(values, sign * of_forecasts))
 
-        return [moved(1), moved(-1)]
+        return [moved(times), moved(-times)]
 
 
 def effects(target: Target, scale: OutputScale, predicted: Floats, shifts: Floats) -> Floats:
