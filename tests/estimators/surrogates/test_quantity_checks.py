@@ -80,9 +80,10 @@ def test_an_event_that_is_never_met_gets_a_bound_and_is_marked(settings):
         assert ["doubtful_quantity", "", "never", ""] in list(csv.reader(file))
 
 
-def test_a_mean_that_rests_on_a_heavy_tail_is_not_vouched_for():
+@pytest.mark.parametrize("settings", [BUDGET, {"samples": 256, "options": {"emulator": "off"}}])
+def test_a_mean_that_rests_on_a_heavy_tail_is_not_vouched_for(settings):
     problem = line({"wild": lambda u: np.exp(5 * u[:, 1]), "tame": lambda u: np.exp(0.5 * u[:, 1])})
-    result = ubdask.estimate(problem, seed=1, samples=256, options={"emulator": "off"})
+    result = ubdask.estimate(problem, seed=1, **settings)
     assert result.doubtful_quantities == ["wild"]
     assert abs(result.quantities["tame"] - np.exp(0.125)) < 4 * result.quantities_se["tame"]
 

@@ -1,7 +1,6 @@
 """The fields of a result that come from the posterior draws, or from them and the run's own estimates together."""
 
 import hashlib
-from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -12,6 +11,7 @@ from ubdask.estimators.draws.evidence_curve import about_best
 from ubdask.estimators.draws.sensitivity import widening
 from ubdask.estimators.draws.series import on_grid
 from ubdask.estimators.draws.vouching import vouch
+from ubdask.estimators.interface import Plan
 from ubdask.estimators.joint.problem import JointProblem, original_of
 from ubdask.estimators.levels.mesh_errors import with_theta_shifts
 from ubdask.estimators.surrogates.reach import why_no_early_answer
@@ -58,12 +58,9 @@ def with_interval_errors(summary: Json, answer: Json) -> Json:
 
 
 def posterior_fields(
-    problem: CheckedProblem, posterior: Json | None, outputs: Json, theta: list[float], uncertain: Sequence[str] = ()
+    problem: CheckedProblem, posterior: Json | None, outputs: Json, theta: list[float], plan: Plan | None = None
 ) -> Json:
-    """`outputs` are the result's fields so far, and `theta` is the run's own unless they have one. Never solves.
-
-    The plan has named the `uncertain` means.
-    """
+    """`outputs` are the result's fields so far, and `theta` is the run's own unless they have one. Never solves."""
     fields = _from_draws(problem, posterior, outputs, theta)
     hints = [*(posterior or {}).get("hints", []), *_about_fixing_theta(problem, outputs | fields)]
     # Until there are samples, the only warning is that the budget ran out.
@@ -74,7 +71,7 @@ def posterior_fields(
     if hints:
         fields["warnings"] = [*outputs.get("warnings", []), *hints]
     if posterior and is_current(posterior):
-        fields |= vouch(outputs | fields, posterior, uncertain)
+        fields |= vouch(outputs | fields, posterior, plan)
     if isinstance(problem, JointProblem):
         return fields | _with_theta_apart(problem, posterior or {}, outputs | fields)
     return fields

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ubdask.arrays import Floats, Json
+from ubdask.estimators.interface import Plan
 from ubdask.estimators.resolution import VOUCHED_ERROR, resolutions, usual_values
 
 # No event in n draws puts its chance under 3/n with 95% confidence: the rule of three. The error is half of that bound.
@@ -13,8 +14,9 @@ _RULE_OF_THREE = 3.0
 _PLAUSIBLE = 4.0
 # Of a usual value, which the mean of many samples repeats only to rounding.
 _ROUNDING = 1e-12
-# Of the draws, which hold half of a lognormal's mean if the sd of its log is 2.6. Its error may then be a tenth of it.
-_FEW_DRAWS, _SHARE_IF_HEAVY = 0.005, 0.5
+# Of the draws, which hold half of a lognormal's mean if the sd of its log is 2.6. Unless the pilot has followed such a
+# tail to its end, only a run that knows the mean to a hundredth has seen enough of it.
+_FEW_DRAWS, _SHARE_IF_HEAVY = 0.005, 0.05
 _MOST_NAMED = 6
 DOUBTFUL = "do not quote "
 
@@ -23,16 +25,18 @@ def _listed(names: Sequence[str]) -> str:
     return ", ".join(names[:_MOST_NAMED]) + (f" and {len(names) - _MOST_NAMED:,} more" * (len(names) > _MOST_NAMED))
 
 
-def _deviations(draws: Floats, mean: Floats) -> Floats:
+def _deviations(draws: Floats, mean: Floats, knows_tails: bool) -> Floats:
     """Mean absolute ones. Where a few draws hold most of it, an error bar is likely too small, and must be smaller."""
     median = np.median(draws, axis=1)
     sizes = np.sort(np.abs(draws - median[:, None]), axis=1)
     is_heavy = 2 * sizes[:, -int(np.ceil(_FEW_DRAWS * sizes.shape[1])) :].sum(axis=1) > sizes.sum(axis=1)
-    return np.maximum(sizes.mean(axis=1), np.abs(mean - median)) * np.where(is_heavy, _SHARE_IF_HEAVY, 1.0)
+    return np.maximum(sizes.mean(axis=1), np.abs(mean - median)) * np.where(
+        is_heavy & (not knows_tails), _SHARE_IF_HEAVY, 1.0
+    )
 
 
-def vouch(status: Json, posterior: Json, uncertain: Sequence[str]) -> Json:
-    """The fields of `status` that this changes. The means of the `uncertain` already have a warning."""
+def vouch(status: Json, posterior: Json, plan: Plan | None) -> Json:
+    """The fields of `status` that this changes."""
     names, draws = list(status.get("quantities") or {}), np.array(posterior.get("quantity_draws", []), dtype=float).T
     if not names or len(draws) != len(names) or status.get("rough") or status.get("log_evidence") is None:
         return {}
@@ -45,7 +49,7 @@ def vouch(status: Json, posterior: Json, uncertain: Sequence[str]) -> Json:
     shown = np.where(is_chance, np.clip(mean, 0, 1), mean)
     is_unmet = (np.abs(mean - usual) <= _ROUNDING * np.abs(usual)) & (draws == usual[:, None]).all(axis=1)
     error = np.where(is_unmet, np.maximum(error, _RULE_OF_THREE / 2 / posterior["effective_particles"]), error)
-    scales = resolutions(shown, usual, _deviations(draws, shown))
+    scales = resolutions(shown, usual, _deviations(draws, shown, plan is not None and plan.names_solves))
     # An approximate answer says of all its numbers that they are rough, but a rare event's is rougher still.
     is_doubtful = (error > VOUCHED_ERROR * scales) & (is_event | (not status.get("approximate")))
 
@@ -72,6 +76,7 @@ def vouch(status: Json, posterior: Json, uncertain: Sequence[str]) -> Json:
             f"{DOUBTFUL}{_listed(vague)}: the error is large beside the spread, as for a rare event, "
             "a heavy tail, a jump or a large mesh error, and may itself be too small. Allow more solves"
         )
+    uncertain = plan.uncertain if plan and not status.get("approximate") else ()  # they have a warning already
     fields["doubtful_quantities"] = [
         name for name, doubt in zip(names, is_doubtful, strict=True) if doubt or name in uncertain
     ]

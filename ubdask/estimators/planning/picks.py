@@ -100,12 +100,14 @@ def _for_quantities(doubts: QuantityDoubts, width: int, level_law: Law, base: in
     # A finer level's guess is wrong everywhere at once, and a few picks there do not settle that.
     rows = [np.linalg.norm(sampled, axis=0), *guessed, doubts.beyond[None]]
     hits = [BANDS, *(chance * BANDS for chance in chances[base + 1 : -1]), chances[-1:] * BANDS[0]]
-    unmet = doubts.unmet * np.maximum(1.0, doubts.resolutions)
+    unmet = np.where(doubts.unmet, np.maximum(1.0, doubts.resolutions), 0.0)
 
     def of_outputs(values: Floats) -> Floats:
         return np.pad(np.atleast_2d(values), ((0, 0), (width - values.shape[-1], 0)))
 
-    return QuantityGuesses(of_outputs(np.vstack(rows)), np.concatenate(hits)[:, None], of_outputs(unmet)[0])
+    return QuantityGuesses(
+        of_outputs(np.vstack(rows)), np.concatenate(hits, dtype=float)[:, None], of_outputs(unmet)[0]
+    )
 
 
 def with_picks(

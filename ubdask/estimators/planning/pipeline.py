@@ -4,6 +4,7 @@ A run with no learner has the solver itself for its surrogate, and needs only th
 """
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -132,6 +133,9 @@ def _corrected_by_solves(target: Target, learnt: Learnt, free: UnbiasedPlan, goa
     plan = replace(
         plan,
         warnings=(*plan.warnings, *warnings),
+        uncertain=tuple(
+            dict.fromkeys([*plan.uncertain, *compress(target.problem.quantities, doubts.far_flung if doubts else ())])
+        ),
         alarms=(*learnt.alarms, *doubt, *(plan.alarms or ())),
         allowances=(*plan.allowances, frontier.tails, *_for_roughness(trained.rough_mass, failing)),
         edge=failing.edge if failing and is_rejected else None,

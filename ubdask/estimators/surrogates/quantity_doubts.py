@@ -30,6 +30,8 @@ BANDS = 4.0 ** np.arange(-9, 0)
 _MAGNIFIED = (1.0, 6.0)
 # So much of an extrapolation is in doubt, even if a quantity's own steps agree with it.
 _EXTRAPOLATED_SHARE = 0.25
+# Of a quantity's resolution. If the lightest band holds more, about as much again may lie beyond the draws.
+_FAR_SHARE = 0.1
 # In prior sds. A solver is not asked about what its owner has ruled out.
 _FARTHEST = 5.0
 # Of the heaviest draw. With many unknowns, stretched draws are this light and still show each axis's tail.
@@ -42,8 +44,9 @@ class QuantityDoubts(NamedTuple):
     """Arrays have a last axis of quantities, and are in their own units.
 
     `banded` is (levels, bands, quantities), and `squares` the mean square change for each level. `beyond` is for the
-    levels above the surrogate's top. An event is `unmet` if no solve shows it. The columns of `z` are the draws,
-    with their `weights`, and `pulls` say how much of the doubt each one has.
+    levels above the surrogate's top. An event is `unmet` if no solve shows it, and a mean `far_flung` if much of
+    it lies where no run would go. The columns of `z` are the draws, with their `weights`, and `pulls` say how
+    much of the doubt each one has.
     """
 
     resolutions: Floats
@@ -52,6 +55,7 @@ class QuantityDoubts(NamedTuple):
     squares: Floats
     beyond: Floats
     unmet: Flags
+    far_flung: Flags
     z: Floats
     pulls: Floats
     weights: Floats
@@ -110,7 +114,7 @@ def _in_bands(changes: Floats, weights: Floats) -> Floats:
     """For one quantity. The last band has all the rest."""
     order = np.argsort(-changes)
     bands = np.minimum(np.searchsorted(BANDS, np.cumsum(weights[order])), len(BANDS) - 1)
-    return np.bincount(bands, (changes * weights)[order], len(BANDS))
+    return np.bincount(bands, (changes * weights)[order], len(BANDS)).astype(float)
 
 
 def _beyond(sizes: Floats, extrapolated: float) -> float:
@@ -170,6 +174,7 @@ def doubt_quantities(
         changes**2 @ weights,
         beyond,
         reads & (met == usual[:, None]).all(axis=1),
+        np.array([_in_bands(each, weights)[0] for each in change(limit, mean[:, None])]) > _FAR_SHARE * scales,
         z,
         weights * (pulls / np.where(scales > 0, scales, np.inf)[:, None]).sum(axis=0) + 1e-300,
         weights,

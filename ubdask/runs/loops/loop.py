@@ -325,8 +325,8 @@ class Loop(ABC):
             "charged": self.solves,
             **self.pilots.save(),
         }
-        uncertain = self.plan().uncertain if self.plan_count else ()
-        outputs |= posterior_fields(self.problem, self.posterior, outputs, self.request.theta, uncertain)
+        latest = self.plan() if self.plan_count else None
+        outputs |= posterior_fields(self.problem, self.posterior, outputs, self.request.theta, latest)
         is_learners = bool(outputs.get("rough") or outputs.get("approximate"))
         if of_stragglers := self.pilots.stragglers.warnings(self.has_ended, is_learners):
             outputs["warnings"] = [*outputs.get("warnings", []), *of_stragglers]
