@@ -193,7 +193,9 @@ def test_algorithm_4_says_when_it_diverges():
 @pytest.mark.system
 def test_a_synchronous_fit_repeats(client):
     first, second = (ubdask.fit("elliptic", 1.0, staleness=0, seed=5, client=client) for _ in range(2))
-    assert (first.theta, first.theta_mc_se, first.steps) == (second.theta, second.theta_mc_se, second.steps)
+    # Sums are rounded by task, and the clock sizes the tasks.
+    assert [*first.theta, *first.theta_mc_se] == pytest.approx([*second.theta, *second.theta_mc_se], rel=1e-10)
+    assert first.steps == second.steps
     assert ubdask.fit("elliptic", 1.0, staleness=0, seed=5).theta == pytest.approx(first.theta, rel=1e-10)
 
 

@@ -243,14 +243,9 @@ class Pilots:
 
     def _arrived(self, outcome: Outcome) -> None:
         assert self._task
-        planned, before = outcome.value, self._task.earlier
+        planned = outcome.value
         learns = isinstance(planned.state, Learning)
-        if not learns:
-            spent = (before.cost, before.solves) if before and before.is_under_way else (0.0, 0.0)
-            plan, after = planned.plan, planned.state
-            cost, solves = (plan.pilot_cost, plan.pilot_solves) if plan else (after.cost, after.solves)
-            self.cost, self.solves = self.cost + cost - spent[0], self.solves + solves - spent[1]
-        elif planned.state.gave_up or self.rounds:
+        if learns and (planned.state.gave_up or self.rounds):
             self.choice = Choice(None if planned.state.gave_up else self.choice.learner)
         self._seconds += outcome.seconds
         is_due = learns or time.monotonic() > self._stored_at + _PAUSE_SECONDS
@@ -275,9 +270,21 @@ class Pilots:
 
         self._tasks.start(probe_call(self._request.theta, None if learns else finest), probed)
 
+    def _charge(self, before: PilotState | None, planned: Planned) -> None:
+        """Only as the step's state is taken: a commit before that would charge a resumed run for it twice."""
+        spent = (before.cost, before.solves) if before and before.is_under_way else (0.0, 0.0)
+        if planned.plan:
+            cost, solves = planned.plan.pilot_cost, planned.plan.pilot_solves
+        else:
+            assert planned.state
+            cost, solves = planned.state.cost, planned.state.solves
+        self.cost, self.solves = self.cost + cost - spent[0], self.solves + solves - spent[1]
+
     def _take(self, planned: Planned, stores: bool) -> None:
         task, self._state = self._task, planned.state
         assert task
+        if not isinstance(planned.state, Learning):
+            self._charge(task.earlier, planned)
         if stores and planned.state and self._journal.writer:
             self._document, self._documents = f"pilot-{self._documents}", self._documents + 1
             self._journal.add_document(self._document, encode(planned.state))
