@@ -59,6 +59,17 @@ def _active_axes(white: Floats, y: Floats, remoteness: Floats) -> Floats:
     return np.linalg.eigh(slopes @ slopes.T)[1][:, ::-1]
 
 
+def _miss(trained: TrainedProcess) -> float:
+    """By leave-one-out, over all the levels, in units of each forecast's range."""
+    scale, coarse, total = trained.surrogate.scale, trained.coarse, 0.0
+    for above, each in enumerate([coarse, *trained.steps]):
+        x = each.x[each.near]
+        fitted = sum(trained.surrogate.steps_at(x)[:above], coarse.fit.process(x))
+        solved = each.predicted[each.near] if not above else scale.undo(fitted)
+        total += np.abs(scale.shifted(solved, -each.fit.left_out[each.near]) - solved).mean(axis=0)
+    return float(np.mean(total / (np.ptp(coarse.predicted[coarse.near], axis=0) + 1e-300)))
+
+
 def with_forecasts(trained: TrainedProcess, solved: Solves, counted: Flags, particles: Floats) -> TrainedProcess:
     """The rows of `particles` are draws of the posterior, in the emulator's coordinates."""
     if counted.all():
@@ -79,17 +90,15 @@ def with_forecasts(trained: TrainedProcess, solved: Solves, counted: Flags, part
     base, remoteness = base.select(rows), remoteness[rows]
     x, near = emulator.coordinates(base.inputs), np.flatnonzero(remoteness <= remoteness.min())
 
-    def tried(knee: float) -> tuple[float, ForecastScale, Training]:
+    def tried(knee: float) -> TrainedProcess:
         scale = _scale(solved.outputs, base.outputs[near], knee)
         y = scale(base.outputs)
         metric = whitener @ _active_axes((x - centre) @ whitener, y, remoteness)
         found = fit(x, y, remoteness, centre, metric, first_guesses(size, _LENGTHS), _SEARCH_STEPS)
-        misses = np.abs(scale.undo(y - found.left_out) - base.outputs)[near].mean(axis=0)
-        miss = float((misses / (np.ptp(base.outputs[near], axis=0) + 1e-300)).mean())
-        return miss, scale, Training(found, x, base.outputs, remoteness, near)
+        own = Emulator(emulator.coordinates, scale, emulator.finest, found.process, first=emulator.first)
+        coarse = Training(found, x, base.outputs, remoteness, near)
+        return with_steps(TrainedProcess(own, emulator.coordinates, coarse, [], 0.0), base, solved, _MOST_CARRIED)
 
-    _, scale, coarse = min(map(tried, _KNEES), key=lambda each: each[0])
-    own = Emulator(emulator.coordinates, scale, emulator.finest, coarse.fit.process, first=emulator.first)
-    forecasts = with_steps(TrainedProcess(own, emulator.coordinates, coarse, [], 0.0), base, solved, _MOST_CARRIED)
+    forecasts = min(map(tried, _KNEES), key=_miss)
     whole = replace(emulator, forecasts=forecasts.surrogate, forecast_columns=np.flatnonzero(~counted).astype(float))
     return replace(trained, surrogate=whole, forecasts=forecasts)

@@ -8,7 +8,7 @@ import numpy as np
 from ubdask.arrays import Floats, Integers
 from ubdask.estimators.archive import Solves
 from ubdask.estimators.coordinates import Coordinates
-from ubdask.estimators.levels.richardson import step_ratio
+from ubdask.estimators.levels.richardson import FIRST_ORDER, step_ratio
 from ubdask.estimators.solves import log_likelihood
 from ubdask.estimators.surrogates.interface import Trained
 from ubdask.estimators.surrogates.process.emulator import Emulator, OutputScale
@@ -106,15 +106,26 @@ class TrainedProcess(Trained):
     def _shifts_at(self, x: Floats, level: int) -> Floats:
         if level > self.surrogate.top:
             return np.zeros((len(x), len(self.surrogate.scale.unit)))
-        shifts, above = (training := self._training(level)).shifts_at(x), level - self.surrogate.first
-        if not above or len(self.surrogate.scale.unit) >= _CALIBRATED_FROM:
-            return shifts
-        # With so few outputs, the multiple of the step before fits a few points exactly, and hides their errors.
-        return np.hypot(shifts, self.surrogate.steps_at(x)[above - 1] / len(training.x) ** 2)
+        return self._training(level).shifts_at(x)
+
+    def _unseen_step(self, x: Floats, level: int) -> Floats:
+        """A few solves that lie where the steps below were small, as beside a front, say nothing of the rest."""
+        emulator, above = self.surrogate, level - self.surrogate.first
+        if not 0 < above <= len(self.steps):
+            return np.zeros((len(x), len(emulator.scale.unit)))
+
+        def likely(points: Floats) -> Floats:
+            steps = np.abs(emulator.steps_at(points)[:above][::-1])
+            return (steps * FIRST_ORDER ** np.arange(above)[:, None, None]).max(axis=0)
+
+        everywhere = (likely(self.coarse.x[self.coarse.near]) ** 2).mean(axis=0) + 1e-300
+        seen = np.minimum(likely(self.steps[above - 1].x) ** 2 / everywhere, 1.0).sum(axis=0)
+        return likely(x) / (1 + seen) ** 2
 
     def varied(self, inputs: Floats, predicted: Floats, level: int, times: float) -> list[Floats]:
         x, emulator = self.coordinates(inputs), self.surrogate
-        own, of_forecasts = self._shifts_at(x, level), self.forecasts._shifts_at(x, level) if self.forecasts else 0 * x
+        own, forecasts = self._shifts_at(x, level), self.forecasts
+        of_forecasts = np.hypot(forecasts._shifts_at(x, level), forecasts._unseen_step(x, level)) if forecasts else x
 
         def moved(sign: float) -> Floats:
             shifted = emulator.shifted(predicted, sign * own)
