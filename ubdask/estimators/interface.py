@@ -60,6 +60,7 @@ class Goal:
     is tried only if there can be no plan without it. A `learner` fits a surrogate to the `solved` so far. A pilot
     that `fits` first looks for the best θ, and makes its plan there.
     A learner's rounds fill so many `slots` with solves where the budget allows, and 1 leaves them as narrow as may be.
+    A pilot whose solver `is_emulated` does not look far out in the prior, where a surrogate says nothing.
     """
 
     tolerance: float | None = None
@@ -77,6 +78,7 @@ class Goal:
     solved: Solves | None = None
     fits: bool = False
     slots: int = 1
+    is_emulated: bool = False
     options: Mapping[str, Any] = field(default_factory=dict)
 
     @property

@@ -91,9 +91,8 @@ def _plan_for_surrogate(target: Target, learnt: Learnt, goal: Goal, streams: Str
     """As if it were the solver, which takes no solve."""
     options = {key: value for key, value in goal.options.items() if key in ("start", "exploration")}
     leads = [points for points in (learnt.leads, goal.leads) if points is not None]
-    goal = Goal(
-        thorough=goal.thorough, is_late=goal.is_late, leads=np.vstack(leads) if leads else None, options=options
-    )
+    goal = Goal(thorough=goal.thorough, is_late=goal.is_late, options=options, is_emulated=True)
+    goal = replace(goal, leads=np.vstack(leads) if leads else None)
     return stages.make_plan(emulated(target, learnt.trained.surrogate), streams, goal)
 
 

@@ -17,6 +17,7 @@ from ubdask.estimators.planning.maximising import maximise
 from ubdask.estimators.planning.sizing import survey_and_plan
 from ubdask.estimators.proposals.adaptation import shape
 from ubdask.estimators.proposals.annealing import anneal_once
+from ubdask.estimators.proposals.far_search import search_far
 from ubdask.estimators.proposals.findings import Ending, Findings
 from ubdask.estimators.proposals.mode_search import scan, search_modes, settle
 from ubdask.estimators.proposals.rao_blackwell import integrate_out
@@ -30,7 +31,7 @@ from ubdask.problem.density.target import Target
 
 CARRYING, MULTISTART, SCANNING, SHAPING = "carrying over", "multistart", "scanning", "shaping"
 TEMPERING, INTEGRATING, ANNEALING, SURVEYING = "tempering", "integrating", "annealing", "surveying"
-MAXIMISING = "maximising"
+MAXIMISING, FAR_OUT = "maximising", "searching far out"
 # Another θ's search counts for no more than this, so that a full pilot still makes most of its own climbs.
 _MOST_MODES_CARRIED, _MOST_HITS_CARRIED = 16, 8
 # In numbers, which is half a gigabyte. Beyond this, islands anneal from the prior, which needs no Jacobian.
@@ -38,7 +39,18 @@ _LARGEST_JACOBIAN = 2**26
 # Of a budget of solves. The survey's own come out of the rest.
 _SHARE_PLANNED_FOR = 0.88
 # The findings that are of use at another θ.
-_CARRIED = ("modes", "level", "corrections", "difference_step", "trusts_vjp", "conditional", "is_sloppy", "pool")
+_CARRIED = (
+    "modes",
+    "level",
+    "corrections",
+    "difference_step",
+    "trusts_vjp",
+    "conditional",
+    "is_sloppy",
+    "pool",
+    "has_searched_far",
+    "is_far_out",
+)
 # Of a budget of solves, for the way to the best θ. Its plan and its samples need the rest.
 _SHARE_FOR_MOVES = 1 / 3
 Step = Findings | tuple[UnbiasedPlan, Survey]
@@ -74,7 +86,7 @@ def _integrate(target: Target, found: Findings, goal: Goal, streams: Streams) ->
     goal = replace(goal, leads=None)  # they have all the unknowns, and the modes have been climbed from them
 
     def explore(smaller: Target, modes: Modes) -> Findings | None:
-        small = Findings(np.zeros(0), MULTISTART, modes, settled=True, tried_integrating=True)
+        small = Findings(np.zeros(0), MULTISTART, modes, settled=True, tried_integrating=True, has_searched_far=True)
         while small.stage in (MULTISTART, SCANNING, SHAPING):
             counter = CountedSolves(smaller)
             after = STAGES[small.stage].step(solving_by(smaller, counter), small, goal, streams.fork(small.steps))
@@ -110,8 +122,16 @@ STAGES = {
     # Components are fitted, bent and added until wider draws find no mass that the proposal lacks.
     SHAPING: Stage(
         shape,
-        {Ending.DONE: SURVEYING, Ending.SLOPPY: TEMPERING, Ending.TWISTED: INTEGRATING, Ending.POOR_FIT: ANNEALING},
+        {
+            Ending.DONE: SURVEYING,
+            Ending.SLOPPY: TEMPERING,
+            Ending.TWISTED: INTEGRATING,
+            Ending.POOR_FIT: ANNEALING,
+            Ending.MISFIT: FAR_OUT,
+        },
     ),
+    # After a gross misfit, probes and climbs go as far out in the prior as it could pay for.
+    FAR_OUT: Stage(search_far, {Ending.DONE: SHAPING, Ending.NEW_LEVEL: MULTISTART, Ending.MOVED: CARRYING}),
     # The proposal is fitted while the likelihood's power rises.
     TEMPERING: Stage(sample_population, {Ending.DONE: SURVEYING, Ending.FAILED: SHAPING}),
     # Unknowns that enter linearly are integrated out.

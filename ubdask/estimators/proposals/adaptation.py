@@ -11,6 +11,7 @@ import numpy as np
 
 from ubdask.arrays import Floats, Integers
 from ubdask.estimators.interface import Goal
+from ubdask.estimators.modes.local import Local
 from ubdask.estimators.modes.log_posterior import LogPosterior
 from ubdask.estimators.modes.multistart import LOG_NEGLIGIBLE, Modes
 from ubdask.estimators.outputs import normalise
@@ -20,6 +21,7 @@ from ubdask.estimators.proposals.components import (
     informed_directions,
     make_components,
 )
+from ubdask.estimators.proposals.far_search import unsearched_misfit
 from ubdask.estimators.proposals.findings import (
     UNCOVERED,
     Ending,
@@ -84,10 +86,13 @@ class _Round(NamedTuple):
     ahead: Modes
 
 
-def _afresh(log_posterior: LogPosterior, found: Findings, modes: Modes, bent: bool, tiles: bool = False) -> Findings:
-    """With a new proposal, of one component at each of the best modes."""
+def _at_best(log_posterior: LogPosterior, modes: Modes) -> Local:
     most = min(FIRST_COMPONENTS // 2 if modes.z.shape[1] > FEW_AXES else FIRST_COMPONENTS, log_posterior.points_at_once)
-    local = log_posterior.model_at(modes.within(LOG_NEGLIGIBLE).z[:most])
+    return log_posterior.model_at(modes.within(LOG_NEGLIGIBLE).z[:most])
+
+
+def _afresh(log_posterior: LogPosterior, found: Findings, local: Local, bent: bool, tiles: bool = False) -> Findings:
+    """With a new proposal, of one component at each of these modes."""
     rotation, informed = informed_directions(local)
     tiles = tiles or informed <= FEW_AXES
     shapes, log_masses = make_components(log_posterior, rotation, informed, local, bent)
@@ -189,7 +194,10 @@ def shape(target: Target, found: Findings, goal: Goal, streams: Streams) -> Find
     if found.is_sloppy and found.pool and not goal.hurried:  # and so did this
         return found.ended(Ending.SLOPPY)
     if found.proposal is None:
-        found = _afresh(log_posterior, found, found.modes[:1] if crippled else found.modes, bent=False)
+        best = _at_best(log_posterior, found.modes[:1] if crippled else found.modes)
+        if unsearched_misfit(target, found, best, goal):
+            return found.ended(Ending.MISFIT)
+        found = _afresh(log_posterior, found, best, bent=False)
     assert found.proposal
     proposal, before = found.proposal, found.diagnostics
     size, count = proposal.informed, _draw_count(proposal, goal)
@@ -232,13 +240,13 @@ def _mended(log_posterior: LogPosterior, found: Findings, seen: _Round, goal: Go
     lacks_only_modes = len(missed) and fits_the_bulk and diagnostics.effective > 4 * _FEWEST_EFFECTIVE
     if may_bend and not proposal.shapes.is_bent and not lacks_only_modes:
         if before or diagnostics.moment > _BAD_MOMENT or not is_well_seen:
-            return _afresh(log_posterior, found, found.modes, bent=True)
+            return _afresh(log_posterior, found, _at_best(log_posterior, found.modes), bent=True)
         return replace(found, proposal=assemble(proposal.rotation, *_refit(proposal, draws)))
     has_stalled = before and not len(missed) and diagnostics.moment > REFIT_PROGRESS * before.moment
     if not found.tiles and before and (found.rounds > _REFITTING_ROUNDS or has_stalled):
         may_tile = proposal.shapes.is_bent and proposal.informed <= _MOST_TILED_AXES
         if may_tile and diagnostics.excess > _ALARMING_EXCESS / 3:
-            return _afresh(log_posterior, found, found.modes, bent=True, tiles=True)
+            return _afresh(log_posterior, found, _at_best(log_posterior, found.modes), bent=True, tiles=True)
         # Annealing is so much dearer that one unlucky round should not lead to it.
         if not (proposal.shapes.is_bent and _is_poor(found) and found.rounds < _MOST_ROUNDS // 3):
             return _finished(found, goal)

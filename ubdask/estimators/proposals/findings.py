@@ -29,6 +29,7 @@ class Ending(StrEnum):
     NEW_LEVEL = auto()  # a finer level must be searched
     UNSEARCHED = auto()  # the search for modes must go on
     MANY_PEAKS = auto()
+    MISFIT = auto()  # so gross that a mode far out in the prior may be the higher
     SLOPPY = auto()
     TWISTED = auto()  # no mixture fits a curved ridge
     POOR_FIT = auto()  # no mixture fits along many axes
@@ -52,7 +53,7 @@ class Findings(PilotState):
     points near the posterior, the first ones drawn from it. A proposal that `tiles` has many components for a mode.
     With `stages`, islands anneal. The proposal is `recorrected` if it was shaped again for the survey's corrections. A
     pilot that ends with alarms makes a second, thorough try. The proposal of one that `was_complete` serves the next
-    plan at the same θ.
+    plan at the same θ. The posterior `is_far_out` if a mode out there has explained a gross misfit.
 
     While a fit's pilot `seeks_theta`, it makes `moves` from `theta`, and the rest is about where it has `moved_to`.
     It has a `metric`, as a `Goal` has, if θ has settled there.
@@ -91,6 +92,8 @@ class Findings(PilotState):
     moved_to: Floats | None = None
     moves: int = 0
     metric: Floats | None = None
+    has_searched_far: bool = False
+    is_far_out: bool = False
 
     @property
     def has_several_modes(self) -> bool:

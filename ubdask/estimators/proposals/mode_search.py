@@ -31,6 +31,8 @@ _CONFIRMING_HITS, _ENOUGH_HITS = 3, 6
 _LOG_COMPETING = -7
 # Climbs that end at no more modes than this give no cause to look for a rough unknown.
 _FEW_MODES = 3
+# In prior sds: no climb starts further out.
+_FAR_OUT = 4.0
 # With fewer unknowns, components that tile a ridge do better. With more, a covariance takes too many draws to fit.
 _SLOPPY_SIZES = range(6, 25)
 # Curvatures of the log-likelihood, over the prior's. They leave about a third of its width, and a thirtieth.
@@ -160,6 +162,9 @@ def _is_saturated(found: Findings, least: int) -> bool:
 
 
 def search_modes(target: Target, found: Findings, goal: Goal, streams: Streams) -> Findings:
+    if found.is_far_out and len(found.modes):  # no climb from the prior would reach it
+        found = settle(target, found, streams.fork("settle"))
+        return found if found.ending else found.ended()
     least, allowed = _least_climbs(target, goal), _search_allowance(target, goal, _is_in_doubt(found))
     each = found.stage_solves / max(found.climbs, 1)
     if not found.climbs:
@@ -192,7 +197,9 @@ def search_modes(target: Target, found: Findings, goal: Goal, streams: Streams) 
         if (found.modes.hits[0] < 2 and not is_saturated) or unsure:
             return found.alarmed(CUT_SHORT).ended()
     doubtful = not is_saturated and len(found.modes) > _FEW_MODES and _is_seldom_hit(found.modes)
-    return (found.alarmed(FEW_HITS) if doubtful else found).ended()
+    # Climbs from the prior seldom reach a mode that a learner has found far out in it.
+    is_led = goal.is_emulated and np.abs(found.modes.z[0]).max() > _FAR_OUT
+    return (found.alarmed(FEW_HITS) if doubtful and not is_led else found).ended()
 
 
 def scan(target: Target, found: Findings, goal: Goal, streams: Streams) -> Findings:

@@ -18,8 +18,9 @@ from ubdask.estimators.streams import Streams
 
 # In standard deviations: a longer push is cut to this, or a wild gradient would overflow the solver.
 _HARDEST_PUSH = 3.0
-# No prior has mass beyond, and its quantiles may overflow there.
-FARTHEST = 7.0
+# In prior sds. No prior has mass beyond the first, and its quantiles may overflow there. Draws that the data have
+# pulled far out may go the second beyond their middle.
+_FARTHEST, _BEYOND_MIDDLE = 7.0, 3.0
 # Decades about the gap between two draws, for the narrow and the wide parts of a posterior alike. They reach a little
 # beyond the 2.38 / √2 that is best for a normal.
 _STEP_DECADES = (-1.3, 0.35)
@@ -74,6 +75,11 @@ def move(
     return np.where(accept, ahead, z), np.where(accept, log_ratio_ahead, log_ratio), float(accept.mean())
 
 
+def reach_of_draws(z: Floats, usual: float = _FARTHEST) -> float:
+    """How far out in the prior points may go that are made from the columns of `z`."""
+    return max(usual, float(np.abs(np.median(z, axis=1)).max()) + _BEYOND_MIDDLE)
+
+
 def differential_evolution(
     z: Floats, log_density: Callable[[Floats], Floats], sweeps: int, random: Generator
 ) -> Floats:
@@ -81,12 +87,12 @@ def differential_evolution(
 
     They need no proposal and no tuning, but adapt to the draws, so they serve pilots and never islands.
     """
-    (size, count), here = z.shape, log_density(z)
+    (size, count), here, reach = z.shape, log_density(z), reach_of_draws(z)
     for _ in range(sweeps):
         lengths = 10 ** random.uniform(*_STEP_DECADES, count) / np.sqrt(size)
         steps = z[:, random.permutation(count)] - z[:, random.permutation(count)]
         proposed = z + lengths * (steps + 1e-3 * np.abs(steps).mean() * random.standard_normal(z.shape))
-        proposed = np.where(np.abs(proposed).max(axis=0) < FARTHEST, proposed, z)
+        proposed = np.where(np.abs(proposed).max(axis=0) < reach, proposed, z)
         there = log_density(proposed)
         taken = here + np.log(random.random(count)) < there
         z, here = np.where(taken, proposed, z), np.where(taken, there, here)

@@ -70,7 +70,8 @@ def near_posterior(
     """Inputs around the draws `z` where the emulator is least sure, weighed against how much posterior is there."""
     drawn, others = (z[:, random.integers(z.shape[1], size=max(_CANDIDATES, 3 * count))] for _ in range(2))
     wider = drawn + (drawn - others) * _WIDENING * random.random(drawn.shape[1]) ** 2 * min(1.0, 2 / np.sqrt(len(z)))
-    heights = log_density(candidates := np.clip(wider, -_FARTHEST, _FARTHEST))
+    reach = np.maximum(_FARTHEST, np.abs(drawn) + 1)
+    heights = log_density(candidates := np.clip(wider, -reach, reach))
     fall = np.maximum(np.median(log_density(drawn)) - np.nan_to_num(heights, neginf=-1e6), 0)
     inputs = to_inputs(candidates)
     worth = np.exp(-fall * min(_DENSITY_POWER, 1.5 / np.sqrt(len(z)))) + 1e-300

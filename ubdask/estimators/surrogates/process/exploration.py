@@ -29,11 +29,22 @@ def has_stalled(figures: tuple[float, ...], patience: int) -> bool:
 
 
 @dataclass(frozen=True)
+class FarSearch:
+    """A search far out in the prior, from the point `start`, with so many `probes`. It has `asked` for these rows."""
+
+    start: Floats
+    probes: int
+    asked: Floats
+    is_done: bool = False
+
+
+@dataclass(frozen=True)
 class Exploration(Learning):
     """After each round, `errors` has the emulator's, and `misfits` the best solve's sum of squares. `spread` is how
     widely the design varies θ. `competing_gaps` has one for each round that went to other modes, and `frontier_rounds`
     counts those that followed a ridge. The columns of `modes` are where the last round's climbs ended, on a process
-    over the whole prior whose kernel has the `global_settings`. So many solves were only `filling` for idle workers.
+    over the whole prior whose kernel has the `global_settings`. So many solves were only `filling` for idle workers,
+    or went to the `far` search. Its modes lie within `reach` prior sds.
     """
 
     kind = "exploration"
@@ -49,6 +60,8 @@ class Exploration(Learning):
     modes: Floats | None = None
     frontier_rounds: int = 0
     filling: int = 0
+    far: FarSearch | None = None
+    reach: float = 0.0
 
     @classmethod
     def continued(cls, target: Target, goal: Goal, earlier: PilotState | None, streams: Streams) -> "Exploration":
@@ -66,6 +79,7 @@ class Exploration(Learning):
         if not target.problem.prior_reads:
             population = replace(earlier.population, theta=theta)
         fresh = replace(earlier, steps=0, errors=(), misfits=(), frontier_rounds=0, is_under_way=True)
+        fresh = replace(fresh, far=earlier.far if earlier.far and earlier.far.is_done else None)
         return replace(fresh, theta=theta, population=population, spread=spread)
 
     @property

@@ -13,7 +13,7 @@ from ubdask.estimators.joint.problem import original_of
 from ubdask.estimators.streams import Streams
 from ubdask.estimators.surrogates.accuracy import FEWEST_SAMPLES
 from ubdask.estimators.surrogates.learning import Learner, Learnt, Review, may_give_up
-from ubdask.estimators.surrogates.process import design, progress
+from ubdask.estimators.surrogates.process import design, far_rounds, progress
 from ubdask.estimators.surrogates.process.exploration import Exploration
 from ubdask.estimators.surrogates.process.population import tempered
 from ubdask.estimators.surrogates.process.progress import Move
@@ -56,6 +56,10 @@ class ProcessLearner(Learner):
         state = Exploration.continued(target, goal, earlier, streams)
         random = np.random.default_rng(streams.fork(state.steps).bits(1, 1).item())
         now = Round(target, goal, goal.solved.in_order(), Coordinates.of(target), random)
+        if state.far and not state.far.is_done:
+            if isinstance(after := far_rounds.go_on(now, state), Planned):
+                return after
+            state = after
         has_finer = state.first < design.finest_allowed(target, state.first, goal)
         if has_finer and design.is_too_coarse(now.solved, state.first):
             state = state.without_first_level()
@@ -68,7 +72,13 @@ class ProcessLearner(Learner):
         state = state.after(found.population, found.trained, found.accuracy.error, found.moved)
         state = replace(state, global_settings=found.competing.settings, modes=found.modes)
         top = _next_top(now, state, found)
-        match progress.next_move(now, state, found, top):
+        move = progress.next_move(now, state, found, top)
+        is_due = move is Move.PLAN or (move in (Move.TRAIN, Move.CHECK) and far_rounds.is_due(state, found))
+        if is_due and far_rounds.is_owed(now, state, found):
+            if isinstance(after := far_rounds.go_on(now, far_rounds.begun(now, state, found)), Planned):
+                return after
+            state = after
+        match move:
             case Move.TRAIN:
                 return _asking_near(now, state, found, top, trains=True)
             case Move.CHECK:

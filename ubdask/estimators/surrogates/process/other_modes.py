@@ -31,6 +31,8 @@ _MOST_POINTS, _SEARCH_STEPS = 300, 15
 _CLIMBING_STEPS = 12
 # In the prior's standard deviations: solves this close are one to the process, and ends this close are one mode.
 _CLOSEST, _SAME_MODE = 0.02, 0.35
+# In the prior's standard deviations. Further out the process has no solves, and `far_rounds.py` does the looking.
+_FARTHEST_END = 4.5
 # A solve that is this many times further from the data than the usual one has nothing to teach.
 _OUTLYING = 30.0
 # Half the sum of squared residuals by which a mode may be worse than the best point, and still matter: a factor of
@@ -126,9 +128,13 @@ def find_competing_modes(
     to_x: Callable[[Floats], Floats],
     starts: Floats,
     settings: Floats | None,
+    reach: float,
     random: Generator,
 ) -> CompetingModes:
-    """`to_x` takes standard normals to the emulator's coordinates. Climbs start from the columns of `starts`."""
+    """`to_x` takes standard normals to the emulator's coordinates. Climbs start from the columns of `starts`.
+
+    They end within the prior's bulk, or within the `reach` of a mode that is known to lie further out.
+    """
     emulator, local, size = trained.surrogate, trained.coarse, len(starts)
     solved = solved.select(solved.level == emulator.first)
     everywhere, failed = emulator.coordinates(solved.inputs), ~solved.succeeded
@@ -142,7 +148,8 @@ def find_competing_modes(
     basis = whole.process.basis
     components = replace(whole.process, basis=np.eye(len(basis)), mean=basis @ whole.process.mean)
     rough = _LeastSquares(model, 0, DIFFERENCE_STEP, residuals=lambda z: components(to_x(z.T)))
-    z = np.clip(climb(rough, rough.model_at(starts.T), steps=_CLIMBING_STEPS).z, -4.5, 4.5)
+    reach = max(_FARTHEST_END, reach + _SAME_MODE)
+    z = np.clip(climb(rough, rough.model_at(starts.T), steps=_CLIMBING_STEPS).z, -reach, reach)
     x, radius = to_x(z.T), np.sqrt(((best - aim) ** 2).sum() + 2 * SLACK)
     distances, errors = np.linalg.norm(whole.process(x), axis=1), whole.unit * whole.sd(x) + 1e-300
     implausibility = np.where(

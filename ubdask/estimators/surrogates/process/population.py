@@ -15,7 +15,7 @@ from ubdask.estimators.fitting.reweighting import best_theta
 from ubdask.estimators.fitting.sums import unconstrain
 from ubdask.estimators.joint.problem import at_typical_theta
 from ubdask.estimators.outputs import normalise
-from ubdask.estimators.smc.moves import FARTHEST, differential_evolution
+from ubdask.estimators.smc.moves import differential_evolution, reach_of_draws
 from ubdask.estimators.smc.tempering import temperatures_for
 from ubdask.problem.density.target import Target
 
@@ -60,7 +60,8 @@ class TemperedPopulation:
         """As a normal posterior would be if the noise were so many times larger."""
         centre, (variances, axes) = self.z.mean(axis=1, keepdims=True), np.linalg.eigh(np.atleast_2d(np.cov(self.z)))
         stretch = factor / np.sqrt(1 + np.clip(variances, 0, 1) * (factor**2 - 1))
-        z = np.clip(centre + (axes * stretch) @ axes.T @ (self.z - centre), -FARTHEST, FARTHEST)
+        reach = reach_of_draws(self.z)
+        z = np.clip(centre + (axes * stretch) @ axes.T @ (self.z - centre), -reach, reach)
         return replace(self, z=z, temperature=self.temperature / factor**2)
 
 

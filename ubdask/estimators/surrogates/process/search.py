@@ -168,7 +168,7 @@ def search(now: Round, state: Exploration) -> Found | None:
     starts = own if state.modes is None else np.hstack([own, state.modes])
     everywhere = np.hstack([starts, space_filling(len(starts), _CLIMBS, now.random)]) if now.goal.explores else starts
     competing = find_competing_modes(
-        typical, trained, now.solved, data, to_x, everywhere, state.global_settings, now.random
+        typical, trained, now.solved, data, to_x, everywhere, state.global_settings, state.reach, now.random
     )
     lacking = lacking_modes(trained, model, population, np.hstack([competing.ends, starts]), to_x)
     followed, others = with_lacking_modes(population, model, lacking, now.random)
