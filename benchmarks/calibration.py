@@ -5,6 +5,7 @@
     python -m benchmarks.calibration uneven FIRST COUNT
     python -m benchmarks.calibration edges FIRST COUNT
     python -m benchmarks.calibration jumps FIRST COUNT
+    python -m benchmarks.calibration far FIRST COUNT [--outliers] [--emulator on]
     python -m benchmarks.calibration built-ins [--seeds 100]
     python -m benchmarks.calibration budget [--seconds 10]
 
@@ -21,6 +22,8 @@ import numpy as np
 
 import ubdask
 from benchmarks.problems.cubature import NotConverged
+from benchmarks.problems.far_out import KINDS as FAR_KINDS
+from benchmarks.problems.far_out import far_out, with_outliers
 from benchmarks.problems.generated import FAMILIES, family_of, generate
 from benchmarks.problems.hard import HARD
 from benchmarks.problems.known import OUTPUTS, Known
@@ -119,6 +122,19 @@ def jumps(first: int, count: int, **settings: Any) -> None:
     """One run on each of COUNT solvers that jump or have a second basin, from the seed FIRST."""
     trials = run_trials([(partial(jumping, seed), seed) for seed in range(first, first + count)], **settings)
     print_summary({kind: [one for one in trials if one.name == kind] for kind in JUMP_KINDS} | {"all": trials})
+
+
+@main.command()
+@click.argument("first", type=int)
+@click.argument("count", type=int)
+@click.option("--outliers", is_flag=True, help="With the mode within the prior, and true outliers.")
+@click.option("--emulator", default="auto", type=click.Choice(["auto", "on", "off"]))
+@run_options
+def far(first: int, count: int, outliers: bool, emulator: str, **settings: Any) -> None:
+    """One run on each of COUNT problems whose mode is 4 to 10 prior sds out, from the seed FIRST."""
+    runs = [(partial(with_outliers if outliers else far_out, seed), seed) for seed in range(first, first + count)]
+    trials = run_trials(runs, options={"emulator": emulator}, **settings)
+    print_summary({kind: [one for one in trials if one.name == kind] for kind in FAR_KINDS} | {"all": trials})
 
 
 @main.command("built-ins")

@@ -36,8 +36,10 @@ _MOST_AXES = 32
 _ALIKE, _HALVINGS, _LEAST_CHANGE = 0.5, 3, 0.5
 # In the sum of squares: noise alone seldom lets a probe explain more.
 _LEAST_EXPLAINED = 12.0
-# In prior sds: leads this close are one. In posterior sds: a fit this far from its mode is climbed first.
-_SAME_LEAD, _FAR_FROM_MODE = 1.0, 5.0
+# In prior sds: leads are one within the first distance, and within the second if their changes have that cosine.
+_SAME_LEAD, _SAME_SLOPE, _SAME_CHANGE = 1.0, 4.0, 0.8
+# In posterior sds: a fit this far from its mode is climbed first.
+_FAR_FROM_MODE = 5.0
 # Steps of a climb. Before each stage, a lead must show that it may yet pay.
 _STAGES = (1, 2, 3, 8)
 # In the log density: a lower mode has under 1e-5 of the best one's.
@@ -113,11 +115,11 @@ def _in_pairs(base: Floats, axes: list[int], radius: float, count: int) -> Float
 
 
 def _probe(log_posterior: LogPosterior, base: Local, misfit: GrossMisfit, count: int) -> tuple[Floats, ...]:
-    """About `count` points, or all that it takes: their `z`, log densities, predictions, and the squares explained."""
+    """About `count` points, or all that it takes: their `z`, log densities, predictions and changes' directions."""
     centre, sides = base.z[0], _open_sides(log_posterior, base)
     radius = float(np.clip(np.sqrt(2 * misfit.gain + centre @ centre), _NEAREST + _WIDEST_SPACING, FARTHEST_PROBE))
     if not sides:
-        return base.z[:0], base.log_density[:0], base.predicted[:0], base.log_density[:0]
+        return base.z[:0], base.log_density[:0], base.predicted[:0], misfit.whitened(base.predicted[:0])
     axes = sorted({axis for axis, _ in sides})
     spacing = (radius - _NEAREST) * len(sides) / max(count / min(len(axes), 2), 1)
     steps = int(np.ceil((radius - _NEAREST) / np.clip(spacing, _NARROWEST_SPACING, _WIDEST_SPACING)))
@@ -151,13 +153,14 @@ def _probe(log_posterior: LogPosterior, base: Local, misfit: GrossMisfit, count:
             np.concatenate, zip((log_density, predicted), log_posterior.look(z[new]), strict=True)
         )
         cells = np.vstack([np.column_stack([ends, new]) for ends in cells.T])
-    return z, log_density, predicted, (directions()[0] @ misfit.residuals(base.predicted[0])) ** 2
+    return z, log_density, predicted, directions()[0]
 
 
-def _leads(z: Floats, explained: Floats, most: int) -> list[int]:
+def _leads(z: Floats, units: Floats, explained: Floats, most: int) -> list[int]:
     kept: list[int] = []
     for row in np.argsort((z * z).sum(axis=1) - explained, kind="stable"):
-        is_new = np.linalg.norm(z[kept] - z[row], axis=1).min(initial=np.inf) > _SAME_LEAD
+        least = np.where(np.abs(units[kept] @ units[row]) > _SAME_CHANGE, _SAME_SLOPE, _SAME_LEAD)
+        is_new = (np.linalg.norm(z[kept] - z[row], axis=1) > least).all()
         if is_new and explained[row] > _LEAST_EXPLAINED and len(kept) < most:
             kept.append(int(row))
     return kept
@@ -189,10 +192,9 @@ def search_far_out(
     ends = base[:0]
     if base.decrement(base.gradient)[0] > _FAR_FROM_MODE:
         ends = base = climb(log_posterior, base, steps=sum(_STAGES))
-    z, log_density, predicted, explained = _probe(log_posterior, base, misfit, probes)
-    if rows := _leads(
-        z, np.where(log_density > -np.inf, explained, 0.0), min(most_leads, log_posterior.points_at_once)
-    ):
+    z, log_density, predicted, units = _probe(log_posterior, base, misfit, probes)
+    explained = (units @ misfit.residuals(base.predicted[0])) ** 2  # nothing, where a solve failed
+    if rows := _leads(z, units, explained, min(most_leads, log_posterior.points_at_once)):
         leads = log_posterior.linearise(z[rows], log_density[rows], predicted[rows])
         # A lead on the flank of its mode has more to gain than its slopes show.
         to_beat, hope = squares_at(base)[0], explained[rows] / 2
@@ -200,7 +202,7 @@ def search_far_out(
             foreseen, there = _foreseen(leads, misfit)
             foreseen = np.maximum(foreseen - hope, floor / 2)
             may_pay = misfit.depth(foreseen, there) < misfit.depth(to_beat, base.z[0]) + _SLACK
-            is_apart = np.linalg.norm(leads.z - base.z, axis=1) > _SAME_LEAD
+            is_apart = np.linalg.norm(there - base.z, axis=1) > np.linalg.norm(leads.z - base.z, axis=1) / 2
             if not len((leads := leads[may_pay & is_apart & (foreseen < to_beat - _LEAST_EXPLAINED)]).z):
                 break
             leads, hope = climb(log_posterior, leads, steps=steps), np.zeros(len(leads.z))
