@@ -81,8 +81,8 @@ def sample_alarms(plan: Plan, tally: Tally, errors: Floats) -> list[str]:
         )
     if (shape := tally.pareto_k or 0.0) > _HEAVY_TAIL and tally.count >= plan.least_samples and not alarms:
         alarms.append(
-            f"the samples' weights have a heavy tail (Pareto k = {shape:.2f}, above {_HEAVY_TAIL}), so the error bar "
-            "may be too small. Allow more solves, or narrow the priors"
+            f"the samples' weights have a heavy tail (Pareto k = {shape:.2f} by Hill's estimator, above "
+            f"{_HEAVY_TAIL}), so the error bar may be too small. Allow more solves, or narrow the priors"
         )
     if (plan.derivative_error > _NOTABLE_BIAS * errors[: len(plan.theta)]).any():
         alarms.append(

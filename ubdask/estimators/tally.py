@@ -104,7 +104,8 @@ class Tally:
     def pareto_k(self) -> float | None:
         """The shape of the tail of the samples' importance weights, by Hill's estimator on the largest fifth.
 
-        Unlike a fit of the excesses alone, it is near 0 for weights that hardly differ.
+        It estimates the same shape as the generalised Pareto fit of Pareto smoothing, which ArviZ reports. That fit has
+        no scale, so it finds heavy tails in a good emulator's weights, which hardly differ. This is near 0 for those.
         """
         size = min(self.count // 5, len(self.tail) - 1)
         return float(self.tail[-size:].mean() - self.tail[-size - 1]) if size >= _SHORTEST_TAIL else None

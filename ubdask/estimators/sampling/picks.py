@@ -160,6 +160,8 @@ class PickedTerm(Term):
         return np.stack(values, axis=1)
 
     def log_evidence(self, pooled: Floats) -> Floats:
-        """Over the surrogate's."""
+        """Of x + δ, so that a heavy weight shows in either. It is over the plan's guess, and so usually near 0."""
+        evidence = self.layout.log_evidence
         with np.errstate(divide="ignore"):
-            return np.log(np.maximum(1 + self._sums(pooled)[2][-1][:, self.layout.log_evidence], 0))
+            of_picks = np.log(np.maximum(1 + self._sums(pooled)[2][-1][:, evidence], 0))
+        return pooled[:, 0, evidence] - self.fallback[evidence] + of_picks

@@ -134,7 +134,7 @@ def work_rows(status: Json) -> list[list[str]]:
     if status.get("effective_sample_size") is not None:
         rows.append(["effective sample size", f"{status['effective_sample_size']:,.0f}"])
     if (shape := status.get("pareto_k")) is not None:
-        rows.append(["Pareto k", f"{round(shape, 2) + 0.0:.2f} (under {_GOOD_PARETO_K} is good)"])
+        rows.append(["Pareto k", f"{round(shape, 2) + 0.0:.2f} (Hill's estimator; under {_GOOD_PARETO_K} is good)"])
     return rows
 
 
