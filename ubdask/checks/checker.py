@@ -265,7 +265,7 @@ class _Checker:
             plan, tally, np.hypot(tally.standard_error, plan.unseen_error(tally.count))
         ):
             self.findings["reliability"] = judge_reliability(alarms)
-        warnings = reliability.about_solves(target.problem, tally) + reliability.about_samples(tally, plan, error)
+        warnings = reliability.about_solves(target.problem, plan, tally) + reliability.about_samples(tally, plan, error)
         # That the trial is short says nothing of the run, which will have more samples.
         warnings = [warning for warning in warnings if "rests on a few samples" not in warning]
         self.report["warnings"] += warnings

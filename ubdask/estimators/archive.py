@@ -106,6 +106,7 @@ class Archive:
     def __init__(self, problem: CheckedProblem, known: Solves):
         self._problem, self._parts = problem, [Solves.none(problem)]
         self._outputs: dict[Key, Floats] = {}
+        self.failures = 0
         self.add(known)
 
     def __len__(self) -> int:
@@ -115,6 +116,7 @@ class Archive:
         solved = self.lacking(solved)
         self._outputs.update(zip(solved.keys(), solved.outputs, strict=True))
         self._parts.append(solved)
+        self.failures += int((~solved.succeeded).sum())
 
     def lacking(self, wanted: Solves) -> Solves:
         """Each once."""

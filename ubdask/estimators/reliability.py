@@ -184,11 +184,12 @@ def left_unspent(solves: float) -> str:
     )
 
 
-def about_solves(problem: CheckedProblem, tally: Tally, counted: Tally | None = None) -> list[str]:
+def about_solves(problem: CheckedProblem, plan: Plan, tally: Tally, counted: Tally | None = None) -> list[str]:
     """`tally` has all of a run's samples, and `counted` those that its result rests on, if they are fewer."""
     if not tally.failures:
         return []
-    return [failures.about_failures(problem, tally.failures, tally.solves, (counted or tally).missing_share)]
+    share = (counted or tally).missing_share
+    return [failures.about_failures(problem, tally.failures, tally.solves, share, plan.names_solves)]
 
 
 def of_failures(plan: Plan, tally: Tally | None) -> dict[str, Floats]:

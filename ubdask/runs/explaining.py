@@ -21,7 +21,7 @@ _OF_MEANS_ERROR = 0.2
 # So many solves for each unknown fix every slope. With none, a correlation with the unknowns is off by about this.
 _SOLVES_A_SLOPE, _OF_NO_SLOPES = 1.25, 0.35
 _APPROXIMATE = (
-    "the draws come from a linearisation of the model, so all of this is approximate. The errors include an estimate "
+    "the draws come from a surrogate of the model, so all of this is approximate. The errors include an estimate "
     "of what that costs"
 )
 

@@ -4,7 +4,7 @@ A draw is *suspect* if the nearest solve failed. That overstates a region whose 
 are solved before they count for much.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,14 +12,13 @@ import numpy as np
 from ubdask.arrays import Flags, Floats
 from ubdask.estimators.archive import Solves, inputs_at
 from ubdask.estimators.coordinates import Coordinates, nearest_is
+from ubdask.estimators.failures.strays import failed_neighbours, form_a_region
 from ubdask.estimators.failures.weighing import log_likelihood_if_solved
 from ubdask.estimators.joint.problem import at_typical_theta
 from ubdask.problem.density.target import Target
 
 # Of the largest: keeps the metric finite where draws lie in a plane, as fractions that sum to 1 do.
 _LEAST_VARIANCE = 1e-12
-# One or two failures among the posterior's draws may be strays, such as a mesher's, with no region around them.
-_CONFIRMING = 3
 
 
 @dataclass(frozen=True)
@@ -49,7 +48,7 @@ class Edge:
 
 class Failing(NamedTuple):
     """The `suspects` are columns of `z` with this `share` of the posterior. The `unsure` mass may be on the wrong side
-    of the `edge`, and is relative to the rest. The region `is_confirmed` once several failures are no further out than
+    of the `edge`, and is relative to the rest. The region `is_confirmed` once failures cluster no further out than
     the posterior's draws, and `nearest` is the closest failure. Of the points there that were solved on several
     levels, about the share `moved` failed on some and not on others.
     """
@@ -63,8 +62,11 @@ class Failing(NamedTuple):
     moved: float
 
 
-def find_failing(solved: Solves, coordinates: Coordinates, model: Target, z: Floats) -> Failing | None:
-    """None if none of these solves has failed. They come by rising level. The columns of `z` are draws of `model`."""
+def find_failing(solved: Solves, coordinates: Coordinates, model: Target, z: Floats, bridges: bool) -> Failing | None:
+    """None if none of these solves has failed. They come by rising level. The columns of `z` are draws of `model`.
+
+    If the plan `bridges` strays, a failure among the draws whose neighbours all solved leaves no mass unsure.
+    """
     fails = ~(log_likelihood_if_solved(at_typical_theta(model, z), solved.outputs) < np.inf)
     if not fails.any():
         return None
@@ -79,9 +81,13 @@ def find_failing(solved: Solves, coordinates: Coordinates, model: Target, z: Flo
     is_suspect, distances = nearest_is(failed, points, draws), np.linalg.norm(points, axis=1)
     is_near = distances <= np.linalg.norm(draws, axis=1).max()
     share, suspects = float(is_suspect.mean()), np.unique(z[:, is_suspect], axis=1)
-    unsure = min(share, float(edge.is_close(draws).mean()) / 2) / max(1 - share, 1 / len(draws))
+    is_region = form_a_region(points, failed, is_near)
+    is_stray = failed & is_near & ~failed_neighbours(points, failed, len(centre) + 1) & (bridges and not is_region)
+    unsure = min(share, float(replace(edge, failed=1.0 * (failed & ~is_stray)).is_close(draws).mean()) / 2) / max(
+        1 - share, 1 / len(draws)
+    )
     nearest = known.select([int(np.where(failed, distances, np.inf).argmin())])
     # Laplace's rule of succession: a few points that agree on all their levels do not show that an edge stays put.
-    doubt = int((failed & is_near).any())
+    doubt = int((failed & is_near & ~is_stray).any())
     moved = ((failures % levels > 0)[is_near].sum() + doubt) / max((levels > 1)[is_near].sum() + 2 * doubt, 1)
-    return Failing(edge, nearest, share, unsure, suspects, (failed & is_near).sum() >= _CONFIRMING, float(moved))
+    return Failing(edge, nearest, share, unsure, suspects, is_region, float(moved))

@@ -7,6 +7,7 @@ import numpy as np
 
 from ubdask.arrays import Floats
 from ubdask.errors import SolverError
+from ubdask.estimators.failures.strays import ASSUMPTION
 from ubdask.problem.checked import CheckedProblem
 from ubdask.problem.density.target import Target
 
@@ -65,12 +66,13 @@ def too_much_missing(share: float) -> str:
     )
 
 
-def about_failures(problem: CheckedProblem, failures: float, solves: float, share: float) -> str:
+def about_failures(problem: CheckedProblem, failures: float, solves: float, share: float, bridges: bool) -> str:
     counted = f"{failures:,.0f} of the samples' {solves:,.0f} solves (the pilot's apart) failed"
     if problem.solver.weighs_failures:
         amount = f"about {share:.1g}" if share > _NO_MASS else "next to none"
+        said, they = (f"{counted}. {ASSUMPTION}", "any others") if bridges else (counted, "they")
         return (
-            f"{counted}. Judged by the solves around them, they would have had {amount} of the posterior's mass, "
+            f"{said}. Judged by the solves around them, {they} would have had {amount} of the posterior's mass, "
             "and the error bars include that, which more samples do not reduce"
         )
     moving = ". If that region moves with θ, the gradient misses the mass that crosses its edge"

@@ -225,7 +225,7 @@ class Planner:
         if self.is_thorough and not alarms:
             warnings.append(_MENDED)
         warnings += reliability.about_problem(problem, course.plan)
-        warnings += reliability.about_solves(problem, whole, course.stretch.tally)
+        warnings += reliability.about_solves(problem, course.plan, whole, course.stretch.tally)
         if has_ended and self._tolerance and verdict.converged and (alarms or verdict.relative_error > self._tolerance):
             errors = verdict.relative_error, verdict.least_error
             warnings.append(reliability.about_tolerance(self._tolerance, alarms, *errors))

@@ -106,8 +106,8 @@ def _corrected_by_solves(target: Target, learnt: Learnt, free: UnbiasedPlan, goa
     weights = normalise(particles.log_weight + model.weigh(particles.z, 0).log_weight)[0][None]
     many, z = (particles.z[:, resample(weights, streams.fork("kept"), count)] for count in (ISLANDS * _DRAWS, _DRAWS))
 
-    solved = goal.solved.in_order()
-    failing = find_failing(solved.select(solved.level >= surrogate.first), trained.coordinates, model, many)
+    solved, bridges = goal.solved.in_order(), target.problem.solver.weighs_failures
+    failing = find_failing(solved.select(solved.level >= surrogate.first), trained.coordinates, model, many, bridges)
     warnings = check_on_surrogate(at_typical_theta(target, z), failing)
     accuracy, frontier = (
         assess(target, model, trained, z, goal),
@@ -122,7 +122,7 @@ def _corrected_by_solves(target: Target, learnt: Learnt, free: UnbiasedPlan, goa
     accuracy = _with_edge(accuracy, failing)
     plan = with_picks(target, free, surrogate, accuracy, goal, streams.fork("sizes"))
     doubt = (POOR_SURROGATE,) if accuracy.error >= USELESS_ERROR else (GUESSES,) if frontier.is_alarming(layout) else ()
-    is_rejected = failing and matters(failing.share) and not target.problem.solver.weighs_failures
+    is_rejected = failing and matters(failing.share) and not bridges
     plan = replace(
         plan,
         warnings=(*plan.warnings, *warnings),

@@ -11,6 +11,7 @@ That is nearly linear in a lone pick, which has next to no bias and cannot make 
 """
 
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ import numpy as np
 from ubdask.arrays import Floats
 from ubdask.estimators.archive import Solves, inputs_of
 from ubdask.estimators.failures.edge import Edge
+from ubdask.estimators.failures.strays import flanks
 from ubdask.estimators.outputs import Sums, effective_share, normalise, summarise
 from ubdask.estimators.sampling.terms import Term
 from ubdask.estimators.smc.islands import COST, EFFECTIVE_SHARE, FAILURES, MISSING, SOLVES, Islands, Meter, temper
@@ -39,15 +41,21 @@ PICK_DAMPING = 1 / _PICK_SHARES[0]
 # Differences in θ span 1% on the picks, where a program's few digits would swamp the usual step. Their truncation
 # error is all but the same on the surrogate, and cancels.
 _PICK_STEP_SCALE = 50.0
+# They give the directions and the distances of a failed pick's flanks.
+_DRAWS_KEPT = 32
 
 
 class Picks(NamedTuple):
-    """An island's `outputs` on the surrogate, and the points `z` with the log weight of each before its likelihood."""
+    """An island's `outputs` on the surrogate, and the points `z` with the log weight of each before its likelihood.
+
+    The columns of `draws` are a few of the surrogate's posterior.
+    """
 
     outputs: Floats
     z: Floats
     log_weight: Floats
     effective_share: float
+    draws: Floats
 
 
 def _on_picks(target: Target) -> Target:
@@ -107,7 +115,8 @@ class PickedTerm(Term):
             weights, log_evidence = normalise((log_weight + found.log_weight + self._cut(model, z))[None])
             outputs, share = summarise(found, weights, log_evidence)[0], float(effective_share(weights[0]))
             log_weight = log_weight[picked] - np.log(len(chances) * chances[picked])
-            self.made[key] = Picks(outputs, z[:, picked], log_weight, share)
+            draws = z[:, resample(weights + 1e-300, stream.fork("draws"), _DRAWS_KEPT)]
+            self.made[key] = Picks(outputs, z[:, picked], log_weight, share, draws)
         return self.made[key]
 
     def wanted(self, target: Target, streams: Streams) -> Solves:
@@ -122,19 +131,40 @@ class PickedTerm(Term):
             solving_by(model, noting).evaluate(self._pick(target, streams[island : island + 1]).z, 0)
         return Solves.join([Solves.wanted(level, np.vstack(asked)) for level in self.levels if level != self.paid])
 
+    def _past_strays(
+        self, model: Target, solver: Target, island: Picks, guessed: Evaluation, solved: list[Evaluation]
+    ) -> tuple[Picks, int]:
+        """A flank takes each stray's place in the evaluations, and its weight. Also returns how many were tried."""
+        log_weight, tried = island.log_weight.copy(), 0
+        for at in np.flatnonzero(np.any([each.failed for each in solved], axis=0)):
+            for pair in flanks(island.z[:, at], island.draws):
+                beside = [model.evaluate(pair, 0), *(solver.evaluate(pair, level) for level in self.levels)]
+                fails, tried = np.any([each.failed for each in beside], axis=0), tried + 2
+                if not fails.any() and beside[0].log_weight[0] > -np.inf:
+                    log_weight[at] += guessed.log_weight[at] - beside[0].log_weight[0]
+                    for own, other in zip(chain(guessed, *solved), chain(*beside), strict=True):
+                        own[..., at] = other[..., 0]
+                if fails[0] == fails[1]:
+                    break
+        return island._replace(log_weight=log_weight), tried
+
     def run(self, target: Target, streams: Streams) -> Islands:
         island, on_picks = self._pick(target, streams), _on_picks(target)
-        guessed = emulated(on_picks, self.surrogate).evaluate(island.z, 0)
-        solved = [corrected(on_picks, self.surrogate).evaluate(island.z, level) for level in self.levels]
-
-        def row(found: Evaluation, cut: Floats | float = 0.0) -> Floats:
-            return summarise(found, *normalise((island.log_weight + found.log_weight + cut)[None]))[0]
-
+        model, solver = emulated(on_picks, self.surrogate), corrected(on_picks, self.surrogate)
+        guessed, solved = model.evaluate(island.z, 0), [solver.evaluate(island.z, level) for level in self.levels]
         counts, log_evidence = np.zeros(5), island.outputs[self.layout.log_evidence]
         counts[[COST, SOLVES]] = self.cost(target), self.cost(target.counting_solves())
         counts[FAILURES] = sum(
             each.failed.sum() for at, each in zip(self.levels, solved, strict=True) if at != self.paid
         )
+        if target.problem.solver.weighs_failures and any(each.failed.any() for each in solved):
+            island, tried = self._past_strays(model, solver, island, guessed, solved)
+            each = tried * on_picks.solves_per_evaluation
+            counts[[COST, SOLVES]] += each * sum(map(target.cost, self.levels)), each * len(self.levels)
+
+        def row(found: Evaluation, cut: Floats | float = 0.0) -> Floats:
+            return summarise(found, *normalise((island.log_weight + found.log_weight + cut)[None]))[0]
+
         counts[EFFECTIVE_SHARE] = island.effective_share
         if target.problem.solver.weighs_failures and log_evidence > -np.inf:
             shares = np.exp(island.log_weight + guessed.log_weight - log_evidence) / self.picks

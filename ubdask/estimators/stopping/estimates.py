@@ -99,7 +99,7 @@ class Estimate(NamedTuple):
         reliable, alarms = reliability.assess(plan, Layout.of(problem), tally, self.errors)
         errors = in_quadrature(parts := self._error_parts | reliability.of_failures(plan, tally))
         of_samples = reliability.about_samples(tally, plan, errors[: len(plan.theta)])
-        of_problem = reliability.about_problem(problem, plan) + reliability.about_solves(problem, whole, tally)
+        of_problem = reliability.about_problem(problem, plan) + reliability.about_solves(problem, plan, whole, tally)
         of_samples += reliability.about_spreads(problem, plan, tally, errors)
         warnings = alarms + (of_samples + of_problem if plan.is_unbiased else of_problem + of_samples)
         error = float(errors[self.aim].max())

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ubdask.arrays import Floats, Json
+from ubdask.arrays import Floats, Json, plain
 from ubdask.estimators.outputs import summarise
 from ubdask.problem.density.target import Target
 
@@ -36,3 +36,13 @@ class Provisional:
 
     def posterior(self, target: Target, seed: int, count: int) -> tuple[Floats, Floats, int]:
         return self.z[:, :count], np.zeros(min(self.z.shape[1], count)), self.level
+
+
+def interval_fields(target: Target, sds: Floats, intervals: Floats, errors: Floats) -> Json:
+    """Those of an approximate answer. There is a row for each unknown, and then for each quantity."""
+    size, names = target.problem.unknowns, list(target.problem.quantities)
+    fields = {"quantities_sd": dict(zip(names, plain(sds[size:]), strict=True))}
+    for suffix, values in (("", intervals), ("_se", errors)):
+        fields[f"posterior_interval{suffix}"] = plain(values[:size])
+        fields[f"quantities_interval{suffix}"] = dict(zip(names, plain(values[size:]), strict=True))
+    return fields

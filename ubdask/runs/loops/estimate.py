@@ -13,6 +13,7 @@ from ubdask.arrays import Floats, Json
 from ubdask.cluster.work import Outcome
 from ubdask.errors import SolverError, UbdaskError
 from ubdask.estimators.codec import decode, encode
+from ubdask.estimators.failures.strays import room_for_flanks
 from ubdask.estimators.interface import Goal, Samples, in_quadrature
 from ubdask.estimators.reliability import diagnostics, error_budget
 from ubdask.estimators.stopping.estimates import Estimate, next_checkpoint
@@ -91,7 +92,7 @@ class EstimateLoop(Loop):
             if not self.in_flight:
                 break
             self.wait()
-            if self.tasks.ledger.repeats:
+            if self.tasks.ledger.repeats or self._pays_for_flanks(sampler):
                 self._see_what_is_affordable(sampler)
         return reason
 
@@ -100,8 +101,15 @@ class EstimateLoop(Loop):
         if self.stop.solves:
             ledger = self.tasks.ledger
             usable = self.solves_left * (1 - ledger.repeats / max(ledger.solves.total(), 1))
+            if self._pays_for_flanks(sampler):
+                usable -= room_for_flanks(usable, self.solving.archive.failures, len(self.solving.archive))
             affordable = self.count + self.packer.affordable(sampler, self.count, usable)
             self._affordable = max(int(min(affordable, self._stretch.first + self.most_samples)), self._submitted)
+
+    def _pays_for_flanks(self, sampler: Sampler) -> bool:
+        """Whether samples may take more of a budget than was foreseen, to test their failed solves."""
+        has_failures = self.problem.solver.weighs_failures and self.solving.archive.failures
+        return bool(self.stop.solves and sampler.plan.names_solves and has_failures)
 
     def samples_failed(self, error: UbdaskError, first_sample: int) -> None:
         """The tasks before a solver's failure are finished first, so that their work is kept."""
@@ -155,6 +163,8 @@ class EstimateLoop(Loop):
     def _submit(self, sampler: Sampler) -> None:
         window, slots = self.backend.window(), self.backend.slots()
         limit = min(self._wanted(), self.count + _BUFFER_DEPTH * window * self.packer.most_samples)
+        if self._pays_for_flanks(sampler):  # so the last ones wait to see what is left
+            limit = min(limit, self.count + max((self._affordable - self.count) // 2, slots, 1))
         while self.in_flight < window and self._submitted < limit and not (self._submitted > 1 and self.out_of_time):
             pack = self.packer.pack(sampler, self._submitted, limit - self._submitted, slots, self.journal.seconds)
             self._submitted += pack.size

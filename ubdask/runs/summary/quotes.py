@@ -4,7 +4,7 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 from ubdask.arrays import Json
-from ubdask.runs.summary.verdict import is_unbiased
+from ubdask.runs.summary.verdict import approximation, is_unbiased
 from ubdask.wording import to_spread, with_error, with_spread
 
 _ROUGH_DRAWS, _FEW_UNKNOWNS = 200, 8
@@ -112,7 +112,7 @@ def level_table(status: Json) -> Table:
 
 
 def method_name(status: Json) -> str:
-    return "linearisation" if status.get("approximate") else str(status["method"])
+    return approximation(status) if status.get("approximate") else str(status["method"])
 
 
 def sampling_rows(status: Json) -> list[list[str]]:
@@ -263,7 +263,10 @@ def notes(status: Json) -> list[str]:
 
 def _about_bias(status: Json) -> str | None:
     if status.get("approximate"):
-        return "No number is unbiased. Each error includes an estimate of the linearisation's bias, which is no bound."
+        return (
+            f"No number is unbiased. Each error includes an estimate of the {approximation(status)}'s bias, which is "
+            "no bound."
+        )
     return "The means, the unknowns' variances and the log evidence are unbiased." if is_unbiased(status) else None
 
 
@@ -281,7 +284,7 @@ def _about_draws(status: Json) -> str | None:
     level = f"level {draws['level']}" + (", corrected towards the exact solution" if draws.get("corrected") else "")
     count = float(f"{draws['effective']:.2g}")
     if status.get("approximate"):
-        return f"{others} come from about {count:,.0f} draws of the linearisation, which were not solved."
+        return f"{others} come from about {count:,.0f} draws of the {approximation(status)}, which were not solved."
     return f"{others} are not unbiased: they come from about {count:,.0f} posterior draws on {level}."
 
 

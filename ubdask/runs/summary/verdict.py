@@ -4,6 +4,7 @@ from typing import Literal, NamedTuple
 
 from ubdask.arrays import Json
 from ubdask.estimators.reliability import ONE_SAMPLE_DOMINATES
+from ubdask.estimators.surrogates.process.rounding import SMOOTHED
 from ubdask.wording import sentence
 
 # These never make a result unreliable, so they must not head one that is.
@@ -76,14 +77,20 @@ def _rough(status: Json, warnings: list[str]) -> Verdict:
     return Verdict("bad", "rough", headline, reason, [], warnings)
 
 
+def approximation(status: Json) -> str:
+    """What an approximate answer comes from."""
+    is_smoothed = any(warning.startswith(SMOOTHED) for warning in status.get("warnings") or [])
+    return "smoothing" if is_smoothed else "linearisation"
+
+
 def _approximate(status: Json, misfit: list[str], warnings: list[str]) -> Verdict:
     is_running = status["state"] == "running"
-    reason = "it comes from a linearisation of the model, and its errors include an estimate of the bias"
+    reason = f"it comes from a {approximation(status)} of the model, and its errors include an estimate of the bias"
     if status.get("converged") is False:
         reason += ". The fit has not converged, so θ is only the best so far"
     if left := status.get("solves_left"):
         reason += f". About {float(f'{left:.2g}'):,.0f} more solves should make it reliable"
-    elif not is_running:
+    elif not is_running and approximation(status) == "linearisation":
         reason += ". A reliable answer is out of reach for this problem"
     headline = f"Approximate{' so far' * is_running}: this answer is not unbiased"
     rest = [warning for warning in warnings if not warning.startswith(_IS_APPROXIMATE)]

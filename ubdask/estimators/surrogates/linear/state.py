@@ -15,7 +15,7 @@ from ubdask.estimators.surrogates.linear import budget, checks
 from ubdask.estimators.surrogates.linear.answer import Answer, answer
 from ubdask.estimators.surrogates.linear.history import Fit, History, Record, Role, fit_to
 from ubdask.estimators.surrogates.linear.realisations import Realisations
-from ubdask.estimators.surrogates.provisional import Provisional
+from ubdask.estimators.surrogates.provisional import Provisional, interval_fields
 from ubdask.problem.density.target import Target
 from ubdask.problem.parameters import Theta
 from ubdask.problem.phi import phi_by_group
@@ -64,7 +64,8 @@ class Linearising(Learning):
         doubts = [*self.doubts, *([TOO_UNSURE] if worst > _MOST_ERROR and not self.doubts else [])]
         fields = {"theta": self.best.tolist(), "solves_left": int(self.solves_left) or None, "warnings": doubts}
         if not doubts:
-            fields |= _intervals(target, found) | (_of_fit(target, found) if self.fits else {})
+            fields |= interval_fields(target, found.sds, found.intervals, found.interval_errors)
+            fields |= _of_fit(target, found) if self.fits else {}
             fields["warnings"] = [NOT_UNBIASED, *_omissions(fit, checks.failed_share(record))]
         if self.unspent >= budget.FEWEST_DRAWS:
             fields["warnings"].append(
@@ -108,15 +109,6 @@ class _Drawn:
 
     def __call__(self, u: Floats, level: int, theta: Theta) -> Floats:
         return self._predicted[np.searchsorted(self._edges, u @ self._direction)]
-
-
-def _intervals(target: Target, found: Answer) -> Json:
-    size, names = target.problem.unknowns, list(target.problem.quantities)
-    fields = {"quantities_sd": dict(zip(names, plain(found.sds[size:]), strict=True))}
-    for suffix, values in (("", found.intervals), ("_se", found.interval_errors)):
-        fields[f"posterior_interval{suffix}"] = plain(values[:size])
-        fields[f"quantities_interval{suffix}"] = dict(zip(names, plain(values[size:]), strict=True))
-    return fields
 
 
 def _of_fit(target: Target, found: Answer) -> Json:

@@ -44,7 +44,8 @@ class Exploration(Learning):
     widely the design varies θ. `competing_gaps` has one for each round that went to other modes, and `frontier_rounds`
     counts those that followed a ridge. The columns of `modes` are where the last round's climbs ended, on a process
     over the whole prior whose kernel has the `global_settings`. So many solves were only `filling` for idle workers,
-    or went to the `far` search. Its modes lie within `reach` prior sds.
+    or went to the `far` search. Its modes lie within `reach` prior sds. `suspect_rounds` solved where the solver may
+    fail, and the inputs of the `wide_design` were for smoothing its noise.
     """
 
     kind = "exploration"
@@ -62,6 +63,8 @@ class Exploration(Learning):
     filling: int = 0
     far: FarSearch | None = None
     reach: float = 0.0
+    suspect_rounds: int = 0
+    wide_design: Floats | None = None
 
     @classmethod
     def continued(cls, target: Target, goal: Goal, earlier: PilotState | None, streams: Streams) -> "Exploration":
@@ -78,13 +81,19 @@ class Exploration(Learning):
             return cls(theta, EXPLORING, population, spread, first=first, top=top, is_under_way=True)
         if not target.problem.prior_reads:
             population = replace(earlier.population, theta=theta)
-        fresh = replace(earlier, steps=0, errors=(), misfits=(), frontier_rounds=0, is_under_way=True)
+        fresh = replace(earlier, steps=0, errors=(), misfits=(), frontier_rounds=0, suspect_rounds=0, is_under_way=True)
         fresh = replace(fresh, far=earlier.far if earlier.far and earlier.far.is_done else None)
         return replace(fresh, theta=theta, population=population, spread=spread)
 
     @property
     def has_answer(self) -> bool:
         return self.emulator is not None
+
+    @property
+    def has_just_solved_widely(self) -> bool:
+        return (
+            self.wide_design is not None and self.inputs is not None and np.array_equal(self.inputs, self.wide_design)
+        )
 
     def provisional(self, target: Target, solved: Solves, seed: int) -> Provisional:
         """While the emulator is poor the draws are tempered, and so too wide."""

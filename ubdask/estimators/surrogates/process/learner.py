@@ -13,11 +13,12 @@ from ubdask.estimators.joint.problem import original_of
 from ubdask.estimators.streams import Streams
 from ubdask.estimators.surrogates.accuracy import FEWEST_SAMPLES
 from ubdask.estimators.surrogates.learning import Learner, Learnt, Review, may_give_up
-from ubdask.estimators.surrogates.process import design, far_rounds, progress
+from ubdask.estimators.surrogates.process import design, far_rounds, progress, smoothing
 from ubdask.estimators.surrogates.process.exploration import Exploration
 from ubdask.estimators.surrogates.process.population import tempered
 from ubdask.estimators.surrogates.process.progress import Move
 from ubdask.estimators.surrogates.process.search import Found, Round, search
+from ubdask.estimators.surrogates.process.smoothing import Smoothed
 from ubdask.problem.checked import CheckedProblem
 from ubdask.problem.density.target import Target
 
@@ -33,6 +34,8 @@ _OUTSKIRTS = 3.5
 _STARTING_DRAWS = 8
 # Each takes the pilot's stages again. What they leave is in the error bar.
 _MOST_FRONTIER_ROUNDS = 2
+# A failing region shows by then. Failures in no pattern would always leave suspects, and the samples test those.
+_MOST_SUSPECT_ROUNDS = 3
 
 OTHER_MODES = (
     "the solves so far cannot rule out another mode of the posterior, since the model changes too fast across the "
@@ -53,6 +56,8 @@ class ProcessLearner(Learner):
 
     def step(self, target: Target, streams: Streams, goal: Goal, earlier: PilotState | None) -> Planned | Learnt:
         assert goal.solved is not None
+        if isinstance(earlier, Smoothed):
+            return earlier.giving_up() if may_give_up(goal) else Planned(None, earlier, stopped=True)
         state = Exploration.continued(target, goal, earlier, streams)
         random = np.random.default_rng(streams.fork(state.steps).bits(1, 1).item())
         now = Round(target, goal, goal.solved.in_order(), Coordinates.of(target), random)
@@ -60,6 +65,8 @@ class ProcessLearner(Learner):
             if isinstance(after := far_rounds.go_on(now, state), Planned):
                 return after
             state = after
+        if state.has_just_solved_widely and (smoothed := smoothing.answer(now, state)):
+            return Planned(None, smoothed, stopped=True)
         has_finer = state.first < design.finest_allowed(target, state.first, goal)
         if has_finer and design.is_too_coarse(now.solved, state.first):
             state = state.without_first_level()
@@ -74,7 +81,10 @@ class ProcessLearner(Learner):
         top = _next_top(now, state, found)
         move = progress.next_move(now, state, found, top)
         is_due = move is Move.PLAN or (move in (Move.TRAIN, Move.CHECK) and far_rounds.is_due(state, found))
-        if is_due and far_rounds.is_owed(now, state, found):
+        is_owed = far_rounds.is_owed(now, state, found)
+        if not is_owed and (asking := smoothing.asking(now, state, found)):
+            return asking
+        if is_due and is_owed:
             if isinstance(after := far_rounds.go_on(now, far_rounds.begun(now, state, found)), Planned):
                 return after
             state = after
@@ -158,7 +168,8 @@ def _training_on(now: Round, state: Exploration, found: Found, review: Review) -
     model, accuracy, z = review.model, review.accuracy, review.draws
     if not progress.may_go_on(now, state, found):
         return None
-    if review.suspects is not None:
+    if review.suspects is not None and state.suspect_rounds < _MOST_SUSPECT_ROUNDS:
+        state = replace(state, suspect_rounds=state.suspect_rounds + 1)
         suspects = now.random.permutation(review.suspects, axis=1)[:, : now.batch // 2]
         return _asking(now, state, inputs_at(model, suspects), [], FEWEST_SAMPLES)
     is_worse = accuracy.error > 2 * found.accuracy.error and accuracy.samples > 2 * FEWEST_SAMPLES

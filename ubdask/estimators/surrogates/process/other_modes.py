@@ -30,7 +30,7 @@ _MOST_POINTS, _SEARCH_STEPS = 300, 15
 # The next round's climbs go on from these, so they need not converge.
 _CLIMBING_STEPS = 12
 # In the prior's standard deviations: solves this close are one to the process, and ends this close are one mode.
-_CLOSEST, _SAME_MODE = 0.02, 0.35
+_CLOSEST, SAME_MODE = 0.02, 0.35
 # In the prior's standard deviations. Further out the process has no solves, and `far_rounds.py` does the looking.
 _FARTHEST_END = 4.5
 # A solve that is this many times further from the data than the usual one has nothing to teach.
@@ -113,7 +113,7 @@ def _fit_everywhere(x: Floats, residuals: Floats, settings: Floats | None) -> Fi
     while len(rows := order[_apart(x[order], closest)]) > _MOST_POINTS:
         closest *= 1.5
     rows = rows if len(rows) > size + 2 else order[:_MOST_POINTS]
-    usual = np.median(distances[order[_apart(x[order], _SAME_MODE)]]) + 1e-300
+    usual = np.median(distances[order[_apart(x[order], SAME_MODE)]]) + 1e-300
     rows = rows[distances[rows] <= _OUTLYING * usual]
     guesses = first_guesses(size, _FIRST_LENGTHS) + ([] if settings is None else [settings])
     remoteness = distances[rows] / (usual / 2)
@@ -148,7 +148,7 @@ def find_competing_modes(
     basis = whole.process.basis
     components = replace(whole.process, basis=np.eye(len(basis)), mean=basis @ whole.process.mean)
     rough = _LeastSquares(model, 0, DIFFERENCE_STEP, residuals=lambda z: components(to_x(z.T)))
-    reach = max(_FARTHEST_END, reach + _SAME_MODE)
+    reach = max(_FARTHEST_END, reach + SAME_MODE)
     z = np.clip(climb(rough, rough.model_at(starts.T), steps=_CLIMBING_STEPS).z, -reach, reach)
     x, radius = to_x(z.T), np.sqrt(((best - aim) ** 2).sum() + 2 * SLACK)
     distances, errors = np.linalg.norm(whole.process(x), axis=1), whole.unit * whole.sd(x) + 1e-300
@@ -157,12 +157,12 @@ def find_competing_modes(
     )
     order = np.argsort(np.maximum(implausibility, 0) ** 2 + (z * z).sum(axis=1))
     order = order[implausibility[order] < _POSSIBLE]
-    ends = order[_apart(z[order], _SAME_MODE)]
+    ends = order[_apart(z[order], SAME_MODE)]
     order = order[(local.fit.unit * local.fit.sd(x) > _KNOWN * np.maximum(distances, radius))[order]]
-    unknown = order[_apart(z[order], _SAME_MODE)][: batch_size(size) // 2]
+    unknown = order[_apart(z[order], SAME_MODE)][: batch_size(size) // 2]
 
     # Neighbours give the process its slopes there. They come closer as the solves do.
-    spacings = np.clip(cdist(x[unknown], everywhere).min(axis=1) / 2, _CLOSEST * 1.5, _SAME_MODE) / np.sqrt(size)
+    spacings = np.clip(cdist(x[unknown], everywhere).min(axis=1) / 2, _CLOSEST * 1.5, SAME_MODE) / np.sqrt(size)
     around = z[unknown] + spacings[:, None] * random.standard_normal((size, len(unknown), size))
     return CompetingModes(
         z[ends[: batch_size(size) // 2]].T,

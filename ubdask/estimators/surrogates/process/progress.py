@@ -90,6 +90,11 @@ def _is_usable(found: Found) -> bool:
     return found.is_settled and found.accuracy.error < USELESS_ERROR
 
 
+def is_stuck(now: Round, state: Exploration, found: Found) -> bool:
+    """With an emulator of no use, and either no headway or half of the budget gone."""
+    return not _is_usable(found) and (_stalls(state) or solves_left(now) < now.solved.size)
+
+
 def solves_to_come(now: Round, state: Exploration, found: Found) -> float:
     """A guess, from which the user is advised. An emulator that has got nowhere needs enough to be given up."""
     if not _is_usable(found) and (_is_spent(now, state) or _stalls(state)):
