@@ -90,9 +90,9 @@ def test_the_join_count_tells_a_region_from_scatter():
     ("spoil", "cause"), [(rounded, "comes in steps of 0.01"), (jittering, "jitter by about 0.[23]")]
 )
 def test_a_noisy_solver_gets_the_smooth_models_answer(spoil, cause):
-    problem, (_, answer, sds) = problem_of(spoil, 900), data_and_answer(900)
+    problem, (_, answer, sds) = problem_of(spoil, 600), data_and_answer(600)
     result = ubdask.estimate(problem, solves=400, seed=1, store="run.zarr")
-    assert result.approximate and not result.reliable and worst(result, 900) < 4
+    assert result.approximate and not result.reliable and worst(result, 600) < 4
     assert (np.abs(result.posterior_mean - answer["posterior_mean"]) < 0.15 * sds).all()
     assert (result.posterior_mean_se < 0.15 * sds).all() and result.posterior_sd == pytest.approx(sds, rel=0.05)
     assert re.search(cause, result.warnings[0]) and "linearisation" not in str(result)

@@ -103,5 +103,5 @@ def gross_misfit(target: Target, z: Floats, predicted: Floats, stated: Floats | 
             ratio = max(ratio, float(first) / count)
     if ratio == 1:
         return None
-    unit = _unit(target, predicted, np.sqrt(plain @ plain / max(squares, 1.0)) or 1.0)[counted]
+    unit = _unit(target, predicted, float(plain @ plain / max(squares, 1.0)) ** 0.5 or 1.0)[counted]
     return GrossMisfit(data, counted, unit, ratio, np.inf if is_free else squares / 2, is_free)

@@ -9,7 +9,7 @@ from ubdask.estimators.interface import Goal
 from ubdask.estimators.modes.far_out import UNSEARCHED, least_solves, search_far_out
 from ubdask.estimators.modes.gross_misfit import GrossMisfit, gross_misfit
 from ubdask.estimators.modes.local import Local
-from ubdask.estimators.modes.multistart import Modes, climb_again
+from ubdask.estimators.modes.multistart import climb_again
 from ubdask.estimators.proposals.findings import Ending, Findings, solves_allowed
 from ubdask.estimators.proposals.mode_search import settle
 from ubdask.estimators.streams import Streams
@@ -46,11 +46,11 @@ def search_far(target: Target, found: Findings, goal: Goal, streams: Streams) ->
     found = replace(found, modes=found.modes.with_ends(far.ends), corrections=None, pool=None)
     if goal.fits and misfit.is_free and far.higher[0] > 0:
         # The noise was fitted to the poor mode, and under so much of it the prior may still favour that one.
-        reach = _NOISE_REACH * np.isin(target.problem.names, target.problem.noise.reads)
+        reach = np.where(np.isin(target.problem.names, target.problem.noise.reads), _NOISE_REACH, 0.0)
         theta = best_theta(log_posterior.target, far.ends.z[:1].T, np.zeros(1), reach, found.level)
         return replace(found, moved_to=theta, seeks_theta=True, moves=0, metric=None).ended(Ending.MOVED)
     if log_posterior.target is not target:  # the corrections were for the poor mode
-        modes: Modes = climb_again(found.log_posterior(target), found.modes)
+        modes = climb_again(found.log_posterior(target), found.modes)
         found = replace(found, modes=modes if len(modes) else found.modes)
     found = settle(target, found, streams.fork("settle"))
     return found if found.ending else found.ended()

@@ -79,7 +79,7 @@ def _replayed(now: Round, state: Exploration) -> FarModes | None:
     log_posterior = LogPosterior(solving_by(emulated(target, emulator), solve), 0, _STEP)
     start = log_posterior.model_at(far.start[None])
     misfit = gross_misfit(target, far.start, start.predicted[0], state.theta if now.goal.fits else None)
-    return misfit and search_far_out(log_posterior, start, misfit, far.probes, _MOST_LEADS)
+    return search_far_out(log_posterior, start, misfit, far.probes, _MOST_LEADS) if misfit else None
 
 
 def _draws(now: Round, far: FarModes, count: int, widening: float = 1.0) -> Floats:
