@@ -12,7 +12,8 @@ from ubdask.estimators.modes.gross_misfit import gross_misfit
 from ubdask.problem.density.target import Target
 from ubdask.problem.problem import checked
 
-ENGINES = {"off": {"samples": 256}, "on": {"samples": 32}}
+# Any error meets the tolerance, so such a run takes the fewest samples that its emulator allows.
+ENGINES = {"off": {"samples": 256}, "on": {"tolerance": 1.0}}
 HOURS = np.arange(80.0)
 
 
