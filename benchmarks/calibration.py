@@ -6,6 +6,7 @@
     python -m benchmarks.calibration edges FIRST COUNT
     python -m benchmarks.calibration jumps FIRST COUNT
     python -m benchmarks.calibration forecasts FIRST COUNT
+    python -m benchmarks.calibration far FIRST COUNT [--outliers] [--emulator on]
     python -m benchmarks.calibration built-ins [--seeds 100]
     python -m benchmarks.calibration budget [--seconds 10]
 
@@ -22,6 +23,8 @@ import numpy as np
 
 import ubdask
 from benchmarks.problems.cubature import NotConverged
+from benchmarks.problems.far_out import KINDS as FAR_KINDS
+from benchmarks.problems.far_out import far_out, with_outliers
 from benchmarks.problems.forecasts import KINDS as FORECAST_KINDS
 from benchmarks.problems.forecasts import forecasting
 from benchmarks.problems.generated import FAMILIES, family_of, generate
@@ -141,6 +144,19 @@ def forecasts(first: int, count: int, **settings: Any) -> None:
             [kind, *map(str, counts), f"{np.mean(z <= 1.96):.1%}", f"{z.max():.1f}", *map("{:g}".format, medians)]
         )
     print_table(rows)
+
+
+@main.command()
+@click.argument("first", type=int)
+@click.argument("count", type=int)
+@click.option("--outliers", is_flag=True, help="With the mode within the prior, and true outliers.")
+@click.option("--emulator", default="auto", type=click.Choice(["auto", "on", "off"]))
+@run_options
+def far(first: int, count: int, outliers: bool, emulator: str, **settings: Any) -> None:
+    """One run on each of COUNT problems whose mode is 4 to 10 prior sds out, from the seed FIRST."""
+    runs = [(partial(with_outliers if outliers else far_out, seed), seed) for seed in range(first, first + count)]
+    trials = run_trials(runs, options={"emulator": emulator}, **settings)
+    print_summary({kind: [one for one in trials if one.name == kind] for kind in FAR_KINDS} | {"all": trials})
 
 
 @main.command("built-ins")

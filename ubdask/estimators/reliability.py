@@ -81,8 +81,8 @@ def sample_alarms(plan: Plan, tally: Tally, errors: Floats) -> list[str]:
         )
     if (shape := tally.pareto_k or 0.0) > _HEAVY_TAIL and tally.count >= plan.least_samples and not alarms:
         alarms.append(
-            f"the samples' weights have a heavy tail (Pareto k = {shape:.2f}, above {_HEAVY_TAIL}), so the error bar "
-            "may be too small. Allow more solves, or narrow the priors"
+            f"the samples' weights have a heavy tail (Pareto k = {shape:.2f} by Hill's estimator, above "
+            f"{_HEAVY_TAIL}), so the error bar may be too small. Allow more solves, or narrow the priors"
         )
     if (plan.derivative_error > _NOTABLE_BIAS * errors[: len(plan.theta)]).any():
         alarms.append(
@@ -184,11 +184,12 @@ def left_unspent(solves: float) -> str:
     )
 
 
-def about_solves(problem: CheckedProblem, tally: Tally, counted: Tally | None = None) -> list[str]:
+def about_solves(problem: CheckedProblem, plan: Plan, tally: Tally, counted: Tally | None = None) -> list[str]:
     """`tally` has all of a run's samples, and `counted` those that its result rests on, if they are fewer."""
     if not tally.failures:
         return []
-    return [failures.about_failures(problem, tally.failures, tally.solves, (counted or tally).missing_share)]
+    share = (counted or tally).missing_share
+    return [failures.about_failures(problem, tally.failures, tally.solves, share, plan.names_solves)]
 
 
 def of_failures(plan: Plan, tally: Tally | None) -> dict[str, Floats]:

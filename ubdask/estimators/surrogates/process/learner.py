@@ -13,12 +13,13 @@ from ubdask.estimators.joint.problem import original_of
 from ubdask.estimators.streams import Streams
 from ubdask.estimators.surrogates.accuracy import FEWEST_SAMPLES
 from ubdask.estimators.surrogates.learning import Learner, Learnt, Review, may_give_up
-from ubdask.estimators.surrogates.process import design, progress
+from ubdask.estimators.surrogates.process import design, far_rounds, progress, smoothing
 from ubdask.estimators.surrogates.process.exploration import Exploration, has_stalled
 from ubdask.estimators.surrogates.process.forecasts import counted_outputs, without_forecasts
 from ubdask.estimators.surrogates.process.population import tempered
 from ubdask.estimators.surrogates.process.progress import Move
 from ubdask.estimators.surrogates.process.search import Found, Round, search
+from ubdask.estimators.surrogates.process.smoothing import Smoothed
 from ubdask.estimators.surrogates.quantity_doubts import WISHED_DOUBT
 from ubdask.problem.checked import CheckedProblem
 from ubdask.problem.density.target import Target
@@ -37,6 +38,8 @@ _STARTING_DRAWS = 8
 _MOST_FRONTIER_ROUNDS, _MOST_QUANTITY_ROUNDS = 2, 6
 # Solves in the outskirts, for a forecast. They meet a jump that has a chance of 1 in 200 in 99 runs of 100.
 _FORECAST_PROBES = 36
+# A failing region shows by then. Failures in no pattern would always leave suspects, and the samples test those.
+_MOST_SUSPECT_ROUNDS = 3
 
 OTHER_MODES = (
     "the solves so far cannot rule out another mode of the posterior, since the model changes too fast across the "
@@ -57,10 +60,18 @@ class ProcessLearner(Learner):
 
     def step(self, target: Target, streams: Streams, goal: Goal, earlier: PilotState | None) -> Planned | Learnt:
         assert goal.solved is not None
+        if isinstance(earlier, Smoothed):
+            return earlier.giving_up() if may_give_up(goal) else Planned(None, earlier, stopped=True)
         state = Exploration.continued(target, goal, earlier, streams)
         random = np.random.default_rng(streams.fork(state.steps).bits(1, 1).item())
         solved = without_forecasts(goal.solved.in_order(), counted_outputs(target.problem))
         now = Round(target, goal, solved, Coordinates.of(target), random)
+        if state.far and not state.far.is_done:
+            if isinstance(after := far_rounds.go_on(now, state), Planned):
+                return after
+            state = after
+        if state.has_just_solved_widely and (smoothed := smoothing.answer(now, state)):
+            return Planned(None, smoothed, stopped=True)
         has_finer = state.first < design.finest_allowed(target, state.first, goal)
         if has_finer and design.is_too_coarse(now.solved, state.first):
             state = state.without_first_level()
@@ -73,7 +84,16 @@ class ProcessLearner(Learner):
         state = state.after(found.population, found.trained, found.accuracy.error, found.moved)
         state = replace(state, global_settings=found.competing.settings, modes=found.modes)
         top = _next_top(now, state, found)
-        match progress.next_move(now, state, found, top):
+        move = progress.next_move(now, state, found, top)
+        is_due = move is Move.PLAN or (move in (Move.TRAIN, Move.CHECK) and far_rounds.is_due(state, found))
+        is_owed = far_rounds.is_owed(now, state, found)
+        if not is_owed and (asking := smoothing.asking(now, state, found)):
+            return asking
+        if is_due and is_owed:
+            if isinstance(after := far_rounds.go_on(now, far_rounds.begun(now, state, found)), Planned):
+                return after
+            state = after
+        match move:
             case Move.TRAIN:
                 return _asking_near(now, state, found, top, trains=True)
             case Move.CHECK:
@@ -153,7 +173,8 @@ def _training_on(now: Round, state: Exploration, found: Found, review: Review) -
     model, accuracy, z = review.model, review.accuracy, review.draws
     if not progress.may_go_on(now, state, found):
         return None
-    if review.suspects is not None:
+    if review.suspects is not None and state.suspect_rounds < _MOST_SUSPECT_ROUNDS:
+        state = replace(state, suspect_rounds=state.suspect_rounds + 1)
         suspects = now.random.permutation(review.suspects, axis=1)[:, : now.batch // 2]
         return _asking(now, state, inputs_at(model, suspects), [], FEWEST_SAMPLES)
     is_worse = accuracy.error > 2 * found.accuracy.error and accuracy.samples > 2 * FEWEST_SAMPLES
