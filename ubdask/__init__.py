@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from ubdask.loading.load import load_problem
     from ubdask.problem.fields import GaussianField
     from ubdask.problem.noise import (
+        BoxCoxNoise,
         CensoredNoise,
         CorrelatedNoise,
         GaussianNoise,
@@ -39,6 +40,7 @@ _HOMES = {
     "solvers.umbridge": ("UMBridgeModel",),
     "problem.fields": ("GaussianField",),
     "problem.noise": (
+        "BoxCoxNoise",
         "CensoredNoise",
         "CorrelatedNoise",
         "GaussianNoise",
@@ -55,6 +57,7 @@ _HOMES = {
 
 __all__ = [
     "ODE",
+    "BoxCoxNoise",
     "CensoredNoise",
     "CorrelatedNoise",
     "Dose",

@@ -134,6 +134,7 @@ _TABLES: dict[str, dict[str, Kind]] = {
     },
     "noise": {"kind": WORD, "precision": NUMBER_OR_NAME, "degrees": NUMBER_OR_NAME, "exposure": NUMBER_OR_NAME}
     | dict.fromkeys(("sd", "additive", "proportional", "length", "coefficient"), NUMBER_OR_NAME)
+    | dict.fromkeys(("white", "power", "offset"), NUMBER_OR_NAME)
     | {"along": TEXT, "groups": TEXT, "lower": NUMBER, "upper": NUMBER},
     "cluster": {
         "scheduler": TEXT,

@@ -17,6 +17,7 @@ class DrawnNoise:
     def __init__(self, problem: CheckedProblem, predicted: Floats, thetas: Floats):
         self._problem, self._noise, self._data = problem, problem.noise, problem.data
         self.predicted, self.thetas = predicted, thetas
+        self.is_gap, self.is_correlated = ~problem.observations.is_observed, problem.noise.is_correlated
         self._varies = any(np.ptp(thetas[problem.names.index(name)]) > 0 for name in problem.noise.reads)
 
     def _each(self, function: Callable[..., Floats | None], rows: Integers, *arrays: Floats) -> Floats | None:
@@ -42,9 +43,13 @@ class DrawnNoise:
         return self._each(lambda theta, p, z: self._noise.scatter(p, z, theta), rows, normals)
 
     def replicate(self, rows: Integers, normals: Floats) -> Floats | None:
-        """New data, from independent standard normals."""
-        noise = self._noise
-        return self._each(lambda theta, p, z: noise.scatter(p, noise.correlate(z, theta), theta), rows, normals)
+        """New data, from independent standard normals. At the gaps they carry on from the draw's own residuals."""
+
+        def made(theta: Theta, predicted: Floats, independent: Floats) -> Floats | None:
+            joint = self._noise.condition(predicted, self._data, self._noise.correlate(independent, theta), theta)
+            return self._noise.scatter(predicted, joint, theta)
+
+        return self._each(made, rows, normals)
 
     def log_likelihood(self, rows: Integers) -> Floats:
         def whole(theta: Theta, predicted: Floats) -> Floats:

@@ -1,8 +1,8 @@
-"""Does the model fit? Five checks, each with a finding in plain words.
+"""Does the model fit? Six checks, each with a finding in plain words.
 
 If the data come from the model, then for one posterior draw the residuals' scores are independent standard
 normals, and so is `z`. That gives each check an exact p-value for each draw. A check goes by the median of these,
-which falls below α with a chance of at most 2α. So all five together raise a false alarm in at most 4% of data sets.
+which falls below α with a chance of at most 2α. So all six together raise a false alarm in at most 5% of data sets.
 """
 
 from collections.abc import Callable
@@ -14,14 +14,17 @@ from scipy.special import bdtr, betainc, betaln, chdtr, chdtrc, gammaln, ndtr
 
 from ubdask.arrays import Floats, Integers
 from ubdask.errors import SolverError
+from ubdask.estimators.draws.remedies import Remedies
 from ubdask.estimators.draws.series import Series
 from ubdask.problem.calls.solver import users_code
 from ubdask.problem.density.target import Target
 
-# Five checks, each wrong with a chance of at most twice this, make the 4% above.
+# Six checks, each wrong with a chance of at most twice this, make the 5% above.
 _ALARM = 0.004
 # A finding must stay one readable sentence.
 _MOST_NAMED = 3
+# With fewer, not even a perfect correlation of ranks would raise the alarm.
+_FEWEST_FOR_SPREAD = 10
 
 
 class Check(NamedTuple):
@@ -51,11 +54,13 @@ class Fit:
 
 
 def find_misfit(fit: Fit) -> tuple[list[str], list[str]]:
-    """The findings, and the names of the checks made. Three of them need a noise model of ubdask's own."""
-    checks = {"constant": _constant(fit)}
+    """The findings, and the names of the checks made. Four of them need a noise model of ubdask's own."""
+    problem, checks = fit.target.problem, {"constant": _constant(fit)}
+    remedies = Remedies(problem.noise, problem.data[fit.counted].min(initial=np.inf))
     if fit.scores is not None:
         scores = fit.scores[:, fit.counted]
-        checks |= {"outliers": _outliers(fit, scores), "runs": _runs(fit, fit.scores), "size": _size(scores)}
+        checks |= {"outliers": _outliers(fit, scores, remedies), "runs": _runs(fit, fit.scores, remedies)}
+        checks |= {"spread": _spread(fit, scores, remedies), "size": _size(scores)}
     checks["prior"] = _prior(fit)
     found = {}
     for name, check in checks.items():
@@ -63,6 +68,8 @@ def find_misfit(fit: Fit) -> tuple[list[str], list[str]]:
             middle = int(np.argsort(check.chances)[len(check.chances) // 2])
             if check.chances[middle] < _ALARM:
                 found[name] = check.finding(middle)
+    for last in [name for name in found if name in ("outliers", "runs", "spread")][-1:]:
+        found[last] += remedies.together()
     if "outliers" in found:
         found.pop("size", None)
     # A wild value drags the model along, and is then the cause of whatever else is found.
@@ -95,7 +102,7 @@ def _constant(fit: Fit) -> Check | None:
     )
 
 
-def _outliers(fit: Fit, scores: Floats) -> Check | None:
+def _outliers(fit: Fit, scores: Floats, remedies: Remedies) -> Check | None:
     """The k largest squares against the others, so that neither a fitted noise nor a second outlier hides one."""
     count = scores.shape[1]
     if count < 3:
@@ -119,33 +126,68 @@ def _outliers(fit: Fit, scores: Floats) -> Check | None:
         ]
         more = f"; and {len(worst) - _MOST_NAMED:,} more" if len(worst) > _MOST_NAMED else ""
         title = "an outlier" if len(worst) == 1 else f"{len(worst):,} outliers"
-        return f"{title}: {'; '.join(named)}{more}. Correct or leave out what is no measurement, or try StudentNoise"
+        advice = f"Correct or leave out what is no measurement, or {remedies.for_tails()}"
+        return f"{title}: {'; '.join(named)}{more}. {advice}"
 
     return Check(np.exp(np.minimum(logs.min(axis=1), 0)), finding)
 
 
-def _runs(fit: Fit, scores: Floats) -> Check | None:
-    """Between neighbours in a series the sign changes like a fair coin."""
+def _runs(fit: Fit, scores: Floats, remedies: Remedies) -> Check | None:
+    """Between neighbours in a series the sign changes like a fair coin. Too much correlation makes it change more."""
     order = fit.series.order[np.isin(fit.series.order, fit.counted)]
     above, linked = scores[:, order] > 0, np.diff(fit.series.member[order]) == 0
     if not linked.any():
         return None
     changes = np.diff(above, axis=1) & linked
+    few, many = (bdtr(flags.sum(axis=1), linked.sum(), 0.5) for flags in (changes, linked & ~changes))
+    expected = "what the model and the residuals before them foretell" if remedies.has_memory else "the model"
 
     def finding(draw: int) -> str:
+        counts = f"changes {changes[draw].sum():,} times where chance would give about {linked.sum() / 2:,.0f}"
+        if many[draw] < few[draw]:
+            return (
+                f"the residuals are rougher than the noise assumes: once its correlation is taken out, their sign "
+                f"{counts}. {remedies.for_zigzags()}"
+            )
         starts = np.flatnonzero(np.r_[True, changes[draw] | ~linked, True])
         longest = int(np.argmax(np.diff(starts)))
         first, last = starts[longest], starts[longest + 1] - 1
         describe = fit.target.problem.observations.describe
         return (
             f"the residuals come in long runs: {last - first + 1:,} in a row lie "
-            f"{'above' if above[draw, first] else 'below'} the model, from {describe(order[first])} to "
-            f"{describe(order[last])}. The sign changes {changes[draw].sum():,} times where chance would give about "
-            f"{linked.sum() / 2:,.0f}. The model misses a trend, or the noise is correlated (see CorrelatedNoise), so "
-            "the intervals may be too narrow"
+            f"{'above' if above[draw, first] else 'below'} {expected}, from {describe(order[first])} to "
+            f"{describe(order[last])}. The sign {counts}. The model misses a trend, or the noise is "
+            f"{'more ' * remedies.has_memory}correlated, so the intervals may be too narrow. {remedies.for_runs()}"
         )
 
-    return Check(bdtr(changes.sum(axis=1), linked.sum(), 0.5), finding)
+    return Check(2 * np.minimum(few, many) if remedies.has_memory else few, finding)
+
+
+def _spread(fit: Fit, scores: Floats, remedies: Remedies) -> Check | None:
+    """Spearman's correlation of the scores' sizes with the predictions, which a few outliers cannot sway."""
+    count, predicted = scores.shape[1], fit.predicted[:, fit.counted]
+    if count < _FEWEST_FOR_SPREAD:
+        return None
+    heights, sizes = (_centred_ranks(each) for each in (predicted, np.abs(scores)))
+    lengths = np.linalg.norm(heights, axis=1) * np.linalg.norm(sizes, axis=1)
+    trend = np.nan_to_num((heights * sizes).sum(axis=1) / lengths) * np.sqrt(count - 1)
+
+    def finding(draw: int) -> str:
+        ordered, grows = np.abs(scores[draw, np.argsort(predicted[draw], kind="stable")]), bool(trend[draw] > 0)
+        ratio = np.median(ordered[-(count // 3) :]) / np.median(ordered[: count // 3])
+        return (
+            f"the residuals' spread {'grows' if grows else 'shrinks'} with the prediction: against the noise assumed, "
+            f"it is {ratio:.2g} times as large in the highest third as in the lowest. So the bands are too "
+            f"{'narrow' if grows else 'wide'} for high values. {remedies.for_spread(grows)}"
+        )
+
+    return Check(2 * ndtr(-np.abs(trend)), finding)
+
+
+def _centred_ranks(rows: Floats) -> Floats:
+    """Ties share their mean rank. `scipy.stats` has this, but is slow to import."""
+    ends = [[np.searchsorted(np.sort(row), row, side) for row in rows] for side in ("left", "right")]  # type: ignore[call-overload]
+    return (np.add(*ends) - rows.shape[1]) / 2
 
 
 def _size(scores: Floats) -> Check:

@@ -18,6 +18,8 @@ from ubdask.problem.unknowns import FieldMap
 _NOISY_ROWS, _NUMBERS_AT_ONCE, _MOST_NOISY_NUMBERS = 2048, 2**20, 2**22
 # Replicated data and maps are stored as JSON, so their sizes are bounded.
 _MOST_REPLICAS, _MOST_REPLICA_NUMBERS = 200, 40_000
+# At gaps they are forecasts, and an interval for their sum needs more of them.
+_MOST_FORECASTS, _MOST_FORECAST_NUMBERS = 1000, 2**19
 _POINTS_ON_A_LINE, _POINTS_ON_A_SIDE = 128, 32
 _MOST_MAPS, _MAP_DRAWS = 4, 512
 
@@ -36,6 +38,11 @@ def describe_predictions(
     count = int(np.clip(_MOST_NOISY_NUMBERS // predicted.shape[1], 64, _NOISY_ROWS))
     spread = ndtri((np.argsort(streams.fork("band").bits(1, count).ravel())[:, None] + 0.5) / count)
     noisy = _scattered(noise.scatter, predicted.shape[1], np.resize(drawn, count), spread, chosen)
+    if noisy is not None and noise.is_correlated and (is_gap := noise.is_gap[chosen]).any():
+        normals = streams.fork("forecasts").normal(count, predicted.shape[1])[:, 0]
+        noisy[:, is_gap] = _scattered(
+            noise.replicate, predicted.shape[1], np.resize(drawn, count), normals, chosen[is_gap]
+        )
     if noisy is not None:
         found["noisy_lower"], found["noisy_upper"] = _quantiles(noisy, TAILS.tolist())
     return {name: plain(array) for name, array in found.items()}
@@ -44,7 +51,10 @@ def describe_predictions(
 def describe_replicas(noise: DrawnNoise, drawn: Integers, paired: int, chosen: Integers, streams: Streams) -> Json:
     """New data in base 64 for the first draws, and at least for the `paired` ones, which have pointwise likelihoods."""
     width = noise.predicted.shape[1]
-    count = max(paired, min(len(drawn), _MOST_REPLICAS, max(2, _MOST_REPLICA_NUMBERS // width)))
+    most, numbers = (
+        (_MOST_FORECASTS, _MOST_FORECAST_NUMBERS) if noise.is_gap.any() else (_MOST_REPLICAS, _MOST_REPLICA_NUMBERS)
+    )
+    count = max(paired, min(len(drawn), most, max(2, numbers // width)))
     normals = streams.fork("replicas").normal(count, width)[:, 0]
     replicas = _scattered(noise.replicate, width, drawn[:count], normals, chosen)
     return {} if replicas is None else {"packed_replicas": base64.b64encode(replicas.astype("<f8").tobytes()).decode()}

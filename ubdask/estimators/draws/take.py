@@ -14,6 +14,7 @@ from ubdask.estimators.draws.by_group import describe_groups
 from ubdask.estimators.draws.drawn_noise import DrawnNoise
 from ubdask.estimators.draws.memory import Memory
 from ubdask.estimators.draws.misfit import Fit, find_misfit
+from ubdask.estimators.draws.piled import find_piled
 from ubdask.estimators.draws.predictions import describe_fields, describe_predictions, describe_replicas
 from ubdask.estimators.draws.sensitivity import against_theta
 from ubdask.estimators.draws.series import choose_outputs, describe_layout, find_series
@@ -326,7 +327,7 @@ def _against_data(
     )
     residuals = None if scores is None else np.nan_to_num(np.median(scores, axis=0), posinf=1e300, neginf=-1e300)
     return {
-        "misfit": findings,
+        "misfit": findings + find_piled(target, u[:, drawn], streams.fork("bounds")),
         "checks": checks,
         "observation": chosen.tolist(),
         "data": plain(np.where(problem.observations.is_observed, data, np.nan)[chosen]),

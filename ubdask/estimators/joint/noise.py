@@ -14,7 +14,7 @@ from ubdask.estimators.joint.rows import PROBES, ByRow, Thetas
 from ubdask.estimators.streams import Streams
 from ubdask.problem.checked import CheckedProblem
 from ubdask.problem.noise import Noise
-from ubdask.problem.noise.base import IndependentNoise
+from ubdask.problem.noise.base import ContinuousNoise
 from ubdask.problem.parameters import Theta
 
 # In unconstrained coordinates: well above rounding, and with a truncation error of about its square.
@@ -27,7 +27,7 @@ def _whole(noise: Noise, data: Floats, theta: Theta, predicted: Floats) -> Float
     return noise.log_likelihood(noise.statistic(predicted, data), data, theta)
 
 
-def _summed(noise: IndependentNoise, at: Integers, data: Floats, theta: Theta, predicted: Floats) -> Floats:
+def _summed(noise: ContinuousNoise, at: Integers, data: Floats, theta: Theta, predicted: Floats) -> Floats:
     return noise.log_densities(predicted[:, at], data[at], theta).sum(axis=1)
 
 
@@ -57,10 +57,9 @@ class JointNoise(Noise):
         self._typical = problem.named(theta[:, 0])
         near = problem.data * np.exp(_PROBE_MISFIT * streams.fork("misfit").normal(count, len(problem.data))[:, 0])
         self._log_likelihood = ByRow(partial(_whole, self.original, self._data), thetas, near)
-        if not self._log_likelihood.is_vectorised and isinstance(kind, IndependentNoise):
+        if not self._log_likelihood.is_vectorised and isinstance(kind, ContinuousNoise) and not kind.is_correlated:
             summed = ByRow(partial(_summed, kind, observed, self._data), thetas, near)
-            is_whole = not getattr(kind, "is_correlated", False)
-            self._log_likelihood = summed if summed.is_vectorised and is_whole else self._log_likelihood
+            self._log_likelihood = summed if summed.is_vectorised else self._log_likelihood
         with np.errstate(all="ignore"):
             has_slope = self.original.slope(near, self._data, self._typical) is not None
         self._slope = ByRow(partial(_slope, self.original, self._data), thetas, near) if has_slope else None

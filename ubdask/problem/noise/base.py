@@ -10,6 +10,7 @@ import numpy as np
 from ubdask.arrays import Flags, Floats
 from ubdask.errors import InputError
 from ubdask.problem.calls.binding import BoundFunction
+from ubdask.problem.noise.correlation import Correlation
 from ubdask.problem.observations import Observations
 from ubdask.problem.parameters import Bounds, Theta, is_positive
 
@@ -27,6 +28,10 @@ class Noise(ABC):
     def underlying(self) -> "Noise":
         """The noise to ask what kind this is: itself, or the one that it applies to some of the outputs."""
         return self
+
+    @property
+    def is_correlated(self) -> bool:
+        return False
 
     def bounds(self) -> dict[str, Bounds]:
         """The widest range of each component of θ that it reads."""
@@ -79,8 +84,17 @@ class Noise(ABC):
         """Each observation's quantile at the standard normals' probabilities. These broadcast to `predicted`."""
         return None
 
+    def correlation(self, theta: Theta) -> Correlation | None:
+        """That of the normals which `scatter` takes, if they have any."""
+        return None
+
     def correlate(self, normals: Floats, theta: Theta) -> Floats:
         """Rows of independent standard normals, correlated as the noise is, for `scatter` to make new data of."""
+        correlation = self.correlation(theta)
+        return normals if correlation is None else correlation.colour(normals)
+
+    def condition(self, predicted: Floats, data: Floats, normals: Floats, theta: Theta) -> Floats:
+        """Rows from `correlate`, with those at the gaps made conditional on the residuals at the observations."""
         return normals
 
     def sds(self, theta: Theta) -> dict[str, float]:
@@ -88,21 +102,26 @@ class Noise(ABC):
         return {}
 
 
-class IndependentNoise(Noise):
-    """Continuous noise that is independent between observations, which is what can be censored."""
+class ContinuousNoise(Noise):
+    """Noise with a density at each observation, which is what can be censored or put on another scale."""
 
     @abstractmethod
-    def log_densities(self, predicted: Floats, data: Floats, theta: Theta) -> Floats: ...
+    def log_densities(self, predicted: Floats, data: Floats, theta: Theta) -> Floats:
+        """Of each observation by itself."""
 
     @abstractmethod
     def standardise(self, predicted: Floats, data: Floats, theta: Theta) -> Floats:
         """The standard normals that `scatter` would turn into these data."""
 
+    def pointwise(self, predicted: Floats, data: Floats, theta: Theta) -> Floats | None:
+        return None if self.is_correlated else self.log_densities(predicted, data, theta)
+
+
+class IndependentNoise(ContinuousNoise):
+    """Continuous noise that is independent between observations."""
+
     def log_likelihood(self, statistic: Floats, data: Floats, theta: Theta) -> Floats:
         return self.log_densities(statistic, data, theta).sum(axis=1)
-
-    def pointwise(self, predicted: Floats, data: Floats, theta: Theta) -> Floats | None:
-        return self.log_densities(predicted, data, theta)
 
     def scores(self, predicted: Floats, data: Floats, theta: Theta, uniforms: Floats) -> Floats:
         return self.standardise(predicted, data, theta)
@@ -114,9 +133,10 @@ def value_of(given: str | float, theta: Theta) -> float:
 
 def names_among(*given: str | float, or_zero: bool = False) -> tuple[str, ...]:
     """The components of θ among values that are each a name or a known positive number."""
+    zero = " or 0" if or_zero else ""
     for value in given:
         if not isinstance(value, str) and not is_positive(value) and not (or_zero and np.isscalar(value) and not value):
-            raise InputError(f"a noise parameter must be a name or a positive number, not {value!r:.80}")
+            raise InputError(f"a noise parameter must be a name or a positive number{zero}, not {value!r:.80}")
     return tuple(dict.fromkeys(value for value in given if isinstance(value, str)))
 
 

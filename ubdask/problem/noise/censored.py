@@ -9,7 +9,7 @@ from scipy.special import log_ndtr, ndtri_exp
 
 from ubdask.arrays import Floats
 from ubdask.errors import InputError
-from ubdask.problem.noise.base import IndependentNoise, Noise, entries
+from ubdask.problem.noise.base import ContinuousNoise, Noise, entries
 from ubdask.problem.noise.gaussian import GaussianNoise
 from ubdask.problem.observations import Observations
 from ubdask.problem.parameters import Theta
@@ -21,21 +21,22 @@ class CensoredNoise(Noise):
     Parameters
     ----------
     noise : Noise, optional
-        `GaussianNoise` (the default), `LogNormalNoise`, `ProportionalNoise` or `StudentNoise`.
+        `GaussianNoise` (the default), `LogNormalNoise`, `ProportionalNoise`, `StudentNoise`, or one of those in
+        a `BoxCoxNoise`.
     lower, upper : float, list or dict, optional
         The limits of detection: one, one for each observation, or one for each label of the data.
     """
 
     def __init__(self, noise: Noise | None = None, *, lower: Any = None, upper: Any = None):
         noise = GaussianNoise() if noise is None else noise
-        if not isinstance(noise, IndependentNoise):
+        if not isinstance(noise, ContinuousNoise):
             raise InputError(
-                "only GaussianNoise(), LogNormalNoise(), ProportionalNoise() and StudentNoise() can be censored; "
+                "only continuous noise, such as GaussianNoise() or StudentNoise(), can be censored; "
                 "the limits go by name, as in CensoredNoise(lower=0.1)"
             )
         if lower is None and upper is None:
             raise InputError("censored noise needs a limit: lower=, upper= or both")
-        self._noise, self.reads = noise, noise.reads
+        self.inner, self.reads = noise, noise.reads
         self._lower: Any = -np.inf if lower is None else lower
         self._upper: Any = np.inf if upper is None else upper
         for limit in entries(self._lower) + entries(self._upper):
@@ -48,9 +49,9 @@ class CensoredNoise(Noise):
         noise._upper = observations.each(self._upper, "the upper limit").astype(float)
         if (noise._lower >= noise._upper).any():
             raise InputError("the lower detection limit must be below the upper one")
-        noise._noise = self._noise.of_data(replace(observations, values=noise._read(observations.values)[0]))
-        if isinstance(noise._noise, GaussianNoise) and noise._noise.is_correlated:
-            raise InputError("noise with a covariance matrix cannot be censored")
+        noise.inner = self.inner.of_data(replace(observations, values=noise._read(observations.values)[0]))
+        if noise.inner.is_correlated:
+            raise InputError("noise that is correlated, or has a covariance matrix, cannot be censored")
         return noise
 
     def _read(self, data: Floats) -> tuple[Floats, Floats]:
@@ -62,18 +63,18 @@ class CensoredNoise(Noise):
 
     def pointwise(self, predicted: Floats, data: Floats, theta: Theta) -> Floats:
         held, side = self._read(data)
-        terms, cut = self._noise.log_densities(predicted, held, theta), side != 0
-        terms[:, cut] = log_ndtr(side[cut] * self._noise.standardise(predicted, held, theta)[:, cut])
+        terms, cut = self.inner.log_densities(predicted, held, theta), side != 0
+        terms[:, cut] = log_ndtr(side[cut] * self.inner.standardise(predicted, held, theta)[:, cut])
         return terms
 
     def scores(self, predicted: Floats, data: Floats, theta: Theta, uniforms: Floats) -> Floats:
         held, side = self._read(data)
-        scores, cut = self._noise.standardise(predicted, held, theta), side != 0
+        scores, cut = self.inner.standardise(predicted, held, theta), side != 0
         scores[:, cut] = side[cut] * ndtri_exp(log_ndtr(side[cut] * scores[:, cut]) + np.log(uniforms[:, cut]))
         return scores
 
     def scatter(self, predicted: Floats, normals: Floats, theta: Theta) -> Floats:
-        return np.clip(np.asarray(self._noise.scatter(predicted, normals, theta)), self._lower, self._upper)
+        return np.clip(np.asarray(self.inner.scatter(predicted, normals, theta)), self._lower, self._upper)
 
     def sds(self, theta: Theta) -> dict[str, float]:
-        return self._noise.sds(theta)
+        return self.inner.sds(theta)

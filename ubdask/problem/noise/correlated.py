@@ -1,21 +1,24 @@
-"""Gaussian noise that is correlated along a series. It is a Markov chain, so it needs no matrix."""
+"""Noise that is correlated along a series. It is a Markov chain under white noise, so it needs no matrix."""
 
 import copy
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import solve_banded
 
 from ubdask.arrays import Floats
 from ubdask.errors import InputError
-from ubdask.problem.noise.base import LOG_ROOT_TWO_PI, Noise, Size, names_among, value_of
+from ubdask.problem.noise.base import LOG_ROOT_TWO_PI, ContinuousNoise, Size, entries, names_among, value_of
+from ubdask.problem.noise.correlation import Chain
+from ubdask.problem.noise.independent import StudentNoise
 from ubdask.problem.observations import Observations, as_numbers
 from ubdask.problem.parameters import Bounds, Theta
 
+_ZERO = np.zeros(1)
 
-class CorrelatedNoise(Noise):
-    """Gaussian noise with correlation `exp(−|s − t| / length)` between times s and t of one series.
+
+class CorrelatedNoise(ContinuousNoise):
+    """Noise with correlation `exp(−|s − t| / length)` between times s and t of one series.
 
     Parameters
     ----------
@@ -25,6 +28,11 @@ class CorrelatedNoise(Noise):
         In the times' unit, or in days for dates.
     coefficient : str or float, optional
         In place of `length`, the AR(1) coefficient of one unit of time, between −1 and 1.
+    white : str, float, list or dict, optional
+        The sd of independent noise that is added (a nugget), in the forms of `sd`.
+    degrees : str or float, optional
+        Makes each error Student-t, of scale `hypot(sd, white)`. The correlation is then that of a Gaussian copula, so
+        gaps and uneven times stay exact.
     along : array or str, optional
         The times, or the name of a coordinate of the data; by default their first axis.
     groups : array or str, optional
@@ -37,6 +45,8 @@ class CorrelatedNoise(Noise):
         length: str | float | None = None,
         *,
         coefficient: str | float | None = None,
+        white: Any = 0.0,
+        degrees: str | float | None = None,
         along: Any = None,
         groups: Any = None,
     ):
@@ -51,9 +61,17 @@ class CorrelatedNoise(Noise):
             raise InputError(f"the coefficient must be a name or a number between −1 and 1, not {coefficient!r:.80}")
         self._sd, self._in_steps = Size(sd), coefficient is not None
         self._along, self._groups = along, groups
-        self.reads = tuple(dict.fromkeys(self._sd.reads + named))
+        self._white, self.has_white = Size(white, or_zero=True), any(entries(white))
+        self.tails = None if degrees is None else StudentNoise(degrees, precision=1.0)
+        self.reads = tuple(
+            dict.fromkeys(self._sd.reads + named + self._white.reads + (self.tails.reads if self.tails else ()))
+        )
         # The observations series by series in time, and the time since the one before: infinite for a first one.
         self._order, self._gaps = np.zeros(0, dtype=np.int64), np.zeros(0)
+
+    @property
+    def is_correlated(self) -> bool:
+        return True
 
     def bounds(self) -> dict[str, Bounds]:
         signed = self._in_steps and isinstance(self._memory, str)
@@ -66,58 +84,80 @@ class CorrelatedNoise(Noise):
         if self._groups is not None:
             keys.append(np.unique(_column(self._groups, "groups", observations).astype(str), return_inverse=True)[1])
         noise = copy.copy(self)
-        noise._sd, noise._order = self._sd.of_data(observations), np.lexsort([times, *keys])
+        noise._sd, noise._white = self._sd.of_data(observations), self._white.of_data(observations)
+        noise._order = np.lexsort([times, *keys])
         noise._gaps = gaps = np.diff(times[noise._order], prepend=-np.inf)
         for key in keys:
             gaps[np.diff(key[noise._order], prepend=-1) != 0] = np.inf
-        for at in noise._order[gaps == 0][:1]:
+        has_white = noise._white.at(dict.fromkeys(self.reads, 1.0)) * np.ones(len(times)) > 0
+        for at in noise._order[(gaps == 0) & ~has_white[noise._order]][:1]:
             raise InputError(
                 f"{observations.describe(at)} has the same time as another of its series, so their noise would be "
-                "equal; if the data hold several series, tell them apart with groups="
+                "equal; if the data hold several series, tell them apart with groups=, and for replicates add white="
             )
         if self._in_steps and (gaps != np.round(gaps)).any():
             raise InputError("an AR(1) coefficient needs times that are whole steps apart; use length= for these")
         return noise
 
-    def _links(self, theta: Theta) -> tuple[Floats, Floats]:
-        """In the series' order, each observation's correlation with the one before, and the sd of the rest."""
+    def correlation(self, theta: Theta) -> Chain:
         memory = value_of(self._memory, theta)
-        if not self._in_steps:
-            return np.exp(-self._gaps / memory), np.sqrt(-np.expm1(-2 * self._gaps / memory))
-        links = float(memory) ** self._gaps
-        return links, np.sqrt(1 - links**2)
+        if self._in_steps:
+            links = np.power(memory, self._gaps)
+            fresh = 1 - links**2
+        else:
+            links, fresh = np.exp(-self._gaps / memory), -np.expm1(-2 * self._gaps / memory)
+        if not self.has_white:
+            return Chain(self._order, links, fresh, None)
+        nugget = (self._white.at(theta) / self._sd.at(theta)) ** 2 * np.ones(len(self._order))
+        return Chain(self._order, links, fresh, nugget[..., self._order])
 
-    def _innovations(self, misfit: Floats, theta: Theta) -> Floats:
-        links, fresh = self._links(theta)
-        scaled = (misfit / self._sd.at(theta))[:, self._order]
-        return (scaled - links * np.roll(scaled, 1, axis=1)) / fresh
+    def _scale(self, theta: Theta) -> Floats:
+        return np.hypot(self._sd.at(theta), self._white.at(theta))
 
-    def _in_data_order(self, rows: Floats) -> Floats:
-        return rows[:, np.argsort(self._order)]
+    def standardise(self, predicted: Floats, data: Floats, theta: Theta) -> Floats:
+        errors = (data - predicted) / self._scale(theta)
+        return self.tails.standardise(_ZERO, errors, theta) if self.tails else errors
+
+    def log_densities(self, predicted: Floats, data: Floats, theta: Theta) -> Floats:
+        errors = (data - predicted) / (scale := self._scale(theta))
+        return (self.tails.log_densities(_ZERO, errors, theta) if self.tails else _log_normal(errors)) - np.log(scale)
+
+    def _log_slopes(self, predicted: Floats, data: Floats, normals: Floats, theta: Theta) -> Floats:
+        """Of each of the `normals` in its datum."""
+        if self.tails:
+            return self.log_densities(predicted, data, theta) - _log_normal(normals)
+        return -np.log(self._scale(theta)) * np.ones(len(self._order))
 
     def log_likelihood(self, statistic: Floats, data: Floats, theta: Theta) -> Floats:
-        innovations = self._innovations(data - statistic, theta)
-        peaks = np.log(self._links(theta)[1]) + np.log(self._sd.at(theta)) + LOG_ROOT_TWO_PI
-        return -0.5 * np.einsum("nm,nm->n", innovations, innovations) - peaks.sum()
+        chain, normals = self.correlation(theta), self.standardise(statistic, data, theta)
+        of_normals = -0.5 * chain.squares(normals) - chain.half_log_determinant - len(self._order) * LOG_ROOT_TWO_PI
+        heights = of_normals + self._log_slopes(statistic, data, normals, theta).sum(axis=-1)
+        if np.isnan(heights).any():  # an infinite error, such as the log of 0, is impossible and not undefined
+            heights[np.abs(statistic).max(axis=1) == np.inf] = -np.inf
+        return heights
 
     def slope(self, predicted: Floats, data: Floats, theta: Theta) -> Floats:
-        links, fresh = self._links(theta)
-        pulls = self._innovations(data - predicted, theta) / fresh
-        return self._in_data_order(pulls - np.roll(links * pulls, -1, axis=1)) / self._sd.at(theta)
+        scale, normals = self._scale(theta), self.standardise(predicted, data, theta)
+        pulls = self.correlation(theta).solve(normals)
+        if not self.tails:
+            return pulls / scale
+        alone = self.tails.slope(_ZERO, (data - predicted) / scale, theta) / scale
+        return alone + (pulls - normals) * np.exp(self._log_slopes(predicted, data, normals, theta))
 
     def scores(self, predicted: Floats, data: Floats, theta: Theta, uniforms: Floats) -> Floats:
-        return self._in_data_order(self._innovations(data - predicted, theta))
+        return self.correlation(theta).whiten(self.standardise(predicted, data, theta))
 
     def scatter(self, predicted: Floats, normals: Floats, theta: Theta) -> Floats:
-        return predicted + self._sd.at(theta) * normals
-
-    def correlate(self, normals: Floats, theta: Theta) -> Floats:
-        links, fresh = self._links(theta)
-        bands = np.array([np.ones_like(links), -np.roll(links, -1)])
-        return self._in_data_order(solve_banded((1, 0), bands, (normals[:, self._order] * fresh).T).T)
+        return predicted + self._scale(theta) * (self.tails.scatter(_ZERO, normals, theta) if self.tails else normals)
 
     def sds(self, theta: Theta) -> dict[str, float]:
-        return self._sd.labelled("noise sd", theta)
+        size = "noise scale" if self.tails else "noise sd"
+        own = self._sd.labelled(f"correlated {size}" if self.has_white else size, theta)
+        return own | self._white.labelled(f"white {size}", theta)
+
+
+def _log_normal(normals: Floats) -> Floats:
+    return -0.5 * normals**2 - LOG_ROOT_TWO_PI
 
 
 def _column(given: Any, role: str, observations: Observations) -> NDArray:

@@ -7,7 +7,7 @@ from scipy.special import ndtri
 
 from ubdask.arrays import Flags, Floats
 from ubdask.errors import InputError
-from ubdask.problem.noise.base import Noise
+from ubdask.problem.noise.base import ContinuousNoise, Noise
 from ubdask.problem.observations import Observations
 from ubdask.problem.parameters import Bounds, Theta
 
@@ -31,6 +31,10 @@ class NoiseWithGaps(Noise):
     @property
     def underlying(self) -> Noise:
         return self._noise
+
+    @property
+    def is_correlated(self) -> bool:
+        return self._noise.is_correlated
 
     def _among(self, others: Floats | float, observed: Floats | None) -> Floats | None:
         """`others` at the gaps."""
@@ -83,6 +87,15 @@ class NoiseWithGaps(Noise):
         if self._everywhere:
             return self._everywhere.correlate(normals, theta)
         return np.asarray(self._among(normals, self._noise.correlate(normals[:, self._at], theta)))
+
+    def condition(self, predicted: Floats, data: Floats, normals: Floats, theta: Theta) -> Floats:
+        """By Matheron's rule: add the kriged difference between the real residuals and the drawn ones."""
+        seen, whole = self._noise.correlation(theta), self._everywhere and self._everywhere.correlation(theta)
+        if seen is None or whole is None or not isinstance(self._noise, ContinuousNoise):
+            return normals
+        missed = self._noise.standardise(predicted[:, self._at], data[self._at], theta) - normals[:, self._at]
+        kriged = whole.times(np.asarray(self._among(0.0, seen.solve(missed))))
+        return np.where(self._is_observed, normals, normals + kriged)
 
     def sds(self, theta: Theta) -> dict[str, float]:
         return self._noise.sds(theta)

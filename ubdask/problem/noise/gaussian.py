@@ -10,6 +10,7 @@ from scipy.linalg import solve_triangular
 from ubdask.arrays import Floats
 from ubdask.errors import InputError
 from ubdask.problem.noise.base import LOG_ROOT_TWO_PI, IndependentNoise, entries, is_single, names_among, value_of
+from ubdask.problem.noise.correlation import Correlation, Dense
 from ubdask.problem.observations import Observations
 from ubdask.problem.parameters import Theta
 
@@ -155,23 +156,26 @@ class GaussianNoise(IndependentNoise):
         return [gradient, hessian]
 
     def slope(self, predicted: Floats, data: Floats, theta: Theta) -> Floats:
-        pulls = self.standardise(predicted, data, theta) * self._roots(theta)
+        pulls = self._whitened(predicted, data, theta) * self._roots(theta)
         return pulls @ self._whitener if self._whitener is not None and self.is_correlated else self._whiten(pulls)
 
     def log_densities(self, predicted: Floats, data: Floats, theta: Theta) -> Floats:
         return -0.5 * self.standardise(predicted, data, theta) ** 2 - np.log(self._sds(theta)) - LOG_ROOT_TWO_PI
 
-    def pointwise(self, predicted: Floats, data: Floats, theta: Theta) -> Floats | None:
-        return None if self.is_correlated else self.log_densities(predicted, data, theta)
+    def _whitened(self, predicted: Floats, data: Floats, theta: Theta) -> Floats:
+        return self._whiten(data - predicted) * self._roots(theta)
 
     def standardise(self, predicted: Floats, data: Floats, theta: Theta) -> Floats:
-        return self._whiten(data - predicted) * self._roots(theta)
+        return (data - predicted) / self._sds(theta) if self.is_correlated else self._whitened(predicted, data, theta)
+
+    def scores(self, predicted: Floats, data: Floats, theta: Theta, uniforms: Floats) -> Floats:
+        return self._whitened(predicted, data, theta)
 
     def scatter(self, predicted: Floats, normals: Floats, theta: Theta) -> Floats:
         return predicted + self._sds(theta) * normals
 
-    def correlate(self, normals: Floats, theta: Theta) -> Floats:
-        return normals if self._factor is None else normals @ self._factor.T / np.linalg.norm(self._factor, axis=1)
+    def correlation(self, theta: Theta) -> Correlation | None:
+        return None if self._factor is None else Dense(self._factor)
 
     def sds(self, theta: Theta) -> dict[str, float]:
         label = "noise sd" if self._covariance is None else "noise sd over that given"

@@ -4,7 +4,7 @@ import copy
 from typing import Any, Self
 
 import numpy as np
-from scipy.special import betaln, gammaln, ndtr, ndtri, pdtr, pdtrc, stdtr, stdtrit, xlogy
+from scipy.special import betaln, gammaln, ndtr, ndtri, ndtri_exp, pdtr, pdtrc, stdtr, stdtrit, xlogy
 
 from ubdask.arrays import Floats
 from ubdask.errors import InputError
@@ -50,8 +50,14 @@ class StudentNoise(IndependentNoise):
 
     def standardise(self, predicted: Floats, data: Floats, theta: Theta) -> Floats:
         degrees, precision, _ = self._at(theta)
-        tail = stdtr(degrees, -np.abs(data - predicted) * precision**0.5)
-        return np.copysign(ndtri(np.maximum(tail, _SMALLEST_TAIL)), data - predicted)
+        size = np.abs(data - predicted) * precision**0.5
+        tail = stdtr(degrees, -size)
+        normals = ndtri(tail)
+        if (is_far := tail < _SMALLEST_TAIL).any():  # there the tail is the density times Mills' ratio
+            with np.errstate(all="ignore"):
+                ratio = (1 / size + size / degrees) / precision**0.5
+                normals[is_far] = ndtri_exp((self.log_densities(predicted, data, theta) + np.log(ratio))[is_far])
+        return np.copysign(normals, data - predicted)
 
     def scatter(self, predicted: Floats, normals: Floats, theta: Theta) -> Floats:
         degrees, precision, _ = self._at(theta)
