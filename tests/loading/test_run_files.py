@@ -89,6 +89,13 @@ def test_a_vjp_and_a_timeout_for_each_level(write):
         ('kind = "lognormal"', lambda: ubdask.LogNormalNoise()),
         ('kind = "proportional"\nadditive = 0.1', lambda: ubdask.ProportionalNoise(0.1)),
         ('kind = "correlated"\nalong = "Time (s)"', lambda: ubdask.CorrelatedNoise(along=T)),
+        (
+            'kind = "correlated"\nalong = "Time (s)"\nwhite = "white"\ndegrees = 4\npower = 0.2\noffset = "offset"',
+            lambda: ubdask.BoxCoxNoise(
+                ubdask.CorrelatedNoise(along=T, white="white", degrees=4), power=0.2, offset="offset"
+            ),
+        ),
+        ("power = 0\nlower = 1", lambda: ubdask.CensoredNoise(ubdask.BoxCoxNoise(), lower=1)),
         ("lower = 1", lambda: ubdask.CensoredNoise(lower=1)),
     ],
 )
@@ -229,6 +236,7 @@ def test_files_as_people_save_them(write, saved):
         ("seed = 7", "budget = 10m", "Text goes in quotes"),
         ("seed = 7", "problem = 'toy'", "exactly one way"),
         ("seed = 7", "noise.kind = 'poison'", "did you mean 'poisson'"),
+        ("seed = 7", "noise = {kind = 'poisson', power = 0}", "only continuous noise"),
         ("seed = 7", "noise.degrees = 3", "gaussian noise has no degrees"),
         ("theta = 4", "theta = 0,4", "decimals with a point"),
         ("theta = 4", "theta = -4", "out of bounds"),

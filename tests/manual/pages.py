@@ -19,6 +19,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from unittest import mock
 
+from tests.support.exact import REFERENCE
+
 ROOT = Path(__file__).resolve().parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
@@ -57,10 +59,22 @@ def read_blocks(page):
     return blocks
 
 
+def _needs(page):
+    return [name for block in read_blocks(page) if block.language == "needs" for name in block.text.split()]
+
+
+def reference_data(page):
+    """Others' files that the page reads."""
+    return [name for name in _needs(page) if name.endswith(".csv")]
+
+
 def lacking(page):
-    """The programs and modules that the page needs and this machine has not."""
-    needed = [name for block in read_blocks(page) if block.language == "needs" for name in block.text.split()]
-    return [name for name in needed if not (shutil.which(name) or importlib.util.find_spec(name))]
+    """The programs, modules and data that the page needs and this machine has not."""
+    data = reference_data(page)
+    absent = [
+        name for name in _needs(page) if name not in data and not (shutil.which(name) or importlib.util.find_spec(name))
+    ]
+    return absent + [name for name in data if not (REFERENCE / name).exists()]
 
 
 def run_shell(script):
@@ -134,6 +148,8 @@ def _as_a_script():
 def run_page(page):
     """Runs it from top to bottom in the current folder. Returns its Python names, and the outputs that it shows."""
     shutil.copytree(ROOT / "examples", "examples", ignore=shutil.ignore_patterns("__pycache__"))
+    for name in reference_data(page):
+        shutil.copyfile(REFERENCE / name, name)
     names, outputs, printed = {"__name__": "__main__"}, [], ""
     with _as_a_script():
         for block in read_blocks(page):

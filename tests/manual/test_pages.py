@@ -9,7 +9,7 @@ import click
 import pytest
 
 import ubdask
-from tests.manual.pages import PAGES, ROOT, figures, lacking, read_blocks, refresh, run_page, script_of
+from tests.manual.pages import PAGES, ROOT, figures, lacking, read_blocks, reference_data, refresh, run_page, script_of
 from ubdask.cli.main import main
 
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
@@ -31,8 +31,11 @@ def assert_true_to_life(page):
         assert Path(image.name).exists() and image.exists(), f"the page does not draw {image.name}"
 
 
-@pytest.mark.system
-@every_page
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, marks=pytest.mark.long if reference_data(page) else pytest.mark.system) for page in PAGES],
+    ids=lambda page: page.stem,
+)
 def test_the_page_runs(page):
     if missing := lacking(page):
         pytest.skip(f"needs {', '.join(missing)}")
