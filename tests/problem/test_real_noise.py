@@ -116,6 +116,19 @@ def test_extreme_predictions():
     assert height(nearly_normal, PREDICTED + 40) == pytest.approx(normal(DATA - PREDICTED - 40, white=0), rel=1e-4)
 
 
+@pytest.mark.parametrize("degrees", [0.5, 4, 30, 1e6])
+def test_the_table_of_student_tails_is_scipys(degrees):
+    errors = np.append(np.geomspace(1e-4, 30, 3000), 0.0)
+    found = laid_out(CorrelatedNoise(1, 1, degrees=degrees), errors).standardise(np.outer([0, 2], errors), errors, {})
+    exact = stats.norm.isf(stats.t.sf(errors, degrees))
+    np.testing.assert_allclose(found, [exact, -exact], rtol=1e-10, atol=1e-10)
+
+
+def test_many_rows_are_weighed_as_few_are():
+    noise, expected = laid_out(DENSITIES["all"][0]), DENSITIES["all"][1]
+    np.testing.assert_allclose(height(noise, np.tile(PREDICTED, (3000, 1))), np.tile(expected, 3000), rtol=1e-9)
+
+
 def test_a_long_series_needs_no_matrix():
     noise = laid_out(CorrelatedNoise(white="white"), np.zeros(200_000))
     normals = np.random.default_rng(2).normal(size=(1, 200_000))

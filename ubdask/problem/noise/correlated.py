@@ -11,10 +11,13 @@ from ubdask.errors import InputError
 from ubdask.problem.noise.base import LOG_ROOT_TWO_PI, ContinuousNoise, Size, entries, names_among, value_of
 from ubdask.problem.noise.correlation import Chain
 from ubdask.problem.noise.independent import StudentNoise
+from ubdask.problem.noise.student_table import student_normals
 from ubdask.problem.observations import Observations, as_numbers
 from ubdask.problem.parameters import Bounds, Theta
 
 _ZERO = np.zeros(1)
+# So many stay in the processor's cache through a likelihood's many passes.
+_NUMBERS_AT_ONCE = 2**14
 
 
 class CorrelatedNoise(ContinuousNoise):
@@ -116,7 +119,14 @@ class CorrelatedNoise(ContinuousNoise):
 
     def standardise(self, predicted: Floats, data: Floats, theta: Theta) -> Floats:
         errors = (data - predicted) / self._scale(theta)
-        return self.tails.standardise(_ZERO, errors, theta) if self.tails else errors
+        if not self.tails:
+            return errors
+        degrees = value_of(self.tails.degrees, theta)
+        return (
+            self.tails.standardise(_ZERO, errors, theta)
+            if np.ndim(degrees)
+            else student_normals(errors, float(degrees))
+        )
 
     def log_densities(self, predicted: Floats, data: Floats, theta: Theta) -> Floats:
         errors = (data - predicted) / (scale := self._scale(theta))
@@ -129,7 +139,14 @@ class CorrelatedNoise(ContinuousNoise):
         return -np.log(self._scale(theta)) * np.ones(len(self._order))
 
     def log_likelihood(self, statistic: Floats, data: Floats, theta: Theta) -> Floats:
-        chain, normals = self.correlation(theta), self.standardise(statistic, data, theta)
+        step = max(_NUMBERS_AT_ONCE // len(self._order), 1)
+        if len(statistic) > step and not any(np.ndim(theta[name]) for name in self.reads) and data.ndim == 1:
+            chain, parts = self.correlation(theta), np.split(statistic, range(step, len(statistic), step))
+            return np.concatenate([self._heights(chain, part, data, theta) for part in parts])
+        return self._heights(self.correlation(theta), statistic, data, theta)
+
+    def _heights(self, chain: Chain, statistic: Floats, data: Floats, theta: Theta) -> Floats:
+        normals = self.standardise(statistic, data, theta)
         of_normals = -0.5 * chain.squares(normals) - chain.half_log_determinant - len(self._order) * LOG_ROOT_TWO_PI
         heights = of_normals + self._log_slopes(statistic, data, normals, theta).sum(axis=-1)
         if np.isnan(heights).any():  # an infinite error, such as the log of 0, is impossible and not undefined
