@@ -43,7 +43,12 @@ class DrawnNoise:
         return self._each(lambda theta, p, z: self._noise.scatter(p, z, theta), rows, normals)
 
     def replicate(self, rows: Integers, normals: Floats) -> Floats | None:
-        """New data, from independent standard normals. At the gaps they carry on from the draw's own residuals."""
+        """New data, from independent standard normals."""
+        noise = self._noise
+        return self._each(lambda theta, p, z: noise.scatter(p, noise.correlate(z, theta), theta), rows, normals)
+
+    def forecast(self, rows: Integers, normals: Floats) -> Floats | None:
+        """The same, but at the gaps the noise carries on from each draw's own residuals."""
 
         def made(theta: Theta, predicted: Floats, independent: Floats) -> Floats | None:
             joint = self._noise.condition(predicted, self._data, self._noise.correlate(independent, theta), theta)

@@ -41,7 +41,7 @@ def describe_predictions(
     if noisy is not None and noise.is_correlated and (is_gap := noise.is_gap[chosen]).any():
         normals = streams.fork("forecasts").normal(count, predicted.shape[1])[:, 0]
         noisy[:, is_gap] = _scattered(
-            noise.replicate, predicted.shape[1], np.resize(drawn, count), normals, chosen[is_gap]
+            noise.forecast, predicted.shape[1], np.resize(drawn, count), normals, chosen[is_gap]
         )
     if noisy is not None:
         found["noisy_lower"], found["noisy_upper"] = _quantiles(noisy, TAILS.tolist())
@@ -56,7 +56,7 @@ def describe_replicas(noise: DrawnNoise, drawn: Integers, paired: int, chosen: I
     )
     count = max(paired, min(len(drawn), most, max(2, numbers // width)))
     normals = streams.fork("replicas").normal(count, width)[:, 0]
-    replicas = _scattered(noise.replicate, width, drawn[:count], normals, chosen)
+    replicas = _scattered(noise.forecast, width, drawn[:count], normals, chosen)
     return {} if replicas is None else {"packed_replicas": base64.b64encode(replicas.astype("<f8").tobytes()).decode()}
 
 
