@@ -1,13 +1,19 @@
 """White noise and Student tails in correlated noise, Box-Cox scales, and forecasts that carry the noise on."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
+from click.testing import CliRunner
 from scipy import integrate, special, stats
 
 import ubdask
 from tests.support import linear
 from ubdask import BoxCoxNoise, CensoredNoise, CorrelatedNoise, GaussianNoise, InputError
+from ubdask.cli.main import main
 from ubdask.problem.problem import checked
+from ubdask.runs.result import stored_draws
+from ubdask.store.reader import StoreReader
 
 TIMES = np.array([0.0, 2.5, 0.4, 3.0, 1.1, 7.0])
 LAGS = np.abs(np.subtract.outer(TIMES, TIMES))
@@ -248,3 +254,19 @@ def test_the_white_noise_can_be_integrated_out():
     )
     assert abs(result.theta[0] - special.softmax(logs) @ whites) < 4 * result.theta_mc_se[0]
     assert "white noise sd on the log scale" in result.noise_sd and np.isfinite(result.predictions["noisy_lower"]).all()
+
+
+@pytest.mark.system
+def test_a_linearisation_takes_a_scale_and_a_report_shows_its_residuals():
+    basis = np.random.default_rng(5).normal(size=(30, 40)) / 40
+    noise, data = BoxCoxNoise(CorrelatedNoise(0.3, 6, white=0.1)), np.exp(errors := LOGS - DESIGN @ [0.5, 0.8])
+    problem = ubdask.Problem(
+        lambda u: np.exp(u @ basis.T), stats.norm(np.zeros(40)), data, likelihood=noise, exact=True
+    )
+    result = ubdask.estimate(problem, solves=400, seed=1, store="run.zarr")
+    exact = stats.multivariate_normal.logpdf(errors, cov=basis @ basis.T + NOISE) - errors.sum()
+    independent = stats.multivariate_normal.logpdf(errors, cov=basis @ basis.T + 0.1 * np.eye(30)) - errors.sum()
+    assert abs(result.log_evidence - exact) < 4 * result.log_evidence_se < abs(result.log_evidence - independent)
+    assert np.isfinite(stored_draws(StoreReader("run.zarr"))["residual"]).all()
+    assert CliRunner().invoke(main, ["report", "run.zarr", "-o", "run.html"]).exit_code == 0
+    assert "esidual" in Path("run.html").read_text(encoding="utf-8")
