@@ -186,8 +186,9 @@ def _spread(fit: Fit, scores: Floats, remedies: Remedies) -> Check | None:
 
 def _centred_ranks(rows: Floats) -> Floats:
     """Ties share their mean rank. `scipy.stats` has this, but is slow to import."""
-    ends = [[np.searchsorted(np.sort(row), row, side) for row in rows] for side in ("left", "right")]  # type: ignore[call-overload]
-    return (np.add(*ends) - rows.shape[1]) / 2
+    pairs = zip(np.sort(rows), rows, strict=True)
+    sums = np.array([ordered.searchsorted(row) + ordered.searchsorted(row, "right") for ordered, row in pairs])
+    return (sums - rows.shape[1]) / 2
 
 
 def _size(scores: Floats) -> Check:

@@ -90,7 +90,8 @@ class NoiseWithGaps(Noise):
 
     def condition(self, predicted: Floats, data: Floats, normals: Floats, theta: Theta) -> Floats:
         """By Matheron's rule: add the kriged difference between the real residuals and the drawn ones."""
-        seen, whole = self._noise.correlation(theta), self._everywhere and self._everywhere.correlation(theta)
+        seen = self._noise.correlation(theta)
+        whole = self._everywhere.correlation(theta) if self._everywhere else None
         if seen is None or whole is None or not isinstance(self._noise, ContinuousNoise):
             return normals
         missed = self._noise.standardise(predicted[:, self._at], data[self._at], theta) - normals[:, self._at]
