@@ -131,7 +131,7 @@ def with_picks(
     affordable = (goal.solves or np.inf) / model.solves_per_evaluation / _SOLVES_PER_PICK
     particles, of_integral = _particles_in_all(model, free, accuracy, affordable, goal, streams)
     particles = particles and max(particles, min(doubts.particles if doubts else 0, _MOST_FOR_EVENTS))
-    is_in_doubt = doubts and doubts.left > WISHED_DOUBT
+    is_in_doubt = doubts and max(doubts.left, doubts.of_finer_levels) > WISHED_DOUBT
     useful = _useful_picks(error, of_integral) if goal.solves and not (goal.tolerance or is_in_doubt) else np.inf
     useful = useful if useful < affordable / 2 else np.inf  # a smaller saving is within the guess's own error
     picked = min((error / accuracy.needed) ** 2 if goal.tolerance else useful if goal.solves else 0, affordable)

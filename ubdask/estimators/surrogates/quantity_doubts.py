@@ -85,9 +85,10 @@ class QuantityDoubts(NamedTuple):
 
     @property
     def left(self) -> float:
-        """About what the fewest picks would leave of them all."""
-        sampled = np.minimum(self.banded.sum(axis=1), np.sqrt(self.squares / FEWEST_SAMPLES))
-        return float(self._relative(np.hypot(np.linalg.norm(sampled, axis=0), self.beyond)))
+        """About what the fewest picks would leave of the doubts on the surrogate's own levels."""
+        sampled = self.banded.sum(axis=1)
+        sampled[0] = np.minimum(sampled[0], np.sqrt(self.squares[0] / FEWEST_SAMPLES))
+        return float(self._relative(np.linalg.norm(sampled, axis=0)))
 
     @property
     def particles(self) -> float:

@@ -27,6 +27,8 @@ _NEAR = 2.5
 _MOST_POINTS, _SEARCH_STEPS, _LENGTHS = 300, 15, (2.0, 8.0)
 # Before a front's mesh error begins to fall, a step in its log can be so many times the one before.
 _MOST_CARRIED = 2.0
+# The remoteness of a point whose forecast rounds to 0 on some level, so that the steps in its log are cut short.
+_UNDERFLOWN = 100.0
 
 
 def counted_outputs(problem: CheckedProblem) -> Flags:
@@ -70,11 +72,13 @@ def _miss(trained: TrainedProcess) -> float:
     return float(np.mean(total / (np.ptp(coarse.predicted[coarse.near], axis=0) + 1e-300)))
 
 
-def with_forecasts(trained: TrainedProcess, solved: Solves, counted: Flags, particles: Floats) -> TrainedProcess:
-    """The rows of `particles` are draws of the posterior, in the emulator's coordinates."""
+def with_forecasts(
+    emulator: Emulator, solved: Solves, counted: Flags, particles: Floats
+) -> tuple[Emulator, TrainedProcess | None]:
+    """And their training. The rows of `particles` are draws of the posterior, in the emulator's coordinates."""
     if counted.all():
-        return trained
-    emulator, size, centre = trained.surrogate, particles.shape[1], particles.mean(axis=0)
+        return emulator, None
+    size, centre = particles.shape[1], particles.mean(axis=0)
     solved = solved.select(solved.succeeded & (solved.level >= emulator.first) & (solved.level <= emulator.top))
     solved = solved._replace(outputs=np.clip(solved.outputs[:, ~counted], -1e100, 1e100))
     base = solved.select(solved.level == emulator.first)
@@ -90,15 +94,18 @@ def with_forecasts(trained: TrainedProcess, solved: Solves, counted: Flags, part
     base, remoteness = base.select(rows), remoteness[rows]
     x, near = emulator.coordinates(base.inputs), np.flatnonzero(remoteness <= remoteness.min())
 
+    zeros = {key for _, key in solved.select(~solved.outputs.any(axis=1)).keys()}  # noqa: SIM118
+    has_underflown = np.array([key in zeros for _, key in base.keys()])  # noqa: SIM118
+
     def tried(knee: float) -> TrainedProcess:
         scale = _scale(solved.outputs, base.outputs[near], knee)
         y = scale(base.outputs)
         metric = whitener @ _active_axes((x - centre) @ whitener, y, remoteness)
         found = fit(x, y, remoteness, centre, metric, first_guesses(size, _LENGTHS), _SEARCH_STEPS)
         own = Emulator(emulator.coordinates, scale, emulator.finest, found.process, first=emulator.first)
-        coarse = Training(found, x, base.outputs, remoteness, near)
+        coarse = Training(found, x, base.outputs, remoteness + _UNDERFLOWN * (has_underflown & (knee == 0)), near)
         return with_steps(TrainedProcess(own, emulator.coordinates, coarse, [], 0.0), base, solved, _MOST_CARRIED)
 
     forecasts = min(map(tried, _KNEES), key=_miss)
     whole = replace(emulator, forecasts=forecasts.surrogate, forecast_columns=np.flatnonzero(~counted).astype(float))
-    return replace(trained, surrogate=whole, forecasts=forecasts)
+    return whole, forecasts

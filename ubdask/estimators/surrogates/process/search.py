@@ -1,6 +1,7 @@
 """What one round learns on the emulator: where its posterior lies, whether another mode may hide, and its own error."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -157,7 +158,9 @@ def search(now: Round, state: Exploration) -> Found | None:
         )
 
     assert now.goal.solved is not None
-    trained = with_forecasts(trained, now.goal.solved.in_order(), counted_outputs(problem), now.coordinates(inputs))
+    solved, counted = now.goal.solved.in_order(), counted_outputs(problem)
+    emulator, forecasts = with_forecasts(trained.surrogate, solved, counted, now.coordinates(inputs))
+    trained = replace(trained, surrogate=emulator, forecasts=forecasts)
 
     anchored = emulated(now.target, trained.surrogate)
     highest, off_failures = partial(_supported_temperature, trained), _off_failures(now, state.first, before)

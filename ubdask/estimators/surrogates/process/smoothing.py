@@ -26,6 +26,7 @@ from ubdask.estimators.surrogates.process import progress
 from ubdask.estimators.surrogates.process.design import space_filling
 from ubdask.estimators.surrogates.process.emulator import Emulator
 from ubdask.estimators.surrogates.process.exploration import Exploration
+from ubdask.estimators.surrogates.process.forecasts import with_forecasts
 from ubdask.estimators.surrogates.process.other_modes import DIFFERENCE_STEP, SAME_MODE
 from ubdask.estimators.surrogates.process.regression import FittedProcess, first_guesses, fit
 from ubdask.estimators.surrogates.process.rounding import about_smoothing, is_even, last_digits, noise_of
@@ -143,7 +144,13 @@ def answer(now: Round, state: Exploration) -> Smoothed | None:
     counted = target.problem.noise.counted(y.shape[1])
     if not is_even(whole.left_out[:, counted], whole.process.scaled(x)):
         return None
-    emulator = replace(before, coarse=whole.process)
+    assert now.goal.solved is not None
+    with_all = Archive(target.problem, now.goal.solved).answers(solved)
+
+    def emulator_of(found: FittedProcess, rows: slice | list[int]) -> Emulator:
+        return with_forecasts(replace(before, coarse=found.process), with_all.select(rows), counted, x)[0]
+
+    emulator = emulator_of(whole, slice(None))
     z, log_offset = _proposal(_mode(target, emulator, state.population.z), random)
     outputs, weights = _outputs(emulated(target, emulator), z, log_offset)
     if weights @ weights * _LEAST_EFFECTIVE * _DRAWS > 1:
@@ -156,9 +163,7 @@ def answer(now: Round, state: Exploration) -> Smoothed | None:
     for _ in range(_HALVES):
         rows, some = random.permutation(len(x))[: len(x) // 2].tolist(), random.permutation(_DRAWS)[: _DRAWS // 2]
         half = fitted(rows, unseen * random.uniform(-0.5, 0.5, len(unseen)), [whole.settings], 0)
-        others.append(
-            _outputs(emulated(target, replace(emulator, coarse=half.process)), z[:, some], log_offset[some])[0]
-        )
+        others.append(_outputs(emulated(target, emulator_of(half, rows)), z[:, some], log_offset[some])[0])
     errors, layout = _UNDERSTATED * np.sqrt(((np.array(others) - outputs) ** 2).mean(axis=0)), Layout.of(target.problem)
     if not (errors[layout.mean] <= _MOST_ERROR * np.sqrt(outputs[layout.variance])).all():
         return None

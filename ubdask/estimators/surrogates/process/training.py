@@ -120,7 +120,7 @@ class TrainedProcess(Trained):
 
         everywhere = (likely(self.coarse.x[self.coarse.near]) ** 2).mean(axis=0) + 1e-300
         seen = np.minimum(likely(self.steps[above - 1].x) ** 2 / everywhere, 1.0).sum(axis=0)
-        return likely(x) / (1 + seen) ** 2
+        return likely(x) / (1 + (2 * seen / (x.shape[1] + 1)) ** 3)  # it fades once they could fix an affine fit
 
     def varied(self, inputs: Floats, predicted: Floats, level: int, times: float) -> list[Floats]:
         x, emulator = self.coordinates(inputs), self.surrogate
