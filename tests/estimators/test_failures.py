@@ -91,7 +91,14 @@ def test_a_run_stopped_among_its_samples_takes_a_laxer_policy_and_no_stricter_on
         return np.abs(u[:, 0] - 2.3) < 2e-6
 
     with pytest.raises(ubdask.SolverError, match="on_failure"):
-        ubdask.estimate(failing_where(fails, on_failure="raise"), THETA, samples=10**5, seed=1, store="a.zarr")
+        ubdask.estimate(
+            failing_where(fails, on_failure="raise"),
+            THETA,
+            samples=10**5,
+            seed=1,
+            store="a.zarr",
+            samples_per_task=1000,
+        )
     kept = ubdask.open_run("a.zarr").status().samples
     result = ubdask.resume("a.zarr", failing_where(fails, on_failure="reject"), samples=kept + 5000)
     assert kept > 0 and result.failed_solves > 0 and largest_z(result, WHOLE) < 4

@@ -18,7 +18,7 @@ from ubdask.problem.checked import CheckedProblem
 
 # Of a forecast's largest value: where its scale turns from linear to logarithmic. The first never does, and the last
 # does so below the smallest value.
-_KNEES = (10.0, 1e-2, 1e-7, 0.0)
+_KNEES = (1e4, 1e-2, 1e-7, 0.0)
 # The emulator stays within so many times the range of the solves, beyond either end of it.
 _REACH = 3.0
 # In posterior sds. A solve that is this far out on every axis still counts in full.

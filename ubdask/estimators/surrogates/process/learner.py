@@ -18,7 +18,7 @@ from ubdask.estimators.surrogates.process.exploration import Exploration, has_st
 from ubdask.estimators.surrogates.process.forecasts import counted_outputs, without_forecasts
 from ubdask.estimators.surrogates.process.population import tempered
 from ubdask.estimators.surrogates.process.progress import Move
-from ubdask.estimators.surrogates.process.search import Found, Round, search
+from ubdask.estimators.surrogates.process.search import Found, Round, forecasting, search
 from ubdask.estimators.surrogates.process.smoothing import Smoothed
 from ubdask.estimators.surrogates.quantity_doubts import WISHED_DOUBT
 from ubdask.problem.checked import CheckedProblem
@@ -105,6 +105,7 @@ class ProcessLearner(Learner):
             case Move.STOP:
                 return Planned(None, state, stopped=True)
             case Move.PLAN:
+                found = found._replace(trained=forecasting(now, found.trained, found.population))  # it has moved since
                 draws = found.population.z
                 starts = np.hstack([draws[:, :: draws.shape[1] // _STARTING_DRAWS], found.modes]).T
                 alarms = (OTHER_MODES,) if progress.doubts_mode(now, state, found) else ()

@@ -141,6 +141,14 @@ def _shift_of_limit(new: Emulator, old: Emulator | None, inputs: Floats) -> floa
     return float(np.median(np.linalg.norm(new.to_limit(new.coordinates(inputs), new.first) - before, axis=1)))
 
 
+def forecasting(now: Round, trained: TrainedProcess, population: TemperedPopulation) -> TrainedProcess:
+    """With the forecasts emulated too, near that population."""
+    assert now.goal.solved is not None
+    solved, counted = now.goal.solved.in_order(), counted_outputs(now.target.problem)
+    emulator, forecasts = with_forecasts(trained.surrogate, solved, counted, now.x(population.z, population.theta))
+    return replace(trained, surrogate=emulator, forecasts=forecasts)
+
+
 def search(now: Round, state: Exploration) -> Found | None:
     """None if too few solves have succeeded to train on."""
     before, problem = state.population, now.target.problem
@@ -157,10 +165,7 @@ def search(now: Round, state: Exploration) -> Found | None:
             or trained
         )
 
-    assert now.goal.solved is not None
-    solved, counted = now.goal.solved.in_order(), counted_outputs(problem)
-    emulator, forecasts = with_forecasts(trained.surrogate, solved, counted, now.coordinates(inputs))
-    trained = replace(trained, surrogate=emulator, forecasts=forecasts)
+    trained = forecasting(now, trained, before)
 
     anchored = emulated(now.target, trained.surrogate)
     highest, off_failures = partial(_supported_temperature, trained), _off_failures(now, state.first, before)
