@@ -11,7 +11,9 @@ from scipy import stats
 import ubdask
 from benchmarks.problems.forecasts import forecasting
 from benchmarks.trials import trial
+from tests.support.schur import Schur
 from ubdask.cli.main import main
+from ubdask.runs.result import weighted_draws
 
 BUDGET = {"solves": 500, "tolerance": 0.01}
 
@@ -103,3 +105,10 @@ def test_a_chance_is_shown_within_0_and_1_and_the_estimate_is_named():
     assert all(0 <= result.quantities["floods"] <= 1 for result in results)
     assert all(result.doubtful_quantities == ["floods"] for result in results)
     assert any("estimate of -" in warning for result in results for warning in result.warnings)
+
+
+def test_forecasts_that_no_quantity_reads_are_emulated_well_too():
+    right = Schur.random(4, 3, 6, 0.05)
+    draws = weighted_draws(ubdask.estimate(right.problem(), samples=8, seed=2, options={"emulator": "on"}))
+    exact = draws.u @ right.gaps.T
+    assert (np.abs(draws.outputs[:, 3:] - exact).mean(axis=0) < 0.01 * exact.std(axis=0)).all()

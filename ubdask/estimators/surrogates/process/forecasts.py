@@ -24,7 +24,9 @@ _REACH = 3.0
 # In posterior sds. A solve that is this far out on every axis still counts in full.
 _NEAR = 2.5
 # Every knee is tried on so many solves, which takes about a second.
-_MOST_POINTS, _SEARCH_STEPS, _LENGTHS = 300, 15, (2.0, 8.0)
+_MOST_POINTS, _SEARCH_STEPS = 300, 15
+# The first guesses, in posterior sds. A narrow posterior sees a forecast that is all but linear.
+_LENGTHS = (2.0, 8.0, 50.0, 500.0)
 # Before a front's mesh error begins to fall, a step in its log can be so many times the one before.
 _MOST_CARRIED = 2.0
 # The remoteness of a point whose forecast rounds to 0 on some level, so that the steps in its log are cut short.
