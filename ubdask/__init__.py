@@ -11,7 +11,8 @@ from ubdask.errors import InputError, SolverError, StoreError, UbdaskError
 from ubdask.version import VERSION as __version__
 
 if TYPE_CHECKING:
-    from ubdask.api import estimate, fit, integrate, open_run, resume, submit
+    from ubdask.api import estimate, fit, integrate, open_run, predict, resume, submit
+    from ubdask.forecast import Forecast
     from ubdask.loading.load import load_problem
     from ubdask.problem.fields import GaussianField
     from ubdask.problem.noise import (
@@ -32,7 +33,8 @@ if TYPE_CHECKING:
     from ubdask.solvers.umbridge import UMBridgeModel
 
 _HOMES = {
-    "api": ("estimate", "fit", "integrate", "open_run", "resume", "submit"),
+    "api": ("estimate", "fit", "integrate", "open_run", "predict", "resume", "submit"),
+    "forecast": ("Forecast",),
     "loading.load": ("load_problem",),
     "solvers.executable": ("Executable",),
     "solvers.ode": ("ODE", "Dose", "Event"),
@@ -61,6 +63,7 @@ __all__ = [
     "Ensemble",
     "Event",
     "Executable",
+    "Forecast",
     "GaussianField",
     "GaussianNoise",
     "InputError",
@@ -84,6 +87,7 @@ __all__ = [
     "integrate",
     "load_problem",
     "open_run",
+    "predict",
     "resume",
     "submit",
 ]

@@ -10,8 +10,11 @@ from typing import TYPE_CHECKING, Any
 from ubdask.errors import InputError
 from ubdask.launch import Job, Store, StoreUnseen, choose_client, default_store
 from ubdask.loading.load import load_problem
+from ubdask.predicting import make_forecast, make_forecasts
 from ubdask.problem.problem import Problem, checked
 from ubdask.run import Run
+from ubdask.runs.forecasting.calibration import Calibration
+from ubdask.runs.forecasting.scenario import loaded
 from ubdask.runs.request import FitSettings, Request, Stop, whole
 from ubdask.runs.result import Result
 from ubdask.wording import suggestion
@@ -343,6 +346,60 @@ def resume(
     rules = {"samples": samples, "tolerance": tolerance, "budget": budget, "steps": steps, "solves": solves}
     job = Job.resumed(store, problem, rules, whole("samples_per_task", samples_per_task, 1))
     return job.run(_on_dashboard(client))
+
+
+def predict(
+    run: Result | Run | Store,
+    scenario: Any,
+    problem: Problem | str | None = None,
+    *,
+    solves: int | None = None,
+    tolerance: float | None = None,
+    budget: Budget = None,
+    seed: int | None = None,
+    client: "Client | None" = None,
+    store: Store | None = None,
+) -> Any:
+    """Forecast a new scenario from a run's posterior, in the limit of the scenario's own levels.
+
+    The first stopping rule met ends it. With none, it goes on until its solves add an error of at most 0.02 sd to the
+    run's own, or number 1,000.
+
+    Parameters
+    ----------
+    run : Result, Run, str or path
+        A result, a run or a store.
+    scenario : callable, Problem, str, or a dict or list of these
+        A solver of the same unknowns, such as a function like `forward`, an `ODE` or an `Executable`; a `Problem`,
+        whose data score the forecast; or the name of either, which may be a run file or a PEST control file. Several
+        share their draws, and each has the stopping rules to itself.
+    problem : Problem or str, optional
+        The run's own. Needed for a store, unless its problem was loaded by name.
+    solves : int, optional
+        Make at most this many solves.
+    tolerance : float, optional
+        Stop when the standard error of each output's mean is this share of its sd.
+    budget : str, float or timedelta, optional
+        Start no solve after this long.
+    seed : int, optional
+        By default the run's, so that all of its forecasts share their draws.
+    client : distributed.Client, optional
+        As for `estimate`.
+    store : str or path, optional
+        A folder or URL of the forecast's own, which keeps its solves. A call with the same store goes on from them,
+        and its `solves` and `budget` are in addition.
+
+    Returns
+    -------
+    Forecast, or a dict or list of them
+    """
+    stop, seed = Stop.checked(False, None, tolerance, budget, None, solves) or Stop(), whole("seed", seed, 0)
+    calibration, client = Calibration.of(run, problem), choose_client(client)
+    if not isinstance(scenario, Mapping | list | tuple):
+        return make_forecast(calibration, loaded(scenario), stop, seed, client, store)
+    named = scenario if isinstance(scenario, Mapping) else {f"scenario {at}": each for at, each in enumerate(scenario)}
+    found = make_forecasts(calibration, {key: loaded(each) for key, each in named.items()}, stop, seed, client, store)
+    return found if isinstance(scenario, Mapping) else list(found.values())
 
 
 def open_run(store: Store) -> Run:

@@ -13,12 +13,11 @@ from typing import TYPE_CHECKING, Any
 from ubdask.arrays import Json
 from ubdask.cluster.work import Backend, InProcess
 from ubdask.errors import InputError, UbdaskError
-from ubdask.loading.load import load_problem
 from ubdask.problem.checked import CheckedProblem
-from ubdask.problem.problem import Problem, checked
+from ubdask.problem.problem import Problem
 from ubdask.run import Run
 from ubdask.runs import driver, repair, reuse
-from ubdask.runs.fingerprint import program_files
+from ubdask.runs.fingerprint import problem_of, program_files
 from ubdask.runs.journal import Journal
 from ubdask.runs.loops.loop import Watcher
 from ubdask.runs.request import Request, Stop
@@ -116,15 +115,8 @@ class Job:
         stop = Stop.checked(bool(reader.description["request"]["fit"]), **rules)
         refuse_live_writer(reader)
         has_lost_rows = repair.triage(reader)
-        source = reader.description["problem"]["source"]
-        if problem is None and source is None:
-            raise InputError(
-                "this run's problem was made in Python, so the store cannot load it: give it again, with "
-                "ubdask.resume(store, problem) or --problem file.py:name"
-            )
-        if not isinstance(problem, Problem):
-            problem = load_problem(problem or source["name"], **(source["options"] if source else {}))
-        model = checked(problem).with_quantities(reader.description["problem"]["quantities"])
+        described = reader.description["problem"]
+        model = problem_of(described, problem, "ubdask.resume(store, problem)").with_quantities(described["quantities"])
         progress = driver.resumed_progress(reader, model, stop)
         posed = Request.of(reader.description).posed(model)
         return cls(posed, reader.description, progress, store, samples_per_task, reader, has_lost_rows)

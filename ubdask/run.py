@@ -42,21 +42,14 @@ class Run(StoredRun):
         -------
         pathlib.Path
         """
-        from ubdask.dashboard.report import report_html  # Bokeh is slow to import
+        from ubdask.dashboard.report import report_html, write_page  # Bokeh is slow to import
 
-        path = Path(output or f"{self.store.rpartition('/')[2].removesuffix('.zarr')}.html").expanduser()
-        if path.resolve().is_relative_to(Path(self.store).resolve()):
-            raise InputError(f"cannot write {path}: it is inside the store")
         try:
             explanation: Explanation | str = explain(self)
         except (InputError, StoreError) as refusal:  # the rest of the page needs no table of draws
             explanation = str(refusal)
         html = report_html(self._snapshot(), self._read().description, explanation)
-        try:
-            path.write_text(html, encoding="utf-8", errors="replace")
-        except OSError as error:
-            raise InputError(f"cannot write {path}: {error.strerror}") from None
-        return path
+        return write_page(output, self.store, html)
 
     def to_arviz(self) -> "xarray.DataTree":
         """The posterior draws as of the last commit, in the groups that ArviZ reads."""

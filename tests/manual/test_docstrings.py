@@ -10,12 +10,12 @@ import ubdask
 _CALLABLES = {name: getattr(ubdask, name) for name in ubdask.__all__ if not name.endswith(("Error", "__"))}
 _METHODS = {
     f"{kind.__name__}.{name}": method
-    for kind in (ubdask.Result, ubdask.Run, ubdask.GaussianField)
+    for kind in (ubdask.Result, ubdask.Run, ubdask.Forecast, ubdask.GaussianField)
     for name, method in inspect.getmembers(kind, inspect.isfunction)
     if not name.startswith("_")
 }
 # Users are given these, and never make them.
-_GIVEN = (ubdask.Result, ubdask.Run)
+_GIVEN = (ubdask.Result, ubdask.Run, ubdask.Forecast)
 
 
 def unlisted(thing):

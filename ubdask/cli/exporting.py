@@ -22,8 +22,11 @@ def export(store: str, output: str, part: str | None, force: bool) -> None:
     ArviZ opens the draws in a .nc file. Unlike the result they are not unbiased.
     """
     from ubdask.export.exporter import export_run
+    from ubdask.export.forecast import export_forecast
+    from ubdask.runs.forecasting.stored import stored_answer
 
-    for note in export_run(store, output, part, force):
+    forecast = stored_answer(store)
+    for note in export_forecast(*forecast, output, part, force) if forecast else export_run(store, output, part, force):
         click.echo(printable(note), err=True)
 
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ubdask.cli import options
-from ubdask.cli.printing import Progress, print_result, print_table
+from ubdask.cli.printing import Progress, print_forecast, print_result, print_table
 from ubdask.wording import plural
 
 if TYPE_CHECKING:
@@ -45,6 +45,11 @@ def _find(store: str, given: dict[str, Any]) -> Iterator["StoredRun | ListedRun"
 @options.as_json
 def status(store: str, as_json: bool, **given: Any) -> None:
     """Show where a run stands. Name its scheduler if STORE cannot be seen from here."""
+    from ubdask.store.reader import ForecastReader
+
+    if ForecastReader.finds_one(store):
+        print_forecast(store, as_json)
+        return
     with _find(store, given) as run:
         print_result(run.status(), as_json)
 

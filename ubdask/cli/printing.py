@@ -35,6 +35,14 @@ def print_result(result: "Result", as_json: bool) -> None:
         click.echo(as_text(result._shown(), options.is_verbose(), options.cluster_flags()))
 
 
+def print_forecast(store: str, as_json: bool) -> None:
+    from ubdask.runs.forecasting.stored import stored_answer
+    from ubdask.runs.summary.forecast import forecast_text
+
+    if answer := stored_answer(store):
+        click.echo(json.dumps(answer[0], allow_nan=False) if as_json else forecast_text(answer[0]))
+
+
 class Progress:
     """One line on standard error: redrawn in place on a terminal, and printed now and then to a log."""
 

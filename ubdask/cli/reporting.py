@@ -8,9 +8,12 @@ import click
 @click.option("-o", "--output", metavar="FILE.html", help="Default: the store's name with .html, in this folder.")
 def report(store: str, output: str | None) -> None:
     """Write a run's numbers and plots as one HTML page that works offline."""
+    from ubdask.forecast import report_forecast
     from ubdask.run import Run
+    from ubdask.runs.forecasting.stored import stored_answer
 
-    click.echo(f"Wrote {Run(store).report(output)}")
+    forecast = stored_answer(store)
+    click.echo(f"Wrote {report_forecast(*forecast, output) if forecast else Run(store).report(output)}")
 
 
 COMMANDS = (report,)

@@ -1,7 +1,9 @@
 """The panels as one HTML document that holds its own scripts, and so needs no server and no network."""
 
 import json
+import os
 from collections.abc import Sequence
+from pathlib import Path
 
 from bokeh.embed import file_html
 from bokeh.model import Model
@@ -13,6 +15,7 @@ from ubdask.dashboard.explanation_charts import explanation_charts
 from ubdask.dashboard.marks import Rows
 from ubdask.dashboard.panels import PAGE_WIDTH, Panels
 from ubdask.dashboard.posterior_charts import posterior_charts, split_at_fit
+from ubdask.errors import InputError
 from ubdask.markup import across, card, table, tag
 from ubdask.runs.html_view import answer_card, details_card, posterior_card
 from ubdask.runs.summary.explanation import Explanation
@@ -64,6 +67,18 @@ def report_html(snapshot: Json, description: Json, explanation: Explanation | st
     parts += [details_card(snapshot), algorithm_charts(snapshot)]
     parts += [_heading("Where it came from"), _record(snapshot, description)]
     return panels_document(parts, f"ubdask: {snapshot['status']['problem']}", is_report=True)
+
+
+def write_page(output: str | os.PathLike[str] | None, store: str | None, html: str) -> Path:
+    """By default in the current folder, under the store's name."""
+    path = Path(output or f"{(store or 'report').rpartition('/')[2].removesuffix('.zarr')}.html").expanduser()
+    if store and path.resolve().is_relative_to(Path(store).resolve()):
+        raise InputError(f"cannot write {path}: it is inside the store")
+    try:
+        path.write_text(html, encoding="utf-8", errors="replace")
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+    return path
 
 
 def _heading(text: str) -> str:

@@ -50,7 +50,7 @@ def export_run(store: str, output: str | os.PathLike[str], part: str | None = No
     if is_ensemble:
         notes = _export_ensemble(contents, path, force)
     else:
-        with _whole_or_nothing(path, force) as draft:
+        with whole_or_nothing(path, force) as draft:
             write(contents, parts, draft)
         held = "the mean of the draws on the transformed scale" if write is write_par else ", ".join(parts)
         notes = [f"Wrote {path}: {held}.", *_about_draws(contents, parts)]
@@ -66,7 +66,7 @@ def _export_ensemble(contents: Contents, path: Path, force: bool) -> list[str]:
     """No file takes its place until all are written."""
     files = ensemble_files(contents, path)
     with ExitStack() as stack:
-        drafts = [stack.enter_context(_whole_or_nothing(each, force)) for each in files]
+        drafts = [stack.enter_context(whole_or_nothing(each, force)) for each in files]
         for sheet, draft in zip(files.values(), drafts, strict=True):
             sheet.write(draft)
     if not (solved := contents.posterior.get("realisations")):
@@ -91,7 +91,7 @@ def _about_draws(contents: Contents, parts: list[str]) -> list[str]:
 
 
 @contextmanager
-def _whole_or_nothing(path: Path, force: bool) -> Iterator[Path]:
+def whole_or_nothing(path: Path, force: bool) -> Iterator[Path]:
     """A file to write, which takes the place of `path` once it is complete."""
     draft = path.with_name(f".ubdask-{secrets.token_hex(4)}.part")
     taken = InputError(f"{path} exists already; give --force to replace it")

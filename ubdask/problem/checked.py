@@ -33,6 +33,7 @@ class CheckedProblem:
     entry may be a stand-in. An `exact` problem has one level, and no discretisation error.
     `hyperprior_marginals` has the components of θ whose hyperprior was given as a distribution.
     The unknowns are the free ones: those that are `fixed` are put back only for the user's functions.
+    `given_noise` is the noise before it was laid out for these data, so that a forecast can lay it out for others.
     Each unknown is in one of `unknown_groups`, and each output in one of `observation_groups`.
     """
 
@@ -56,6 +57,7 @@ class CheckedProblem:
     fields: dict[str, FieldMap]
     units: dict[str, str]
     source: Json | None = None
+    given_noise: Noise | None = None
     hyperprior_marginals: dict[str, Marginal] = field(default_factory=dict)
     fixed: Fixed = field(default_factory=Fixed)
     angles: tuple[Angle, ...] = ()

@@ -173,6 +173,7 @@ class Problem:
             angles=angles_of(periodic, unknown_names, free),
             prior_keys=tuple(example) if isinstance(example, Mapping) else (),
             noise=noise,
+            given_noise=likelihood if isinstance(likelihood, Noise) else None,
             hyperprior=self._bind_hyperprior(hyperprior, marginals),
             hyperprior_marginals=marginals,
             derivatives=at_level and at_level.filling(fixed),

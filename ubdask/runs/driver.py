@@ -154,7 +154,7 @@ def drive(
                 raise
             else:
                 _end(loop, "finished")
-    return Result._of(journal.snapshot()["status"], loop.posterior)
+    return Result._of(journal.snapshot()["status"], loop.posterior, problem)
 
 
 def _end(loop: Loop, state: str, error: Exception | None = None) -> None:

@@ -50,7 +50,7 @@ def explain_result(result: Result, reader: StoreReader | None = None) -> Explana
         warnings.append(
             f"{', '.join(np.array(names)[~varies])}: the same in every draw, so there is nothing to explain"
         )
-    accuracy = Accuracy(_effective(picture, draws), not (result.failed_solves or result.integrated))
+    accuracy = Accuracy(effective_draws(picture, draws), not (result.failed_solves or result.integrated))
     if picture.get("is_rough"):
         summary = picture["summary"]
         with np.errstate(all="ignore"):
@@ -70,7 +70,7 @@ def explain_result(result: Result, reader: StoreReader | None = None) -> Explana
     )
 
 
-def _effective(picture: Json, draws: WeightedDraws) -> float:
+def effective_draws(picture: Json, draws: WeightedDraws) -> float:
     """A linearisation's draws are antithetic pairs, which say no more of a variance than one of them does."""
     count = min(picture["effective_particles"], float(1 / (draws.weight @ draws.weight)))
     return min(count, picture["particles"] / 2) if picture.get("is_rough") else count
@@ -80,14 +80,14 @@ def _refusal(result: Result, picture: Json, draws: WeightedDraws | None) -> str 
     is_rough = result.rough or (picture.get("is_rough") and "residual_se" in picture["summary"])
     if is_rough or not picture:
         lack = "its draws are only rough" if is_rough else "it has no posterior draws"
-        return f"this run cannot be explained, since {lack}. {_how_to_go_on(result)}"
+        return f"this run cannot be explained, since {lack}. {how_to_go_on(result)}"
     if picture.get("baseline") == {}:
         return f"a run can be explained with up to {MOST_EXPLAINED:,} unknowns and as many outputs, and this has more"
     if "baseline" not in picture:
         return "this run's draws were taken by an earlier release, which kept too little to explain them: run it again"
     if draws is None:
-        return f"this run cannot be explained, since its draws are not stored yet. {_how_to_go_on(result)}"
-    if (count := _effective(picture, draws)) < _FEWEST_DRAWS:
+        return f"this run cannot be explained, since its draws are not stored yet. {how_to_go_on(result)}"
+    if (count := effective_draws(picture, draws)) < _FEWEST_DRAWS:
         cause = f"this run's draws are worth only {count:.0f}, and it takes {_FEWEST_DRAWS} to explain it"
         if draws.room < 4 * _FEWEST_DRAWS:
             return f"{cause}. A run has no room for more of such size, so run it again with fewer outputs"
@@ -95,7 +95,7 @@ def _refusal(result: Result, picture: Json, draws: WeightedDraws | None) -> str 
     return None
 
 
-def _how_to_go_on(result: Result) -> str:
+def how_to_go_on(result: Result) -> str:
     if result.state == "running":
         return "Try again when it has ended"
     if step := next_step(result._shown()):

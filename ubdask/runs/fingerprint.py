@@ -7,6 +7,7 @@ change, and a new version of a library that moves the answers is one.
 import contextlib
 import hashlib
 import json
+import os
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +18,10 @@ from ubdask.errors import InputError
 from ubdask.estimators.solves import solving_by
 from ubdask.estimators.streams import Streams
 from ubdask.estimators.surrogates.interface import without_derivatives
+from ubdask.loading.load import load_problem
 from ubdask.problem.checked import CheckedProblem
 from ubdask.problem.density.target import Target
+from ubdask.problem.problem import Problem, checked
 
 # Of a number itself, as an iterative solver on another machine may differ; and of the largest that it came with.
 SAME, ROUNDING = 1e-7, 1e-13
@@ -57,7 +60,20 @@ def outputs_of(described: Json) -> int:
     return int(described.get("outputs") or described["observations"])
 
 
-def check_same_problem(then: Json, now: Json) -> None:
+def problem_of(described: Json, problem: Problem | str | None, how: str) -> CheckedProblem:
+    """A stored run's problem: the one given, or else the one that it names. `how` is the call that gives it."""
+    source = described["source"]
+    if problem is None and source is None:
+        raise InputError(
+            f"this run's problem was made in Python, so the store cannot load it: give it again, with {how} or "
+            "--problem file.py:name"
+        )
+    if problem is None or isinstance(problem, str | os.PathLike):
+        problem = load_problem(problem or source["name"], **(source["options"] if source else {}))
+    return checked(problem)
+
+
+def check_same_problem(then: Json, now: Json, refusal: str = "cannot resume") -> None:
     keys: tuple[str, ...] = ("parameters", "bounds", "unknowns", "observations", "quantities", "max_level")
     if then["on_failure"] == "reject":  # its samples did not weigh their failures, so it cannot be made stricter
         keys += ("on_failure",)
@@ -69,7 +85,7 @@ def check_same_problem(then: Json, now: Json) -> None:
     if then["data_sha256"] != now["data_sha256"]:
         differences.insert(0, "the data have changed")
     if differences:
-        raise InputError(f"cannot resume: {'; '.join(differences)}")
+        raise InputError(f"{refusal}: {'; '.join(differences)}")
 
 
 def _digest(values: Floats) -> list[float | None]:

@@ -23,6 +23,16 @@ _INTEGRATED_ONLY = ("integrated", "theta_se_mc_se", "theta_interval_se")
 _OF_BOTH = ("theta_mc_se", "theta_se", "theta_interval")
 
 
+class _Unpickled:
+    """Holds what a copy of a result does without, since the user's functions may not pickle."""
+
+    def __init__(self, value: Any = None):
+        self.value = value
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Unpickled, ()
+
+
 @dataclass(frozen=True, kw_only=True)
 class Result:
     """What a run has found. Printing one gives the command's summary.
@@ -171,12 +181,13 @@ class Result:
         return self._fields() | {"setup": vars(self).get("_setup", {})}
 
     @classmethod
-    def _of(cls, status: Json, drawn: Json | None = None) -> "Result":
-        """`drawn` is the document of posterior draws, which a run with no store has nowhere else."""
+    def _of(cls, status: Json, drawn: Json | None = None, problem: object = None) -> "Result":
+        """A run with no store has its `problem`, and the document of what it has `drawn`, nowhere else."""
         if not status.get("unknown_names") and status.get("posterior_mean"):
             status = {**status, "unknown_names": unknown_names(status)}
         result = cls(**{known.name: status[known.name] for known in fields(cls) if known.name in status})
         object.__setattr__(result, "_drawn", drawn)
+        object.__setattr__(result, "_problem", _Unpickled(problem))
         object.__setattr__(result, "_setup", status.get("setup", {}))
         return result
 

@@ -49,12 +49,20 @@ class StoreReader:
     def __init__(self, store: str | os.PathLike[str] | Place):
         self.place = place = store if isinstance(store, Place) else Place(store)
         self.version, self.description = self._read_description()
+        self._check_kind()
         numbers = sorted(int(name) for name in place.children("segments") if name.isdecimal())
         self.last_segment = numbers[-1] if numbers else -1
         # The lease comes first: a writer commits its end before it lets go. One that a power cut has left
         # empty is nobody's, and should its writer live after all, the next segment fences it off.
         self.lease = place.read_if_whole(f"{segment_name(self.last_segment)}/lease") if numbers else None
         self.record = self._read_record(numbers)
+
+    def _check_kind(self) -> None:
+        if "forecast" in self.description:
+            raise InputError(
+                f"{self.place.url} holds a forecast, not a run: `ubdask status`, `report` and `export` read it, and "
+                "`ubdask predict` goes on with it"
+            )
 
     def _read_description(self) -> tuple[int, Json]:
         place = self.place
@@ -222,3 +230,18 @@ class StoreReader:
     @property
     def cancel_requested(self) -> bool:
         return self.place.exists(f"{segment_name(self.last_segment)}/cancel/zarr.json")
+
+
+class ForecastReader(StoreReader):
+    """A forecast's store has the same layout as a run's, and other contents."""
+
+    def _check_kind(self) -> None:
+        if "forecast" not in self.description:
+            raise InputError(f"{self.place.url} holds a run, and a forecast needs a store of its own: name a new one")
+
+    @staticmethod
+    def finds_one(store: str | os.PathLike[str]) -> bool:
+        """What is wrong with any other store is left for its own reader to say."""
+        with contextlib.suppress(InputError, StoreError):
+            return "forecast" in (Place(store).read("") or {})
+        return False

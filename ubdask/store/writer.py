@@ -36,8 +36,12 @@ class Superseded(StoreError):
     """Another writer has taken the store over."""
 
 
+def is_taken(place: Place) -> bool:
+    return place.exists() and bool(place.fs.isfile(place.root) or _contents(place))
+
+
 def refuse_existing(place: Place) -> None:
-    if place.exists() and (place.fs.isfile(place.root) or _contents(place)):
+    if is_taken(place):
         raise _exists(place)
 
 
@@ -52,7 +56,9 @@ def _exists(place: Place) -> InputError:
     )
 
 
-def create_store(store: str | os.PathLike[str], description: Json) -> StoreReader:
+def create_store(
+    store: str | os.PathLike[str], description: Json, reader: type[StoreReader] = StoreReader
+) -> StoreReader:
     place = Place(store)
     try:
         refuse_existing(place)
@@ -61,7 +67,7 @@ def create_store(store: str | os.PathLike[str], description: Json) -> StoreReade
         raise _exists(place) from None
     except StoreError as error:
         raise InputError(str(error)) from None
-    return StoreReader(place)
+    return reader(place)
 
 
 def once_let_go(reader: StoreReader) -> StoreReader:
@@ -71,7 +77,7 @@ def once_let_go(reader: StoreReader) -> StoreReader:
         if (reader.record["progress"] or {}).get("state", "running") == "running":
             break
         time.sleep(0.05)
-        reader = StoreReader(reader.place)
+        reader = type(reader)(reader.place)
     return reader
 
 

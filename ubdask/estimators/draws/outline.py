@@ -35,7 +35,7 @@ def outline_draws(posterior: Json | None) -> Json | None:
         *range(size, len(draws))[:_MOST_QUANTITIES],
     ]:
         prior = priors[at] if at < min(size, len(priors)) else None
-        marginals.append({"name": names[at], "prior": prior, **_histogram(draws[at], bins)})
+        marginals.append({"name": names[at], "prior": prior, **histogram(draws[at], bins)})
     paired = [*range(min(own, 2 * MOST_MARGINALS)), *range(own, size)[:MOST_MARGINALS]]
     return {
         **{key: posterior[key] for key in ("theta", "level", "particles", "effective_particles")},
@@ -54,7 +54,7 @@ def outline_data(data: Observations) -> Json:
     return _series({"observation": np.arange(count), "data": data.values, "series": series, "layout": layout})
 
 
-def _histogram(draws: np.ndarray, bins: int) -> Json:
+def histogram(draws: np.ndarray, bins: int) -> Json:
     """A long tail would squeeze all else into one bar, so the farthest draws may lie beyond the edges."""
     low, high = np.quantile(draws, [0.01, 0.99])
     reach = max(high - low, 1e-9 * abs(high)) / 2

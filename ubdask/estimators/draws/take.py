@@ -149,7 +149,7 @@ def take_draws(target: Target, plan: Plan, seed: int, order: DrawRequest | int, 
     values = np.vstack([target.reported(u), *_quantities(target, u, predicted)])
     streams = Streams.from_seed(seed).fork("picture")
     # Resampling adds noise of its own, so twice as many are kept as were asked for.
-    drawn = _resample(weights, min(points.particles, max(DEFAULT_DRAWS, 2 * order.effective)), streams)
+    drawn = resample(weights, min(points.particles, max(DEFAULT_DRAWS, 2 * order.effective)), streams)
     noise, scale = _noise_of(target, u, predicted), max(1, order.effective // DEFAULT_DRAWS)
     stored, likelihoods = _likelihoods(
         noise, drawn[: max(LEAST_PARTICLES, scale * _MOST_DRAWN_NUMBERS // len(values))], scale
@@ -189,7 +189,7 @@ def take_draws(target: Target, plan: Plan, seed: int, order: DrawRequest | int, 
     weighted = WeightedDraws(weights, *of_user, z.T[:, :0], int(level), source)
     weighted = weighted.with_normals(z.T[:, : len(u) - integrated])
     if len(weights) > weighted.room:
-        weighted = weighted.resampled(_resample(weights, weighted.room, streams.fork("kept")))
+        weighted = weighted.resampled(resample(weights, weighted.room, streams.fork("kept")))
         posterior["hints"].append(
             f"a run keeps {MOST_KEPT_NUMBERS // 2**17} MiB of weighted draws with their outputs, so {len(weights):,} "
             f"were resampled to {len(weighted.weight):,}. This result rests on all of them"
@@ -272,7 +272,7 @@ def _distinct(z: Floats, weights: Floats) -> tuple[Integers, Floats]:
     return alive[first[order]], np.bincount(copies, weights[alive])[order].astype(float)
 
 
-def _resample(weights: Floats, count: int, streams: Streams) -> Integers:
+def resample(weights: Floats, count: int, streams: Streams) -> Integers:
     """Systematically, and shuffled, so that the first few are a fair sample too."""
     marks = (np.argsort(streams.fork("order").bits(1, count).ravel()) + streams.uniform().item()) / count
     return np.minimum(np.searchsorted(np.cumsum(weights), marks), len(weights) - 1)

@@ -54,6 +54,12 @@ def seconds_left() -> float | None:
     return None if deadline == math.inf else max(deadline - time.monotonic(), 0.0)
 
 
+def timed(call: Callable[[], Any]) -> tuple[Any, float]:
+    """Its value and its seconds, for a call that has no limit."""
+    began = time.monotonic()
+    return call(), time.monotonic() - began
+
+
 class Clock:
     def __init__(self) -> None:
         self._recent: dict[int, tuple[float, float, float]] = {}

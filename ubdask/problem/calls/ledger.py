@@ -16,13 +16,16 @@ class Ledger:
     """`solves` counts by level every point given to the solver, and `asked` those that were wanted of it.
 
     `examples` has a successful solve of each level: its inputs and its outputs, as the bytes of float64. Solves that
-    were `sent` ahead to be kept are counted where they arrive, and not here.
+    were `sent` ahead to be kept are counted where they arrive, and not here. Each quantity has the rows that it was
+    given, and the seconds that those took.
     """
 
     solves: Counter[int] = field(default_factory=Counter)
     asked: int = 0
     examples: dict[int, tuple[bytes, bytes]] = field(default_factory=dict)
     sent: int = 0
+    quantity_rows: Counter[str] = field(default_factory=Counter)
+    quantity_seconds: dict[str, float] = field(default_factory=dict)
 
     @property
     def repeats(self) -> int:
@@ -34,6 +37,12 @@ class Ledger:
         self.asked += other.asked
         self.examples |= other.examples
         self.sent += other.sent
+        for name, rows in other.quantity_rows.items():
+            self.time_quantity(name, rows, other.quantity_seconds[name])
+
+    def time_quantity(self, name: str, rows: int, seconds: float) -> None:
+        self.quantity_rows[name] += rows
+        self.quantity_seconds[name] = self.quantity_seconds.get(name, 0.0) + seconds
 
 
 class Solved(NamedTuple):

@@ -16,14 +16,14 @@ class AtLevel(BoundFunction):
     """A function of `(u, level)`. That of an exact model may leave out the level."""
 
     def __init__(self, function: Callable[..., Any], role: str, names: Sequence[str], exact: bool):
-        self._takes_level = not exact or _needs_level(function, names)
+        self._takes_level = not exact or needs_level(function, names)
         super().__init__(function, role, ("u", "level") if self._takes_level else ("u",), names)
 
     def __call__(self, theta: Theta, *leading: Any) -> Any:
         return super().__call__(theta, *leading[: 1 + self._takes_level])
 
 
-def _needs_level(function: Callable[..., Any], names: Sequence[str]) -> bool:
+def needs_level(function: Callable[..., Any], names: Sequence[str]) -> bool:
     try:
         BoundFunction(function, "forward", ("u",), names)
     except InputError:

@@ -18,6 +18,7 @@ from numpy.typing import ArrayLike
 from ubdask.arrays import Flags, Floats
 from ubdask.errors import InputError, SolverError
 from ubdask.problem.angles import centred
+from ubdask.problem.calls.clock import timed
 from ubdask.problem.calls.solver import REJECT_HINT, name_point, users_code
 from ubdask.problem.checked import CheckedProblem
 from ubdask.problem.density import differences
@@ -371,7 +372,10 @@ class Target:
         values = np.zeros((len(self.problem.quantities), len(alive)))
         for row, (name, (function, count)) in enumerate(self.problem.quantities.items() if alive.any() else ()):
             with users_code(f"quantity {name}"):
-                found = np.asarray(function(self.theta, *(a[alive] for a in (u.T, predicted)[:count])), float)
+                given, seconds = timed(partial(function, self.theta, *(a[alive] for a in (u.T, predicted)[:count])))
+                found = np.asarray(given, float)
+            if ledger := self.problem.solver.ledger:
+                ledger.time_quantity(name, int(alive.sum()), seconds)
             if found.shape != (alive.sum(),):
                 raise InputError(
                     f"quantity {name} returned shape {found.shape} for {alive.sum()} points; "

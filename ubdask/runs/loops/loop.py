@@ -30,6 +30,7 @@ from ubdask.runs.loops.interrupts import Interrupts
 from ubdask.runs.loops.jobs import Sampler
 from ubdask.runs.loops.packing import Pack, Packer
 from ubdask.runs.loops.pilots import NO_SAMPLES, PILOT_STOPPED, Ends, Pilots, dear_seconds
+from ubdask.runs.loops.slow_quantities import about_slow_quantities
 from ubdask.runs.loops.solving import AwaitedSolves, Solving
 from ubdask.runs.loops.tasks import Tasks
 from ubdask.runs.request import Request, Stop
@@ -329,5 +330,7 @@ class Loop(ABC):
         is_learners = bool(outputs.get("rough") or outputs.get("approximate"))
         if of_stragglers := self.pilots.stragglers.warnings(self.has_ended, is_learners):
             outputs["warnings"] = [*outputs.get("warnings", []), *of_stragglers]
+        for warning in about_slow_quantities(self.tasks.ledger, dear_seconds()):
+            self.journal.note(warning)
         self.journal.add_examples(self.tasks.ledger)
         self.journal.update(outputs=outputs, display=display, loop=state | self.save(), **changes)
