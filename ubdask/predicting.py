@@ -62,12 +62,13 @@ def make_forecasts(
     seed: int | None,
     client: "Client | None",
     store: Store | None,
+    show: Callable[[str], None] | None = None,
 ) -> dict[Any, Forecast]:
     """One after another, on the same draws. Each has all of the stopping rules to itself."""
     if not scenarios:
         raise InputError("there is no scenario to forecast")
     places = zip(scenarios.items(), stores_for(list(scenarios), store), strict=True)
-    return {key: make_forecast(run, given, stop, seed, client, place, str(key)) for (key, given), place in places}
+    return {key: make_forecast(run, given, stop, seed, client, place, show, str(key)) for (key, given), place in places}
 
 
 def make_forecast(
@@ -77,6 +78,7 @@ def make_forecast(
     seed: int | None,
     client: "Client | None",
     store: Store | None,
+    show: Callable[[str], None] | None = None,
     name: str | None = None,
 ) -> Forecast:
     """The seed is by default the run's, so that all of its forecasts share their draws."""
@@ -100,7 +102,7 @@ def make_forecast(
             try:
                 with loop.interrupts.allowed():
                     loop.check_unchanged()
-                forecast = _answer(run, scenario, loop, loop.run(), description["forecast"], name)
+                forecast = _answer(run, scenario, loop, loop.run(show), description["forecast"], name)
                 if journal.writer:
                     values = forecast._all_draws()
                     loop.finish(
@@ -143,7 +145,6 @@ def _answer(
     problem, seed = scenario.problem, facts["seed"]
     size, names = len(problem.data), [*output_names(problem.observations), *problem.quantities]
     vouched, warnings = judge(run, found, names, loop.solving.archive.everything(), loop.stop.tolerance)
-    is_datum = problem.noise.counted(size) & problem.observations.is_observed
     forecast = Forecast(
         scenario=name or problem.name,
         warnings=warnings + loop.journal.progress["notes"],
@@ -157,7 +158,7 @@ def _answer(
         _is_of_linearisation=run.approximate or bool(run.result.approximate),
         _draws_sha256=facts["draws_sha256"],
         _measured=scenario.noise and Measured(scenario, scenario.noise, loop.draws, seed),
-        _is_datum=is_datum if scenario.has_data else None,
+        _is_datum=problem.noise.counted(size) & problem.observations.is_observed if scenario.has_data else None,
     )
     if forecast.noisy_interval is None:
         forecast.warnings.append(_NO_NOISE)

@@ -57,9 +57,9 @@ def predict(run: str, scenarios: tuple[str, ...], above: Any, below: Any, as_jso
         store = given["store"] or default_store(calibration.problem).removesuffix(".zarr") + "-forecast"
         with open_client(options.take_cluster_choice(run_files.cluster_for(scenarios[0], cluster))) as client:
             if len(posed) == 1:
-                found = [make_forecast(calibration, posed[scenarios[0]], stop, seed, client, store)]
+                found = [make_forecast(calibration, posed[scenarios[0]], stop, seed, client, store, _show)]
             else:
-                found = list(make_forecasts(calibration, posed, stop, seed, client, store).values())
+                found = list(make_forecasts(calibration, posed, stop, seed, client, store, _show).values())
     alike = [each for each in found[1:] if each._can_subtract(found[0])]
     shown = [(each, each.chance(above, below) if limits else None) for each in found + [a - found[0] for a in alike]]
     if as_json:
@@ -68,6 +68,10 @@ def predict(run: str, scenarios: tuple[str, ...], above: Any, below: Any, as_jso
         click.echo(json.dumps(summaries[0] if len(found) == 1 else several, allow_nan=False))
     else:
         click.echo("\n\n".join(f"{forecast}{_chances(forecast, chance)}" for forecast, chance in shown))
+
+
+def _show(line: str) -> None:
+    click.echo(printable(line), err=True)
 
 
 def _with_chance(summary: dict[str, Any], chance: Any) -> dict[str, Any]:

@@ -22,13 +22,15 @@ _TOO_COARSE = 0.5
 class Assembled(NamedTuple):
     """`ladder` is the part that has been solved. `unbounded` has the surrogates' values before they are held in range.
 
-    The levels of an output that `stalls` do not converge. If the scenario `ignores_level`, they are all the same.
+    The levels of an output that `stalls` do not converge, and those of one that `hides_steps` cannot be judged. If the
+    scenario `ignores_level`, they are all the same.
     """
 
     ladder: Ladder
     estimate: Estimate
     unbounded: Floats
     stalls: Flags
+    hides_steps: Flags
     ignores_level: bool
     base_is_too_coarse: bool
 
@@ -56,6 +58,14 @@ def _holder(solved: Floats) -> Callable[[Floats], Floats]:
     return lambda values: np.where(is_event, values > 0.5, np.clip(values, lower, upper))
 
 
+def _takes_few_values(solved: list[Floats], draws: int) -> Flags:
+    """And so shows no last step, although a level may change it at a few draws. Such is an event's indicator."""
+    if len(solved) < 2:
+        return np.zeros(solved[0].shape[1], dtype=bool)
+    values = 1 + (np.diff(np.sort(solved[0], axis=0), axis=0) > 0).sum(axis=0)
+    return (values <= draws / 2) & ~np.nan_to_num(solved[-1] - solved[-2][: len(solved[-1])]).any(axis=0)
+
+
 def _is_too_coarse(picked: list[Floats]) -> bool:
     if len(picked) < 2:
         return False
@@ -74,7 +84,8 @@ def assemble(population: Population, features: Floats, ladder: Ladder, lookup: L
     order = order[np.sort(np.unique(order, return_index=True)[1])]
     rows = [order[: len(np.unique(own))] for _, own in ladder.rows()]
     solved = [lookup(ladder.base + step, rows[step])[1] for step in steps]
-    limit, hold = to_the_limit(solved, ladder.base, finest), _holder(np.concatenate(solved))
+    everything = np.concatenate(solved)
+    limit, hold = to_the_limit(solved, ladder.base, finest), _holder(everything)
 
     total, changes, missed, failed = np.zeros((population.size, solved[0].shape[1])), [], [], 0.0
     for step, term, own in zip(steps, limit.terms, rows, strict=True):
@@ -101,7 +112,11 @@ def assemble(population: Population, features: Floats, ladder: Ladder, lookup: L
         unsolved = ~np.isin(draw_of, draw_of[ladder.extremes_of(step)])
         unsolved[: ladder.counts[step]] = False
         misses.append(Misses(hold(best[own]), missed[step], unsolved))
-    estimate = Estimate(population, [hold(stage) for stage in stages], misses, limit.remainder, min(failed, 1.0))
+    takes_few = _takes_few_values(solved, len(np.unique(draw_of[rows[0]])))
+    jumps = takes_few * (np.nanmax(everything, axis=0) - np.nanmin(everything, axis=0))
+    estimate = Estimate(population, list(map(hold, stages)), misses, limit.remainder, min(failed, 1.0), jumps)
     is_still = len(solved) > 1 and not any(np.nan_to_num(term).any() for term in limit.terms[1:])
     picked = [values[np.argsort(own)[:count]] for values, own, count in zip(solved, rows, ladder.counts, strict=True)]
-    return Assembled(ladder, estimate, total, limit.stalls, is_still, _is_too_coarse(picked))
+    # A constant among outputs that do converge is taken for what it seems, such as an initial state.
+    hidden = takes_few & ((jumps > 0) | is_still) & (ladder.top != finest)
+    return Assembled(ladder, estimate, total, limit.stalls, hidden, is_still, _is_too_coarse(picked))

@@ -32,11 +32,25 @@ class Misses(NamedTuple):
     unsolved: Flags
 
 
+def _changes(stages: list[Floats]) -> list[Floats]:
+    return [after - before[: len(after)] for before, after in pairwise(stages)]
+
+
+def _variances(changes: list[Floats]) -> Floats:
+    """Of each stage's change, with what later stages share of it. As for Student's t, since some have few picks."""
+    found = []
+    for number, change in enumerate(changes):
+        shared = sum((later * change[: len(later)]).mean(axis=0) for later in changes[number + 1 :])
+        found.append((change**2).sum(axis=0) / (len(change) - 2) + 2 * np.maximum(shared, 0))
+    return np.array(found)
+
+
 @dataclass(frozen=True)
 class Estimate:
     """`stages[0]` has the surrogates' value for every row, and each later stage a better one for the first rows.
 
-    `failed` is the share of the posterior at which solves fail.
+    `failed` is the share of the posterior at which solves fail. An output that takes few values may jump by `jumps`
+    from one level to the next, at draws that no pick has met.
     """
 
     population: Population
@@ -44,11 +58,12 @@ class Estimate:
     misses: list[Misses]
     remainder: Floats
     failed: float
+    jumps: Floats
 
     def columns(self, which: slice) -> "Estimate":
         misses = [Misses(at[:, which], by[:, which], unsolved) for at, by, unsolved in self.misses]
         stages = [stage[:, which] for stage in self.stages]
-        return replace(self, stages=stages, misses=misses, remainder=self.remainder[which])
+        return replace(self, stages=stages, misses=misses, remainder=self.remainder[which], jumps=self.jumps[which])
 
     def _best_for(self, count: int) -> Floats:
         return next(stage for stage in self.stages[::-1] if len(stage) >= count)[:count]
@@ -59,7 +74,8 @@ class Estimate:
         stages = [self.stages[0] - other.stages[0], *(self._best_for(n) - other._best_for(n) for n in counts)]
         rows = np.arange(self.population.size)
         misses = [Misses(new, new - old[: len(new)], rows >= len(new)) for old, new in pairwise(stages)]
-        return Estimate(self.population, stages, misses, self.remainder + other.remainder, self.failed + other.failed)
+        doubts = self.remainder + other.remainder, self.failed + other.failed, np.maximum(self.jumps, other.jumps)
+        return Estimate(self.population, stages, misses, *doubts)
 
     @cached_property
     def distribution(self) -> Distribution:
@@ -67,7 +83,7 @@ class Estimate:
 
     @cached_property
     def _changes(self) -> list[Floats]:
-        return [after - before[: len(after)] for before, after in pairwise(self.stages)]
+        return _changes(self.stages)
 
     @cached_property
     def imputed(self) -> Floats:
@@ -93,14 +109,13 @@ class Estimate:
         return draws
 
     @property
-    def picks(self) -> int:
-        """How many different draws were solved for being first in the random order."""
-        return len(np.unique(self.population.draw_of[: len(self.stages[1])]))
+    def unseen(self) -> Floats:
+        """A third of the chance that an event may have if no pick has met it (the rule of three).
 
-    @property
-    def unseen(self) -> float:
-        """A third of the chance that an event may have if no pick has met it (the rule of three)."""
-        return 1 / min(self.picks, self.population.effective)
+        Where an output is constant or jumps, coarse levels say nothing of the finest, so only its picks count.
+        """
+        most, fewest = (len(np.unique(self.population.draw_of[:count])) for count in self._counts[[0, -1]])
+        return 1 / np.minimum(np.where((self.spread == 0) | (self.jumps > 0), fewest, most), self.population.effective)
 
     def is_dominated(self) -> Flags:
         squares = (self.imputed - self.imputed.mean(axis=0)) ** 2
@@ -110,19 +125,20 @@ class Estimate:
     def _sampling(self, counts: Integers | int) -> Floats:
         return np.asarray(1 / counts - 1 / self.population.size)
 
-    def variances(self, changes: list[Floats] | None = None) -> Floats:
-        """Of one pick, for each stage. The first has one more pick in it, which misses by a whole sd."""
-        is_mean, changes = changes is None, changes or self._changes
-        found = []
-        for number, change in enumerate(changes):
-            shared = sum((later * change[: len(later)]).mean(axis=0) for later in changes[number + 1 :])
-            # As for Student's t, since the finest levels have few picks.
-            found.append((change**2).sum(axis=0) / max(len(change) - 2, 1) + 2 * np.maximum(shared, 0))
-        found[0] = found[0] + is_mean * self.spread**2 / len(changes[0])
-        return np.array(found)
+    def variances(self) -> Floats:
+        """Of one pick, for each stage. Picks seldom reach the tails, so each stage has one more in it, which misses by
+        as much as any solve has, and on the first stage by at least a whole sd.
+        """
+        worst = np.maximum([(misses.by**2).max(axis=0) for misses in self.misses], self.jumps**2)
+        worst[0] = np.maximum(worst[0], self.spread**2)
+        return _variances(self._changes) + worst / self._counts[:, None]
 
-    def sampling_error(self, changes: list[Floats] | None = None) -> Floats:
-        return np.sqrt(self._sampling(np.array([len(stage) for stage in self.stages[1:]])) @ self.variances(changes))
+    @property
+    def _counts(self) -> Integers:
+        return np.array([len(stage) for stage in self.stages[1:]])
+
+    def sampling_error(self) -> Floats:
+        return np.sqrt(self._sampling(self._counts) @ self.variances())
 
     def inherited_error(self, values: Floats | None = None) -> Floats:
         """Of the mean of these values. The run's unbiased means leave its draws only what is not linear."""
@@ -148,7 +164,7 @@ class Estimate:
         mean, sd = self.distribution.moments()
         twice = np.where(self.spread > 0, 2 * np.maximum(sd, self.spread / 2), np.inf)
         squares = [(stage - mean) ** 2 / twice for stage in self.stages]
-        sampling = self.sampling_error([after - before[: len(after)] for before, after in pairwise(squares)])
+        sampling = np.sqrt(self._sampling(self._counts) @ np.maximum(_variances(_changes(squares)), self.variances()))
         error = self._with_allowances(sampling, self.inherited_error((self.imputed - mean) ** 2 / twice))
         return sd * (self.spread > 0), error * (self.spread > 0)
 
@@ -166,7 +182,7 @@ class Estimate:
         chance = np.maximum(self.distribution.below(below) - self.distribution.below(above, or_at=True), 0.0)
         limits = [limit for limit in (above, below) if np.isfinite(limit).any()]
         near = sum((np.abs(self.imputed - limit) < self.remainder).mean(axis=0) / 2 for limit in limits)
-        error = np.hypot(self._chance_error(chance, limits), near)
+        error = np.hypot(self._chance_error(chance, limits), near + self.unseen * (self.jumps > 0))
         met = (above < self.misses[0].at) & (self.misses[0].at < below)
         return chance, np.where(met.any(axis=0) & ~met.all(axis=0), error, np.hypot(error, self.unseen))
 

@@ -60,9 +60,10 @@ def to_the_limit(solved: list[Floats], base: int, finest: int | None) -> Limit:
     recent = np.array([_size(step[: len(steps[-1])]) for step in steps[-_RECENT:]])
     with np.errstate(all="ignore"):
         fall = np.nan_to_num((recent[-1] / recent[0]) ** (1 / (len(recent) - 1))) if len(recent) > 1 else np.ones(width)
-    decay = np.where(ratio > 0, ratio, np.clip(fall, FIRST_ORDER, SLOWEST_FALL))
+    decay = np.clip(fall, FIRST_ORDER, SLOWEST_FALL)
     uneven = np.max([_size(step) * decay**back for back, step in enumerate(steps[::-1][:_RECENT])], axis=0)
-    changes = [_size(term) * decay**back for back, term in enumerate(terms[:1:-1][: _RECENT - 1])]
+    # A ratio that was fitted hides the last change, and what it leaves may be of first order whatever the steps are.
+    changes = [_size(term) * FIRST_ORDER**back for back, term in enumerate(terms[:1:-1][: _RECENT - 1])]
     steady = _LEFT_OF_CHANGE * np.max([*changes, _UNTESTED_SHARE * recent[-1] * (len(steps) < _RECENT)], axis=0)
     remainder = np.where(ratio > 0, steady, uneven * decay / (1 - decay))
     return Limit(terms, remainder, (ratio == 0) & (fall > SLOWEST_FALL))

@@ -38,6 +38,7 @@ def doubts(found: Assembled) -> dict[str, Flags]:
     return {
         "tail": estimate.is_dominated(),
         "stalls": found.stalls & ((left > HARMLESS) | is_untested),
+        "jumps": found.hides_steps,
         "levels": ~found.stalls & (left > _TOO_FAR),
         "solves": estimate.sampling_error() / scale > _TOO_ROUGH,
     }

@@ -31,6 +31,8 @@ _DOUBTS = {
     "logarithm, or ask for a chance",
     "stalls": "the levels are not seen to converge up to level {top}. Refine every error with the level, or give the "
     "scenario a max_level",
+    "jumps": "it takes few values, so its levels cannot be seen to converge. For an event, forecast the number that "
+    "decides it, and ask for its chance",
     "levels": "the levels beyond {top} may still move it by over a tenth of its sd. Allow more solves, or state the "
     "scenario's cost, so that it may climb further",
     "solves": "too few solves correct the surrogate. Allow more",
@@ -113,7 +115,7 @@ def judge(
     if (is_constant := estimate.spread == 0).any():
         warnings.append(
             f"{_named(names, is_constant)}: the same in every solve, so any other value has a chance below "
-            f"{min(3 * estimate.unseen, 1):.2g}"
+            f"{min(3 * estimate.unseen[is_constant].max(), 1):.2g}"
         )
     with np.errstate(all="ignore"):
         errors = estimate.mean()[1], estimate.inherited_error()

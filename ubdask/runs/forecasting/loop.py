@@ -2,6 +2,7 @@
 
 import contextlib
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import asdict
 
 import numpy as np
@@ -26,6 +27,7 @@ from ubdask.runs.loops.interrupts import Interrupts
 from ubdask.runs.loops.solving import AwaitedSolves, Solving
 from ubdask.runs.loops.tasks import Tasks
 from ubdask.runs.request import Stop
+from ubdask.wording import duration, plural
 
 # With no stopping rule.
 _USUAL_MOST_SOLVES = 1000
@@ -130,11 +132,15 @@ class ForecastLoop:
         with self.interrupts.allowed():
             return assemble(self.draws.population, self.draws.features, part, self.lookup, self.problem.max_level)
 
-    def run(self) -> Assembled:
+    def run(self, show: Callable[[str], None] | None = None) -> Assembled:
+        """`show` hears of each round."""
         spends = not self.stop.tolerance and self.stop != Stop()
         while True:
             self._solve_ladder()
             found = self._assemble()
+            if show:
+                done = plural(self.tasks.ledger.solves.total(), "solve")
+                show(f"{self.problem.name}: {done}, up to level {found.ladder.top} | {duration(self.journal.seconds)}")
             in_time = self.tasks.ledger.solves.total() * self._seconds_left / max(self.journal.seconds, 1e-9)
             if found.ladder != self.ladder or in_time <= 0:
                 return found
@@ -151,7 +157,7 @@ class ForecastLoop:
         self.record(state=state, error=str(error) or None, error_kind=type(error).__name__)
         with contextlib.suppress(StoreError):
             self.journal.commit()
-            if self.journal.store:
+            if self.journal.store and not isinstance(error, InputError):
                 error.add_note(f"The solves so far are kept. To go on, call again with the store {self.journal.store}")
         return error
 
