@@ -30,9 +30,13 @@ data = "later.csv"
 [[prior]]
 name = "start"
 distribution = "normal"
+mean = 0
+sd = 1
 [[prior]]
 name = "ln_rate"
 distribution = "normal"
+mean = 0
+sd = 1
 """
 
 
@@ -123,7 +127,7 @@ def test_the_command_its_store_and_its_exports_agree(monkeypatch):
     Path("scenarios.py").write_text(SCENARIOS)
     Path("later.toml").write_text(RUN_FILE)
     Path("later.csv").write_text("y\n0.3\n0.15\n0.5\n")
-    run = ubdask.estimate("scenarios.py:problem", theta=900, samples=200, seed=SEED, store="run.zarr")
+    run = ubdask.estimate("scenarios.py:problem", theta=900, samples=400, seed=SEED, store="run.zarr")
     quick = "--workers", 0, "--solves", 40
     found = invoke_json("predict", "run.zarr", "later.toml", *quick, "--store", "later.zarr")
     assert found["reliable"], found["warnings"]

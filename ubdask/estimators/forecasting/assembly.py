@@ -15,8 +15,6 @@ from ubdask.estimators.forecasting.population import Population
 
 # Which of these rows have been solved on a level, and the outputs of all of them: NaN if not, or if the solve failed.
 Lookup = Callable[[int, Integers], tuple[Flags, Floats]]
-# A level is too coarse to learn from if its step to the next varies by this share of the forecast itself.
-_TOO_COARSE = 0.5
 
 
 class Assembled(NamedTuple):
@@ -32,7 +30,6 @@ class Assembled(NamedTuple):
     stalls: Flags
     hides_steps: Flags
     ignores_level: bool
-    base_is_too_coarse: bool
 
 
 def solved_part(ladder: Ladder, lookup: Lookup) -> Ladder | None:
@@ -64,16 +61,6 @@ def _takes_few_values(solved: list[Floats], draws: int) -> Flags:
         return np.zeros(solved[0].shape[1], dtype=bool)
     values = 1 + (np.diff(np.sort(solved[0], axis=0), axis=0) > 0).sum(axis=0)
     return (values <= draws / 2) & ~np.nan_to_num(solved[-1] - solved[-2][: len(solved[-1])]).any(axis=0)
-
-
-def _is_too_coarse(picked: list[Floats]) -> bool:
-    if len(picked) < 2:
-        return False
-    fine, step = picked[1], picked[1] - picked[0][: len(picked[1])]
-    if (is_solved := np.isfinite(step).all(axis=1)).sum() < FEWEST_PICKS:
-        return False
-    spread = fine[is_solved].std(axis=0)
-    return bool((step[is_solved].std(axis=0) > _TOO_COARSE * spread).sum() > (spread > 0).sum() / 2)
 
 
 def assemble(population: Population, features: Floats, ladder: Ladder, lookup: Lookup, finest: int | None) -> Assembled:
@@ -116,7 +103,6 @@ def assemble(population: Population, features: Floats, ladder: Ladder, lookup: L
     jumps = takes_few * (np.nanmax(everything, axis=0) - np.nanmin(everything, axis=0))
     estimate = Estimate(population, list(map(hold, stages)), misses, limit.remainder, min(failed, 1.0), jumps)
     is_still = len(solved) > 1 and not any(np.nan_to_num(term).any() for term in limit.terms[1:])
-    picked = [values[np.argsort(own)[:count]] for values, own, count in zip(solved, rows, ladder.counts, strict=True)]
     # A constant among outputs that do converge is taken for what it seems, such as an initial state.
     hidden = takes_few & ((jumps > 0) | is_still) & (ladder.top != finest)
-    return Assembled(ladder, estimate, total, limit.stalls, hidden, is_still, _is_too_coarse(picked))
+    return Assembled(ladder, estimate, total, limit.stalls, hidden, is_still)

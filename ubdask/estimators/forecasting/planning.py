@@ -22,6 +22,8 @@ _OF_LEVELS = 0.5
 # The finest level may cost this many times what level 0 does. Where no cost is stated a fine mesh may be far dearer
 # than it seems, and the last is for levels that show no sign of converging.
 _DEAREST, _DEAREST_UNPRICED, _DEAREST_STALLED = 4096, 256, 32
+# It takes this many levels to see an order of convergence.
+_JUDGED = 3
 
 
 def _scale(estimate: Estimate) -> Floats:
@@ -66,18 +68,21 @@ def next_ladder(
     aim = np.sqrt(np.maximum(tolerance**2 - inherited**2, 0.0)) if tolerance else _USUAL_ERROR
     aim = np.maximum(aim, _NEGLIGIBLE * inherited)
 
-    is_short = (left > _OF_LEVELS * aim) | (stalls & (len(ladder.counts) < 3))
+    is_short = (left > _OF_LEVELS * aim) | (stalls & (len(ladder.counts) < _JUDGED))
     climbs = is_short.any() and _may_climb(problem, ladder.top, bool(stalls[is_short].all()))
     is_precise = (sampling**2 <= np.maximum(aim**2 - left**2, (_NEGLIGIBLE * left) ** 2)).all()
     if is_precise and ladder.extremes and not climbs and not (spends and ladder.counts[0] < population.size):
         return None
 
     variances = (estimate.variances() / scale**2)[:, counts].max(axis=1)
-    if found.base_is_too_coarse and (len(ladder.counts) > 3 or ladder.top == problem.max_level):
+    # Where finer levels need as many picks as the coarsest, that one only adds solves.
+    while (
+        len(ladder.counts) > (1 if ladder.top == problem.max_level else _JUDGED) and variances[1:].max() > variances[0]
+    ):
         ladder, variances = ladder.without_base(), np.append(variances[:2].max(), variances[2:])
     steps = [ladder.climbed() if climbs else ladder]
     steps.append(steps[0].with_extremes(found.unbounded[:, counts], features, population.draw_of))
-    if not (is_precise and climbs):
+    if not (climbs and (is_precise or left.max() > sampling.max())):
         more = steps[1].growing(variances, problem.level_cost, population.size)
         steps = list(chain(steps, [] if is_precise and not spends else more))
     grown = largest_within(iter(steps), ladder, population.draw_of, solves)
