@@ -86,7 +86,7 @@ class Forecast:
 
     @cached_property
     def _noisy(self) -> Distribution | None:
-        return self._measured and self._measured.distribution(self._estimate)
+        return self._measured.distribution(self._estimate) if self._measured else None
 
     @cached_property
     def _draws(self) -> Floats:

@@ -157,7 +157,7 @@ def _answer(
         _vouched=vouched[:size],
         _is_of_linearisation=run.approximate or bool(run.result.approximate),
         _draws_sha256=facts["draws_sha256"],
-        _measured=scenario.noise and Measured(scenario, scenario.noise, loop.draws, seed),
+        _measured=Measured(scenario, scenario.noise, loop.draws, seed) if scenario.noise else None,
         _is_datum=problem.noise.counted(size) & problem.observations.is_observed if scenario.has_data else None,
     )
     if forecast.noisy_interval is None:

@@ -100,6 +100,12 @@ def test_a_scenario_that_never_solves_or_has_no_time_says_so(run):
         ubdask.predict(run, euler, budget=1e-12)
 
 
+def test_a_run_with_no_draws_is_refused_with_advice():
+    early = ubdask.estimate(tracer.problem(), theta=400, solves=3, seed=SEED)
+    with pytest.raises(ubdask.InputError, match=r"no forecast can be made from this run.*solves"):
+        ubdask.predict(early, euler)
+
+
 def test_unknowns_go_by_name_and_the_runs_own_data_are_no_score(run):
     swapped = dict(reversed(tracer.PRIOR.items()))
     found = ubdask.predict(run, ubdask.Problem(lambda u: u[:, [1] * 8], swapped, tracer.DATA, exact=True), solves=30)
@@ -175,7 +181,7 @@ def test_a_program_is_a_scenario(run):
     assert found.reliable and abs(found.mean - right(run).mean[0]) < 4 * found.mean_se < 0.3 * found.sd
 
 
-@pytest.mark.system
+@pytest.mark.long
 def test_a_pest_case_is_a_scenario():
     ubdask.estimate(tank.write(), solves=200, seed=SEED, store="run.zarr")
     found = ubdask.predict("run.zarr", tank.write("other"), solves=60)

@@ -8,6 +8,7 @@ from ubdask.estimators.draws.outline import histogram
 from ubdask.runs.summary.forecast import flat
 
 _MOST_CHARTS, _MOST_POINTS, _BINS = 8, 2000, 30
+_DAY_MILLISECONDS = 86_400_000.0
 _PALE, _INK = "#9db8d2", "#222222"
 _FANS = {"95%": (0.025, 0.975), "80%": (0.1, 0.9), "50%": (0.25, 0.75)}
 
@@ -16,6 +17,7 @@ def forecast_charts(summary: Json, draws: Floats) -> Rows:
     """`draws` has a column for each output, and then for each quantity."""
     series, numbers = summary["series"], flat(summary)
     x, member, place = (np.array(series[key]) for key in ("x", "member", "position"))
+    x = x * _DAY_MILLISECONDS if series["x_is_date"] else x
     fans, singles = [], [(name, len(place) + at) for at, name in enumerate(summary["quantities"])]
     for number, name in enumerate(series["names"][:_MOST_CHARTS]):
         own = np.flatnonzero(member == number)
@@ -25,7 +27,7 @@ def forecast_charts(summary: Json, draws: Floats) -> Rows:
             continue
         marks = _fan(x[own], draws[:, own], {key: values[place[own]] for key, values in numbers.items()})
         title, x_label = plain_label(name or summary["scenario"]), plain_label(series["x_name"])
-        fans.append(Chart(title, x_label, "forecast", marks, "date" if series["x_is_date"] else "linear"))
+        fans.append(Chart(title, x_label, "forecast", marks, "date" if series["x_is_date"] else "linear", size="tall"))
     return without_empty({"fans": fans, "numbers": [_bars(name, draws[:, at]) for name, at in singles[:_MOST_CHARTS]]})
 
 
@@ -40,7 +42,7 @@ def _fan(x: Floats, draws: Floats, numbers: dict[str, Floats]) -> list[Mark]:
     marks.append(points("line", x, median, BLUE, "median"))
     if "data" in numbers:
         marks.append(points("dots" if len(x) <= 100 else "cloud", x, numbers["data"], _INK, "data"))
-    if not numbers["vouched"].all():
+    if 0 < numbers["vouched"].mean() < 1:  # where none is, the verdict says so
         marks.append(points("dots", x, np.where(numbers["vouched"], np.nan, median), ORANGE, "not vouched for"))
     return marks
 

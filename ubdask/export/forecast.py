@@ -22,7 +22,8 @@ _PARTS = ("result", "draws")
 def _columns(summary: Json) -> tuple[list[str], dict[str, Floats]]:
     """The names of the outputs and then of the quantities, and each of their numbers. An interval gives two."""
     places, parts = summary["series"]["position"], list(summary["quantities"].values())
-    own, others, found = flat(summary), [flat(part) for part in parts], {}
+    own, others = flat(summary), [flat(part) for part in parts]
+    found: dict[str, Floats] = {}
     for key in (key for key in NUMBERS if key in own):
         values = np.concatenate([own[key][places], *(each.get(key, np.nan * own[key][:1]) for each in others)])
         found |= {f"{key}_lower": values[:, 0], f"{key}_upper": values[:, 1]} if values.ndim > 1 else {key: values}

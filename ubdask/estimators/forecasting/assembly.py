@@ -76,7 +76,7 @@ def assemble(population: Population, features: Floats, ladder: Ladder, lookup: L
 
     total, changes, missed, failed = np.zeros((population.size, solved[0].shape[1])), [], [], 0.0
     for step, term, own in zip(steps, limit.terms, rows, strict=True):
-        is_good, is_extreme = np.isfinite(term).all(axis=1), np.isin(own, ladder.extremes_of(step))
+        is_good, is_extreme = np.isfinite(term.sum(axis=1)), np.isin(own, ladder.extremes_of(step))
         taught = np.flatnonzero(is_good)[np.argsort(~is_extreme[is_good], kind="stable")]
         predicted = cross_fit(features, draw_of, own[taught], term[taught])
         missed.append(np.where(is_good[:, None], term - predicted[own], 0.0))

@@ -51,7 +51,7 @@ def to_the_limit(solved: list[Floats], base: int, finest: int | None) -> Limit:
     ratio = _ratios(steps)
     limits = [solved[0]]
     for level, (values, step) in enumerate(zip(solved[1:], steps, strict=True), base + 1):
-        limits.append(values + steps_beyond(ratio, level, level, finest) * step)  # type: ignore[arg-type]
+        limits.append(values + np.vectorize(steps_beyond)(ratio, level, level, finest) * step)
     terms = [solved[0], *(_less(fine, coarse) for coarse, fine in pairwise(limits))]
     if top == finest:
         return Limit(terms, np.zeros(width), np.zeros(width, dtype=bool))

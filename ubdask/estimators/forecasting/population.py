@@ -100,7 +100,7 @@ def population_of(draws: WeightedDraws, effective: float, run: Moments, outputs:
             white = (draws.u - run.mean) / sd @ _whitener((scaled.T * weights) @ scaled)
             tilted = _tilted(weights, white) if np.linalg.norm(weights @ white) < _FARTHEST_TILT else None
     if tilted is not None:
-        effective, weights = effective * min((weights @ weights) / (tilted @ tilted), 1.0), tilted
+        effective, weights = effective * min(float(weights @ weights / (tilted @ tilted)), 1.0), tilted
     rows = resample(weights, max(_USUAL_ROWS, int(2 * effective)), Streams.from_seed(seed).fork("forecast"))
     rows = rows[: max(_MOST_NUMBERS // outputs, _FEWEST_ROWS)]
     resampling = float(((np.bincount(rows, minlength=len(weights)) / len(rows) - weights) ** 2).sum())
