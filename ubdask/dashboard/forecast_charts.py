@@ -4,11 +4,11 @@ import numpy as np
 
 from ubdask.arrays import Floats, Json
 from ubdask.dashboard.marks import BLUE, GREEN, ORANGE, Chart, Mark, Rows, band, plain_label, points, without_empty
+from ubdask.dashboard.posterior_charts import MILLISECONDS_A_DAY
 from ubdask.estimators.draws.outline import histogram
 from ubdask.runs.summary.forecast import flat
 
 _MOST_CHARTS, _MOST_POINTS, _BINS = 8, 2000, 30
-_DAY_MILLISECONDS = 86_400_000.0
 _PALE, _INK = "#9db8d2", "#222222"
 _FANS = {"95%": (0.025, 0.975), "80%": (0.1, 0.9), "50%": (0.25, 0.75)}
 
@@ -17,7 +17,7 @@ def forecast_charts(summary: Json, draws: Floats) -> Rows:
     """`draws` has a column for each output, and then for each quantity."""
     series, numbers = summary["series"], flat(summary)
     x, member, place = (np.array(series[key]) for key in ("x", "member", "position"))
-    x = x * _DAY_MILLISECONDS if series["x_is_date"] else x
+    x = x * MILLISECONDS_A_DAY if series["x_is_date"] else x
     fans, singles = [], [(name, len(place) + at) for at, name in enumerate(summary["quantities"])]
     for number, name in enumerate(series["names"][:_MOST_CHARTS]):
         own = np.flatnonzero(member == number)

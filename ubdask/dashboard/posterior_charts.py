@@ -27,7 +27,7 @@ _MOST_LARGE_SERIES, _MOST_DOTS = 3, 300
 # Where a field is mapped, or unknowns go by group, one by one they say little.
 _MARGINALS_OF_MANY = 4
 _WIDE_RATIO = 30
-_MILLISECONDS_A_DAY = 86_400_000
+MILLISECONDS_A_DAY = 86_400_000
 
 
 def posterior_charts(snapshot: Json) -> Rows:
@@ -63,7 +63,7 @@ def split_at_fit(rows: Rows) -> tuple[Rows, Rows]:
 
 
 def _curves(outline: Json) -> list[dict[str, Floats]]:
-    stretch = {"x": _MILLISECONDS_A_DAY if outline["x_is_date"] else 1}
+    stretch = {"x": MILLISECONDS_A_DAY if outline["x_is_date"] else 1}
     return [
         {key: np.array(values, dtype=float) * stretch.get(key, 1) for key, values in series.items() if key != "name"}
         for series in outline["series"]
