@@ -182,5 +182,7 @@ def test_the_valley_is_approximate_in_500_solves_with_realisations_that_fit_and_
     assert benchmark.rms((result.posterior_mean - right.mean) / right.sd) < 0.15
     assert result.realisations["phi"][1] < 1.25 * len(case.data) < result.phi_by_round[-1][1]
     result = ubdask.resume("run.zarr", case.problem, solves=4500)
+    if result.approximate:  # as in one run of seven, which says how many more solves it needs
+        result = ubdask.resume("run.zarr", case.problem, solves=result.solves_left)
     assert result.reliable and benchmark.rms(misses(case, result)) < 1.5
     assert any("intervals" in warning and "approximate" in warning for warning in result.warnings)

@@ -96,7 +96,7 @@ def with_forecasts(
     base, remoteness = base.select(rows), remoteness[rows]
     x, near = emulator.coordinates(base.inputs), np.flatnonzero(remoteness <= remoteness.min())
 
-    zeros = {key for _, key in solved.select(~solved.outputs.any(axis=1)).keys()}  # noqa: SIM118
+    zeros = {key for _, key in solved.select(np.flatnonzero(~solved.outputs.any(axis=1))).keys()}  # noqa: SIM118
     has_underflown = np.array([key in zeros for _, key in base.keys()])  # noqa: SIM118
 
     def tried(knee: float) -> TrainedProcess:
