@@ -169,3 +169,17 @@ def test_errors_cover_over_many_runs_and_kinds_of_scenario():
     print(len(scores), np.max(scores, axis=0), np.mean(np.less(scores, 1.96), axis=0), np.max(misses[::5]))
     assert len(scores) >= 80 and np.max(scores) < 4 and (np.mean(np.less(scores, 1.96), axis=0) > 0.9).all()
     assert max(misses[::5]) < 0.05
+
+
+@pytest.mark.system
+@pytest.mark.parametrize("seed", [SEED + 7, SEED + 17])
+def test_a_kink_that_moves_with_the_mesh_is_in_the_error(seed):
+    """In these runs the first picks of the fine levels all avoid it."""
+
+    def excess(u, level):
+        return np.maximum(euler(u, level)[:, 1] - 0.155, 0)
+
+    run = tracer.fitted(seed)
+    found, coarse = ubdask.predict(run, [excess, lambda u: excess(u, 3)], solves=300)
+    right = exact(run, excess(GRID, LIMIT)).mean[0]
+    assert abs(found.mean - right) < 3 * found.mean_se and abs(coarse.mean - right) > 3 * coarse.mean_se

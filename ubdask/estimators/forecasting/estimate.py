@@ -16,6 +16,7 @@ from ubdask.arrays import Flags, Floats, Integers
 from ubdask.estimators.draws.marginals import TAILS
 from ubdask.estimators.forecasting.distribution import Distribution
 from ubdask.estimators.forecasting.population import Population
+from ubdask.estimators.levels.richardson import FIRST_ORDER
 
 # In sds: how far from its stand-in the output of a failed solve is taken to be.
 _FAILED_SDS = 2.0
@@ -128,8 +129,13 @@ class Estimate:
     def variances(self) -> Floats:
         """Of one pick, for each stage. Picks seldom reach the tails, so each stage has one more in it, which misses by
         as much as any solve has, and on the first stage by at least a whole sd.
+
+        A few picks on a fine level may all avoid a kink. So, as in Giles (2015), the worst miss is taken to fall from
+        level to level no faster than at first order.
         """
         worst = np.maximum([(misses.by**2).max(axis=0) for misses in self.misses], self.jumps**2)
+        for stage in range(1, len(worst)):
+            worst[stage] = np.maximum(worst[stage], FIRST_ORDER**2 * worst[stage - 1])
         worst[0] = np.maximum(worst[0], self.spread**2)
         return _variances(self._changes) + worst / self._counts[:, None]
 
