@@ -167,8 +167,9 @@ class Plan(Kinded, ABC):
     warnings: tuple[str, ...]
     alarms: tuple[str, ...] | None = field(default=None, kw_only=True)
     uncertain: tuple[str, ...] = field(default=(), kw_only=True)
-    # For each quantity that is an event, as `resolution.py` defines it.
+    # Of each quantity, for its resolution, as `resolution.py` defines it.
     usual_values: Floats | None = field(default=None, kw_only=True)
+    deviations: Floats | None = field(default=None, kw_only=True)
     # Whether one of the warnings already says that the levels stop converging.
     stall_is_known: bool = field(default=False, kw_only=True)
     scoring: Scoring = field(default=Scoring(), kw_only=True)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ubdask.arrays import Floats
 from ubdask.estimators.outputs import Layout, summarise
-from ubdask.estimators.resolution import usual_values
+from ubdask.estimators.resolution import distances_from_median, usual_values
 from ubdask.problem.density.target import Target
 
 
@@ -19,6 +19,7 @@ class PilotMoments(NamedTuple):
     derivative_error: Floats
     repeats: bool
     usual_values: Floats | None = None
+    deviations: Floats | None = None
 
     def all_scales(self, layout: Layout) -> Floats:
         """Second moments too, and twice over: mass that a run misses tends to lie out in a tail."""
@@ -62,4 +63,5 @@ def pilot_moments(target: Target, z: Floats, level: int, log_evidence: float) ->
         np.array(measured) if measured else np.abs((again.score - found.score[:, few]).mean(axis=1)) / 3,
         np.allclose(again.log_weight, found.log_weight[few], rtol=1e-5, atol=1e-5),
         usual_values(found.quantities),
+        distances_from_median(found.quantities).mean(axis=1),
     )

@@ -26,6 +26,10 @@ def usual_values(values: Floats, weights: Floats | None = None) -> Floats:
     return usual
 
 
+def distances_from_median(draws: Floats) -> Floats:
+    return np.abs(draws - np.median(draws, axis=1, keepdims=True))
+
+
 def resolutions(mean: Floats, usual: Floats, deviations: Floats) -> Floats:
     """An event's is known even if the draws that gave the mean absolute `deviations` never met it."""
     return np.where(np.isnan(usual), deviations, np.maximum(2 * np.abs(mean - usual), 0.0))

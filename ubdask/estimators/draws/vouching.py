@@ -6,7 +6,7 @@ import numpy as np
 
 from ubdask.arrays import Floats, Json
 from ubdask.estimators.interface import Plan
-from ubdask.estimators.resolution import VOUCHED_ERROR, resolutions, usual_values
+from ubdask.estimators.resolution import VOUCHED_ERROR, distances_from_median, resolutions, usual_values
 
 # No event in n draws puts its chance under 3/n with 95% confidence: the rule of three. The error is half of that bound.
 _RULE_OF_THREE = 3.0
@@ -28,7 +28,7 @@ def _listed(names: Sequence[str]) -> str:
 def _deviations(draws: Floats, mean: Floats, knows_tails: bool) -> Floats:
     """Mean absolute ones. Where a few draws hold most of it, an error bar is likely too small, and must be smaller."""
     median = np.median(draws, axis=1)
-    sizes = np.sort(np.abs(draws - median[:, None]), axis=1)
+    sizes = np.sort(distances_from_median(draws), axis=1)
     is_heavy = 2 * sizes[:, -int(np.ceil(_FEW_DRAWS * sizes.shape[1])) :].sum(axis=1) > sizes.sum(axis=1)
     return np.maximum(sizes.mean(axis=1), np.abs(mean - median)) * np.where(
         is_heavy & (not knows_tails), _SHARE_IF_HEAVY, 1.0
@@ -74,7 +74,8 @@ def vouch(status: Json, posterior: Json, plan: Plan | None) -> Json:
     if vague:
         warnings.append(
             f"{DOUBTFUL}{_listed(vague)}: the error is large beside the spread, as for a rare event, "
-            "a heavy tail, a jump or a large mesh error, and may itself be too small. Allow more solves"
+            "a heavy tail, a jump or a large mesh error, and may itself be too small. Allow more solves, with a "
+            "smaller tolerance or none"
         )
     uncertain = plan.uncertain if plan and not status.get("approximate") else ()  # they have a warning already
     fields["doubtful_quantities"] = [

@@ -305,6 +305,7 @@ def survey_and_plan(
         derivative_error=seen.derivative_error - floor[design.term.layout.gradient],
         uncertain=uncertain_means(target, excursions, seen, samples),
         usual_values=seen.usual_values,
+        deviations=seen.deviations,
         warnings=(),
         alarms=_alarms(survey, sizes, found),
         recipe=base,

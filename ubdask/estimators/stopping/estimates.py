@@ -61,14 +61,15 @@ class Estimate(NamedTuple):
     @property
     def _shortfall_of_quantities(self) -> float:
         """The worst error over that which can be vouched for, of those that a somewhat longer run would mend."""
-        usual, scales, tally = self.plan.usual_values, self.plan.output_scales, self.stretch.tally
-        if usual is None or scales is None or tally is None or not len(usual):
+        usual, deviations, tally = self.plan.usual_values, self.plan.deviations, self.stretch.tally
+        if usual is None or deviations is None or tally is None or not len(usual):
             return 0.0
         own = slice(-len(usual), None)
-        wished = _SHARE_OF_VOUCHED * VOUCHED_ERROR * resolutions(tally.mean[own], usual, scales[own])
+        wished = _SHARE_OF_VOUCHED * VOUCHED_ERROR * resolutions(tally.mean[own], usual, deviations)
         with np.errstate(all="ignore"):
             shortfalls = self.errors[own] / wished
-            is_in_reach = tally.count * shortfalls**2 <= _LONGEST_FOR_QUANTITIES * self.plan.least_samples
+            # An error that one sample rules falls as 1 / count.
+            is_in_reach = tally.count * shortfalls <= _LONGEST_FOR_QUANTITIES * self.plan.least_samples
         return float(shortfalls[is_in_reach].max(initial=0.0))
 
     @property
