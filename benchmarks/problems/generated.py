@@ -1,6 +1,6 @@
 """`generate(seed)`: a problem with an exact answer. The seed picks the family and everything else.
 
-Seeds below 1,000 are for development. Those from 10,000 up are held out, and are only ever measured.
+Seeds below 1,000 are for development. A published figure needs a range above those that no one has debugged on.
 """
 
 from collections.abc import Callable, Sequence
