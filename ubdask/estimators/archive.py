@@ -25,6 +25,8 @@ Kept = tuple[list[bytes], float, bool]
 _WORTH_RECALLING_SECONDS = 1e-5
 # Longer inputs are hashed, or their keys would double the memory that solves take.
 _LONGEST_KEY = 64
+# Of a float's 52, which leaves eleven digits.
+_IGNORED_BITS = 14
 
 
 def _key_of(inputs: Floats) -> bytes:
@@ -65,6 +67,11 @@ class Solves(NamedTuple):
 
     def keys(self) -> list[Key]:
         return [(int(level), _key_of(row)) for level, row in zip(self.level, self.inputs, strict=True)]
+
+    def replay_keys(self) -> list[Key]:
+        """Without each input's last bits. Those depend on the batch that it was drawn in, which a resume may change."""
+        bits = np.ascontiguousarray(self.inputs, dtype=np.float64).view(np.int64) + 2 ** (_IGNORED_BITS - 1)
+        return self._replace(inputs=(bits >> _IGNORED_BITS << _IGNORED_BITS).view(np.float64)).keys()
 
     def digests(self) -> Floats:
         """A whole number for each key, which a float holds exactly."""
@@ -164,7 +171,7 @@ class Replay:
     def _kept(self, u: Floats, level: int, theta: Theta) -> dict[int, Kept]:
         if level in self._quick_levels:
             return {}
-        found = self._recall(Solves.wanted(level, inputs_of(self._problem, u, theta)).keys())
+        found = self._recall(Solves.wanted(level, inputs_of(self._problem, u, theta)).replay_keys())
         return {row: kept for row, kept in enumerate(found) if kept}
 
     def unpaid(self, u: Floats, level: int, theta: Theta) -> Floats:

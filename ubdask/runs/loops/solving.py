@@ -94,7 +94,7 @@ class Solving:
         is_usable = solves.succeeded | ((np.arange(solves.size) >= failure) & self._problem.solver.reject)
         older: dict[Key, Kept] = {}
         newer: dict[Key, Kept] = {}
-        for row, key in enumerate(solves.keys()):
+        for row, key in enumerate(solves.replay_keys()):
             if is_usable[row]:
                 first: Kept = [], seconds.get(str(key[0]), 0.0), row < budget
                 (older if row < step else newer).setdefault(key, first)[0].append(solves.outputs[row].tobytes())
