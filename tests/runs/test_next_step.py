@@ -1,6 +1,7 @@
 """However a run stops short, its report says what is kept, and gives a command that takes it further."""
 
 import html
+import os
 import re
 import shlex
 import sys
@@ -47,6 +48,7 @@ problem = decay.problem(forward=forward, theta=10)
 @pytest.fixture(autouse=True)
 def model(monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[2]), prepend=os.pathsep)  # the model imports tests
     Path("model.py").write_text(MODEL)
 
 
