@@ -7,6 +7,7 @@
     python -m benchmarks.calibration jumps FIRST COUNT
     python -m benchmarks.calibration forecasts FIRST COUNT
     python -m benchmarks.calibration far FIRST COUNT [--outliers] [--emulator on]
+    python -m benchmarks.calibration hidden FIRST COUNT
     python -m benchmarks.calibration built-ins [--seeds 100]
     python -m benchmarks.calibration budget [--seconds 10]
 
@@ -29,6 +30,8 @@ from benchmarks.problems.forecasts import KINDS as FORECAST_KINDS
 from benchmarks.problems.forecasts import forecasting
 from benchmarks.problems.generated import FAMILIES, family_of, generate
 from benchmarks.problems.hard import HARD
+from benchmarks.problems.hidden import KINDS as HIDDEN_KINDS
+from benchmarks.problems.hidden import hidden
 from benchmarks.problems.known import OUTPUTS, Known
 from benchmarks.problems.priors import PRIORS
 from benchmarks.problems.uneven import EDGE_KINDS, JUMP_KINDS, KINDS, cut_off, jumping, moving_edge, uneven
@@ -157,6 +160,16 @@ def far(first: int, count: int, outliers: bool, emulator: str, **settings: Any) 
     runs = [(partial(with_outliers if outliers else far_out, seed), seed) for seed in range(first, first + count)]
     trials = run_trials(runs, options={"emulator": emulator}, **settings)
     print_summary({kind: [one for one in trials if one.name == kind] for kind in FAR_KINDS} | {"all": trials})
+
+
+@main.command("hidden")
+@click.argument("first", type=int)
+@click.argument("count", type=int)
+@run_options
+def hidden_sources(first: int, count: int, **settings: Any) -> None:
+    """One run on each of COUNT problems in which most of the prior predicts nothing, from the seed FIRST."""
+    trials = run_trials([(partial(hidden, seed), seed) for seed in range(first, first + count)], **settings)
+    print_summary({kind: [one for one in trials if one.name == kind] for kind in HIDDEN_KINDS} | {"all": trials})
 
 
 @main.command("built-ins")

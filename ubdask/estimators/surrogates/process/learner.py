@@ -13,7 +13,7 @@ from ubdask.estimators.joint.problem import original_of
 from ubdask.estimators.streams import Streams
 from ubdask.estimators.surrogates.accuracy import FEWEST_SAMPLES
 from ubdask.estimators.surrogates.learning import Learner, Learnt, Review, may_give_up
-from ubdask.estimators.surrogates.process import design, far_rounds, progress, smoothing
+from ubdask.estimators.surrogates.process import design, far_rounds, leads, progress, smoothing
 from ubdask.estimators.surrogates.process.exploration import Exploration, has_stalled
 from ubdask.estimators.surrogates.process.forecasts import counted_outputs, without_forecasts
 from ubdask.estimators.surrogates.process.population import tempered
@@ -162,6 +162,8 @@ def _asking_near(now: Round, state: Exploration, found: Found, top: int, trains:
         count -= far.shape[1] // 2
     if trains:
         state, count = _filled(now, state, count, far.shape[1] + sum(finer))
+    if now.goal.explores and leads.has_lost_leads(found):
+        far, count = np.hstack([far, leads.around_leads(now, found)]), count // 2
     near = design.near_posterior(trained, found.z, found.log_density, inputs_of, max([count, *finer]), now.random)
     if found.is_settled:
         spare = max(progress.spare_solves(now) - len(near) - far.shape[1], 0)

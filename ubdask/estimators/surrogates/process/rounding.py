@@ -13,6 +13,8 @@ SMOOTHED = "the solver's outputs were smoothed"
 _MOST_DIGITS = 7
 # An output that has taken fewer values is taken to be printed like the others.
 _FEWEST_VALUES = 4
+# Below this, a float cannot hold a value's last digit.
+_UNDERFLOWING = 1e-290
 # In the log-likelihood: less noise than this is not what stalls an emulator.
 _LEAST_EFFECT = 0.5
 # Misses that are larger, that differ more from their median, or that are more like their neighbours', are the model's.
@@ -22,6 +24,7 @@ _LARGEST_MISS, _MOST_UNEVEN, _MOST_ALIKE = 1.0, 8.0, 0.3
 def last_digits(outputs: Floats) -> Floats:
     """The usual worth of each column's last decimal digit, or 0 if it has all its digits."""
     sizes, steps = np.abs(outputs), np.zeros(outputs.shape)
+    sizes = np.where(sizes > _UNDERFLOWING, sizes, 0.0)
     leading = np.floor(np.log10(np.where(sizes > 0, sizes, 1.0)))
     for digits in range(_MOST_DIGITS, 0, -1):
         step = 10.0 ** (leading + 1 - digits)
