@@ -30,8 +30,8 @@ from benchmarks.problems.forecasts import KINDS as FORECAST_KINDS
 from benchmarks.problems.forecasts import forecasting
 from benchmarks.problems.generated import FAMILIES, family_of, generate
 from benchmarks.problems.hard import HARD
-from benchmarks.problems.hidden import KINDS as HIDDEN_KINDS
-from benchmarks.problems.hidden import hidden
+from benchmarks.problems.hidden_sources import KINDS as HIDDEN_KINDS
+from benchmarks.problems.hidden_sources import hidden
 from benchmarks.problems.known import OUTPUTS, Known
 from benchmarks.problems.priors import PRIORS
 from benchmarks.problems.uneven import EDGE_KINDS, JUMP_KINDS, KINDS, cut_off, jumping, moving_edge, uneven

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import ubdask
-from benchmarks.problems.hidden import hidden
+from benchmarks.problems.hidden_sources import hidden
 from benchmarks.problems.known import z_scores
 
 
