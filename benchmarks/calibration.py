@@ -15,7 +15,7 @@ Runs have the default settings, unless a stopping rule is given.
 """
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -35,7 +35,7 @@ from benchmarks.problems.hidden_sources import hidden
 from benchmarks.problems.known import OUTPUTS, Known
 from benchmarks.problems.priors import PRIORS
 from benchmarks.problems.uneven import EDGE_KINDS, JUMP_KINDS, KINDS, cut_off, jumping, moving_edge, uneven
-from benchmarks.trials import print_summary, run_trials, trial
+from benchmarks.trials import Trial, print_summary, run_trials, trial
 from tests.support import exact
 from ubdask.cli.printing import print_table
 
@@ -47,6 +47,14 @@ BUILT_INS = {"toy": (2.0,), "elliptic": (0.3,), "heat": (100.0, 1.0), "pumping":
 def built_in(name: str) -> Known:
     answer = getattr(exact, name)().at(*BUILT_INS[name])
     return Known(ubdask.load_problem(name), BUILT_INS[name], {key: answer[key] for key in OUTPUTS if key in answer})
+
+
+def trials_by_kind(
+    make: Callable[[int], Known], kinds: Iterable[str], first: int, count: int, **settings: Any
+) -> dict[str, list[Trial]]:
+    """One run on the problem of each seed. The last group has them all."""
+    trials = run_trials([(partial(make, seed), seed) for seed in range(first, first + count)], **settings)
+    return {kind: [one for one in trials if one.name == kind] for kind in kinds} | {"all": trials}
 
 
 def run_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -106,8 +114,7 @@ def generated(first: int, count: int, families: tuple[str, ...], crippled: bool,
 @run_options
 def uneven_solvers(first: int, count: int, **settings: Any) -> None:
     """One run on each of COUNT solvers that converge unevenly, from the seed FIRST."""
-    trials = run_trials([(partial(uneven, seed), seed) for seed in range(first, first + count)], **settings)
-    print_summary({kind: [one for one in trials if one.name == kind] for kind in KINDS} | {"all": trials})
+    print_summary(trials_by_kind(uneven, KINDS, first, count, **settings))
 
 
 @main.command()
@@ -116,8 +123,7 @@ def uneven_solvers(first: int, count: int, **settings: Any) -> None:
 @run_options
 def edges(first: int, count: int, **settings: Any) -> None:
     """One run on each of COUNT solvers that fail beyond an edge which moves with the mesh, from the seed FIRST."""
-    trials = run_trials([(partial(moving_edge, seed), seed) for seed in range(first, first + count)], **settings)
-    print_summary({kind: [one for one in trials if one.name == kind] for kind in EDGE_KINDS} | {"all": trials})
+    print_summary(trials_by_kind(moving_edge, EDGE_KINDS, first, count, **settings))
 
 
 @main.command()
@@ -126,8 +132,7 @@ def edges(first: int, count: int, **settings: Any) -> None:
 @run_options
 def jumps(first: int, count: int, **settings: Any) -> None:
     """One run on each of COUNT solvers that jump or have a second basin, from the seed FIRST."""
-    trials = run_trials([(partial(jumping, seed), seed) for seed in range(first, first + count)], **settings)
-    print_summary({kind: [one for one in trials if one.name == kind] for kind in JUMP_KINDS} | {"all": trials})
+    print_summary(trials_by_kind(jumping, JUMP_KINDS, first, count, **settings))
 
 
 @main.command()
@@ -136,8 +141,7 @@ def jumps(first: int, count: int, **settings: Any) -> None:
 @run_options
 def forecasts(first: int, count: int, **settings: Any) -> None:
     """One run on each of COUNT problems whose forecast is rare, jumps or converges slowly, from the seed FIRST."""
-    trials = run_trials([(partial(forecasting, seed), seed) for seed in range(first, first + count)], **settings)
-    groups = {kind: [one for one in trials if one.name == kind] for kind in FORECAST_KINDS} | {"all": trials}
+    groups = trials_by_kind(forecasting, FORECAST_KINDS, first, count, **settings)
     rows = [["", "runs", "reliable", "quantities", "vouched for", "covered", "largest z", "solves", "rounds"]]
     for kind, group in groups.items():
         z, results = np.abs([z for one in group for z in one.vouched]), [one.result for one in group if one.result]
@@ -157,9 +161,8 @@ def forecasts(first: int, count: int, **settings: Any) -> None:
 @run_options
 def far(first: int, count: int, outliers: bool, emulator: str, **settings: Any) -> None:
     """One run on each of COUNT problems whose mode is 4 to 10 prior sds out, from the seed FIRST."""
-    runs = [(partial(with_outliers if outliers else far_out, seed), seed) for seed in range(first, first + count)]
-    trials = run_trials(runs, options={"emulator": emulator}, **settings)
-    print_summary({kind: [one for one in trials if one.name == kind] for kind in FAR_KINDS} | {"all": trials})
+    make = with_outliers if outliers else far_out
+    print_summary(trials_by_kind(make, FAR_KINDS, first, count, options={"emulator": emulator}, **settings))
 
 
 @main.command("hidden")
@@ -168,8 +171,7 @@ def far(first: int, count: int, outliers: bool, emulator: str, **settings: Any) 
 @run_options
 def hidden_sources(first: int, count: int, **settings: Any) -> None:
     """One run on each of COUNT problems in which most of the prior predicts nothing, from the seed FIRST."""
-    trials = run_trials([(partial(hidden, seed), seed) for seed in range(first, first + count)], **settings)
-    print_summary({kind: [one for one in trials if one.name == kind] for kind in HIDDEN_KINDS} | {"all": trials})
+    print_summary(trials_by_kind(hidden, HIDDEN_KINDS, first, count, **settings))
 
 
 @main.command("built-ins")
