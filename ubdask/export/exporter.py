@@ -38,8 +38,8 @@ def export_run(store: str, output: str | os.PathLike[str], part: str | None = No
     if is_ensemble or write is write_par:
         part = "draws"
     run = StoredRun(store)
-    if run._place.is_local and Path(os.path.realpath(path)).is_relative_to(os.path.realpath(run.store)):
-        raise InputError(f"{path} is inside the store; choose a place outside it")
+    if run._place.is_local:
+        refuse_inside(path, run.store)
     reader = run._read()
     reader.verify()
     contents = Contents(reader, run._status(reader))
@@ -60,6 +60,11 @@ def export_run(store: str, output: str | os.PathLike[str], part: str | None = No
         verdict = judge(contents.result._shown())
         notes.append(f"{sentence(verdict.headline)} {sentence(verdict.reason or '')}")
     return notes
+
+
+def refuse_inside(path: Path, store: str) -> None:
+    if Path(os.path.realpath(path)).is_relative_to(os.path.realpath(store)):
+        raise InputError(f"{path} is inside the store; choose a place outside it")
 
 
 def _export_ensemble(contents: Contents, path: Path, force: bool) -> list[str]:

@@ -12,7 +12,7 @@ import xarray
 
 from ubdask.arrays import Floats, Json, plain
 from ubdask.errors import InputError
-from ubdask.export.exporter import whole_or_nothing
+from ubdask.export.exporter import refuse_inside, whole_or_nothing
 from ubdask.export.formats import as_text
 from ubdask.runs.summary.forecast import NUMBERS, flat
 
@@ -62,8 +62,8 @@ def export_forecast(
         raise InputError(f"the output's name gives its format, so it must end in .csv, .json or .nc, not {path.name!r}")
     if part not in (None, *_PARTS):
         raise InputError(f"a forecast has no {part} to export, but only its result and its draws")
-    if summary["store"] and Path(os.path.realpath(path)).is_relative_to(os.path.realpath(summary["store"])):
-        raise InputError(f"{path} is inside the store; choose a place outside it")
+    if summary["store"]:
+        refuse_inside(path, summary["store"])
     parts = [part] if part else ["result"] if suffix == ".csv" else list(_PARTS)
     with whole_or_nothing(path, force) as draft:
         if suffix == ".nc":

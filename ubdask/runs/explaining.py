@@ -76,8 +76,12 @@ def effective_draws(picture: Json, draws: WeightedDraws) -> float:
     return min(count, picture["particles"] / 2) if picture.get("is_rough") else count
 
 
+def is_only_rough(result: Result, picture: Json) -> bool:
+    return bool(result.rough or (picture.get("is_rough") and "residual_se" in picture["summary"]))
+
+
 def _refusal(result: Result, picture: Json, draws: WeightedDraws | None) -> str | None:
-    is_rough = result.rough or (picture.get("is_rough") and "residual_se" in picture["summary"])
+    is_rough = is_only_rough(result, picture)
     if is_rough or not picture:
         lack = "its draws are only rough" if is_rough else "it has no posterior draws"
         return f"this run cannot be explained, since {lack}. {how_to_go_on(result)}"

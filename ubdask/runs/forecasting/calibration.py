@@ -11,7 +11,7 @@ from ubdask.estimators.draws import WeightedDraws
 from ubdask.estimators.forecasting.population import Moments, Population, population_of
 from ubdask.estimators.joint.problem import original_of
 from ubdask.problem.checked import CheckedProblem
-from ubdask.runs.explaining import effective_draws, how_to_go_on
+from ubdask.runs.explaining import effective_draws, how_to_go_on, is_only_rough
 from ubdask.runs.fingerprint import check_same_problem, describe_problem, problem_of
 from ubdask.runs.handle import StoredRun
 from ubdask.runs.result import Result, stored_draws, weighted_draws
@@ -41,7 +41,7 @@ class Calibration:
             stored = StoredRun((run.store or "") if isinstance(run, Result | StoredRun) else run)
             reader = stored._read()
             result, picture, draws = stored._status(reader), stored_draws(reader), weighted_draws(reader)
-        if result.rough or (picture.get("is_rough") and "residual_se" in picture["summary"]) or draws is None:
+        if is_only_rough(result, picture) or draws is None:
             lack = "has only a rough answer" if result.rough or picture.get("is_rough") else "has kept no draws"
             raise InputError(f"no forecast can be made from this run, since it {lack}. {how_to_go_on(result)}")
         if (effective := effective_draws(picture, draws)) < _FEWEST_DRAWS:
