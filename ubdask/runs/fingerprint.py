@@ -22,6 +22,7 @@ from ubdask.loading.load import load_problem
 from ubdask.problem.checked import CheckedProblem
 from ubdask.problem.density.target import Target
 from ubdask.problem.problem import Problem, checked
+from ubdask.wording import some_of
 
 # Of a number itself, as an iterative solver on another machine may differ; and of the largest that it came with.
 SAME, ROUNDING = 1e-7, 1e-13
@@ -177,5 +178,4 @@ def edited_files(description: Json, problem: CheckedProblem) -> str | None:
     then = description.get("program_files") or {}
     now = program_files(problem) if then else {}
     names = sorted(name for name in then if now.get(name) != then[name])
-    more = f" and {len(names) - _MOST_FILES_NAMED:,} more" if len(names) > _MOST_FILES_NAMED else ""
-    return ", ".join(names[:_MOST_FILES_NAMED]) + more or None
+    return some_of(names, _MOST_FILES_NAMED) or None

@@ -1,12 +1,11 @@
 """Names the quantities that a result cannot vouch for, bounds an event that was never met, and keeps a chance one."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from ubdask.arrays import Floats, Json
 from ubdask.estimators.interface import Plan
 from ubdask.estimators.resolution import VOUCHED_ERROR, distances_from_median, resolutions, usual_values
+from ubdask.wording import some_of
 
 # No event in n draws puts its chance under 3/n with 95% confidence: the rule of three. The error is half of that bound.
 _RULE_OF_THREE = 3.0
@@ -19,10 +18,6 @@ _ROUNDING = 1e-12
 _FEW_DRAWS, _SHARE_IF_HEAVY = 0.005, 0.05
 _MOST_NAMED = 6
 DOUBTFUL = "do not quote "
-
-
-def _listed(names: Sequence[str]) -> str:
-    return ", ".join(names[:_MOST_NAMED]) + (f" and {len(names) - _MOST_NAMED:,} more" * (len(names) > _MOST_NAMED))
 
 
 def _deviations(draws: Floats, mean: Floats, knows_tails: bool) -> Floats:
@@ -73,7 +68,7 @@ def vouch(status: Json, posterior: Json, plan: Plan | None) -> Json:
             vague.append(name)
     if vague:
         warnings.append(
-            f"{DOUBTFUL}{_listed(vague)}: the error is large beside the spread, as for a rare event, "
+            f"{DOUBTFUL}{some_of(vague, _MOST_NAMED)}: the error is large beside the spread, as for a rare event, "
             "a heavy tail, a jump or a large mesh error, and may itself be too small. Allow more solves, with a "
             "smaller tolerance or none"
         )

@@ -14,7 +14,7 @@ from ubdask.estimators.explaining.jackknife import Estimate
 from ubdask.estimators.explaining.sample import Accuracy, Sample, members_of, of_correlation
 from ubdask.estimators.explaining.sources import by_group, made_of
 from ubdask.estimators.explaining.worth import Candidates, assumed_noise
-from ubdask.wording import plural
+from ubdask.wording import plural, some_of
 
 # A share lies between 0 and 1, so with a larger error it says nothing. Then the smallest miss that is worth a warning.
 _MOST_ERROR, _NOTABLE = 0.3, 0.05
@@ -231,4 +231,4 @@ def _by_chance(largest: float, what: str, among: str) -> list[str]:
 
 
 def _some(names: list[str]) -> str:
-    return ", ".join(names[:3]) + (f" and {len(names) - 3:,} more" if len(names) > 3 else "")
+    return some_of(names, 3)

@@ -20,7 +20,7 @@ from ubdask.problem.parameters import Parameter
 from ubdask.runs.forecasting.calibration import Calibration
 from ubdask.runs.forecasting.loop import Draws
 from ubdask.runs.forecasting.scenario import Scenario
-from ubdask.wording import plural
+from ubdask.wording import plural, some_of
 
 _MOST_NAMED = 3
 # Of the posterior, the share that may fail. In its sds, the gaps between its draws and its means that are worth a
@@ -71,8 +71,7 @@ class Measured:
 
 
 def _named(names: Sequence[str], flags: Flags) -> str:
-    more = f" and {flags.sum() - _MOST_NAMED:,} more" if flags.sum() > _MOST_NAMED else ""
-    return "; ".join(names[at] for at in np.flatnonzero(flags)[:_MOST_NAMED]) + more
+    return some_of([names[at] for at in np.flatnonzero(flags).tolist()], _MOST_NAMED, "; ")
 
 
 def _about_run(run: Calibration, gap: float) -> Iterator[str]:

@@ -15,8 +15,7 @@ from ubdask.errors import InputError
 from ubdask.solvers.pest.control import CaseParameter
 from ubdask.solvers.pest.leeway import Leeway
 from ubdask.solvers.pest.matrices import BINARY, read_binary, read_csv
-from ubdask.solvers.pest.records import some_of
-from ubdask.wording import plural, suggestion
+from ubdask.wording import plural, some_of, suggestion
 
 # As PESTPP-IES names them: case.3.par.csv and case.3.obs.csv.
 _OF_A_RUN = re.compile(r"(?P<case>.+?)(?P<iteration>\.\d+)?\.(?P<kind>par|obs)\.(csv|jcb|bin)", re.IGNORECASE)

@@ -22,9 +22,9 @@ from ubdask.solvers.pest.control import Case
 from ubdask.solvers.pest.ensembles import EarlierSolves, files_of_a_run, solves_in
 from ubdask.solvers.pest.instructions import Instructions
 from ubdask.solvers.pest.leeway import Leeway
-from ubdask.solvers.pest.records import Line, Record, named_file, some_of
+from ubdask.solvers.pest.records import Line, Record, named_file
 from ubdask.solvers.pest.templates import PestTemplate, written
-from ubdask.wording import suggestion
+from ubdask.wording import some_of, suggestion
 
 # Jacobians and stored runs, which are large, and which only PEST reads.
 _PESTS_OWN = (".jco", ".jcb", ".rns", ".rnj", ".rnu")

@@ -21,8 +21,8 @@ from ubdask.problem.priors.ensemble import FEWEST_MEMBERS, fitted
 from ubdask.solvers.pest.control import Case
 from ubdask.solvers.pest.covariance import read_covariance
 from ubdask.solvers.pest.ensembles import departures, read_parameters
-from ubdask.solvers.pest.records import first_found, some_of
-from ubdask.wording import plural, suggestion
+from ubdask.solvers.pest.records import first_found
+from ubdask.wording import plural, some_of, suggestion
 
 # PEST's convention: the bounds are a 95% interval.
 _SDS_BETWEEN_BOUNDS = 4.0

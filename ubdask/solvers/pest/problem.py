@@ -19,9 +19,9 @@ from ubdask.solvers.pest.control import Case, Observation, read_case
 from ubdask.solvers.pest.instructions import DIALECTS
 from ubdask.solvers.pest.model import CaseModel, PestModel
 from ubdask.solvers.pest.prior import prior_of
-from ubdask.solvers.pest.records import first_found, names_in, some_of
+from ubdask.solvers.pest.records import first_found, names_in
 from ubdask.solvers.pest.weights import WeightedNoise
-from ubdask.wording import suggestion
+from ubdask.wording import some_of, suggestion
 
 # Each quantity widens every sample. Cases that pyEMU sets up often have thousands of observations of weight 0.
 _MOST_QUANTITIES = 100

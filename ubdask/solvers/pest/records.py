@@ -58,10 +58,6 @@ def lines_of(path: Path) -> list[Line]:
     return [line for line in lines if line.text]
 
 
-def some_of(names: Sequence[str], most: int = 8) -> str:
-    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
-
-
 def named_file(folder: Path, name: str) -> Path:
     """A case from Windows has backslashes in its paths, and any letter case."""
     return Path(os.path.normpath(in_any_case(folder, name.replace("\\", "/"))))
