@@ -89,10 +89,17 @@ def coverage(trials: Sequence[Trial], output: str) -> float:
     return float(np.mean(shares)) if shares else np.nan
 
 
+def error_over_miss(trials: Sequence[Trial]) -> float:
+    """The median over the reliable runs and their outputs. It is 1.5 if error bars are exactly right."""
+    misses = [np.median(np.abs(z)) for one in trials if one.reliable for z in one.z.values() if len(z)]
+    return float(1 / np.median(misses)) if misses else np.nan
+
+
 def print_summary(groups: dict[str, Sequence[Trial]], limit: float = WRONG) -> None:
     """Coverage, the largest z and the count beyond `limit` are of the reliable runs. Solves and seconds are medians."""
     outputs = [name for name in OUTPUTS if any(name in one.z for trials in groups.values() for one in trials)]
-    heads = ["", "runs", "failed", "reliable", *(f"covers {name}" for name in outputs), "largest z"]
+    heads = ["", "runs", "failed", "reliable", *(f"covers {name}" for name in outputs)]
+    heads += ["error over miss", "largest z"]
     rows = [[*heads, f"beyond {limit:g}", "wrong", "wrong and flagged", "solves", "CPU s"]]
     for name, trials in groups.items():
         trusted = [one.worst for one in trials if one.reliable]
@@ -100,6 +107,7 @@ def print_summary(groups: dict[str, Sequence[Trial]], limit: float = WRONG) -> N
         solves = [one.result.solves or 0 for one in trials if one.result is not None]
         cells = [name, len(trials), len(trials) - len(solves), f"{len(trusted)} ({len(trusted) / len(trials):.0%})"]
         cells += [f"{coverage(trials, output):.1%}".replace("nan%", "") for output in outputs]
+        cells += [f"{error_over_miss(trials):.1f}" if trusted else ""]
         cells += [f"{max(trusted):.1f}" if trusted else "", wrong[True], wrong.total()]
         cells += [f"{wrong[False]} ({wrong[False] / wrong.total():.0%})" if wrong else ""]
         cells += [f"{np.median(solves or 0):,.0f}", f"{np.median([one.seconds for one in trials]):.1f}"]

@@ -13,12 +13,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import qmc
 
-from ubdask.arrays import Floats, Integers
+from ubdask.arrays import Flags, Floats, Integers
 from ubdask.estimators.joint.problem import original_of
 from ubdask.estimators.modes.gross_misfit import GrossMisfit
 from ubdask.estimators.modes.local import Local
 from ubdask.estimators.modes.log_posterior import LogPosterior
 from ubdask.estimators.modes.multistart import climb
+from ubdask.problem.density.target import Target
 
 # In prior sds. The usual search covers what lies within the first. Beyond the second the prior has 1e-33 of its mass,
 # and solvers overflow or hang, so only climbs go further.
@@ -75,19 +76,33 @@ def _moved(base: Floats, axes: Integers, values: Floats) -> Floats:
     return points
 
 
+def _prior_goes_on(target: Target) -> Flags:
+    """For each unknown, downwards and upwards."""
+    z = np.tile([0.0, -_NEAREST, _NEAREST, -FARTHEST_PROBE, FARTHEST_PROBE], (target.problem.unknowns, 1))
+    u = target.unknowns(z)
+    with np.errstate(all="ignore"):  # a positive unknown goes on towards 0, in its logarithm
+        goes_on = [np.abs(v[:, 3:] - v[:, 1:3]) > _ENDED * np.abs(v[:, 1:3] - v[:, :1]) for v in (u, np.log(u))]
+    return np.asarray(goes_on[0] | (goes_on[1] & (u[:, 1:2] > u[:, :1] * 0.01)))
+
+
+def _tests_of_linearity(z: Floats, axes: Integers) -> Floats:
+    return _moved(z, np.repeat(axes, len(_LINEAR_AT)), np.tile(_LINEAR_AT, len(axes)))
+
+
+def opening_points(target: Target, z: Floats, step: float) -> Floats:
+    """What a search from `z` looks at first, whatever the solver returns. So they can be solved side by side."""
+    axes = np.flatnonzero(_prior_goes_on(target)[: original_of(target.problem).unknowns].any(axis=1))
+    return np.vstack([z, z + step * np.eye(len(z)), _tests_of_linearity(z, axes)])
+
+
 def _open_sides(log_posterior: LogPosterior, base: Local) -> list[tuple[int, float]]:
     """Each unknown and sign along which the prior goes on and the model is not linear."""
     target, z = log_posterior.target, base.z[0]
     stiffness = (base.stiffness[0] @ base.axes[0] ** 2)[: original_of(target.problem).unknowns]
-    axes = np.sort(np.argsort(-stiffness, kind="stable")[:_MOST_AXES])
-    u = target.unknowns(np.tile([0.0, -_NEAREST, _NEAREST, -FARTHEST_PROBE, FARTHEST_PROBE], (len(z), 1)))
-    with np.errstate(all="ignore"):  # a positive unknown goes on towards 0, in its logarithm
-        goes_on = [np.abs(v[:, 3:] - v[:, 1:3]) > _ENDED * np.abs(v[:, 1:3] - v[:, :1]) for v in (u, np.log(u))]
-    is_open = goes_on[0] | (goes_on[1] & (u[:, 1:2] > u[:, :1] * 0.01))
+    axes, is_open = np.sort(np.argsort(-stiffness, kind="stable")[:_MOST_AXES]), _prior_goes_on(target)
     if not len(axes := axes[is_open[axes].any(axis=1)]):
         return []
-    each = np.repeat(axes, len(_LINEAR_AT))
-    points = _moved(z, each, np.tile(_LINEAR_AT, len(axes)))
+    each, points = np.repeat(axes, len(_LINEAR_AT)), _tests_of_linearity(z, axes)
     changes = log_posterior.look(points)[1] - base.predicted
     here, nudged, there = (
         target.unknowns(rows.T)[each, np.arange(len(each))]

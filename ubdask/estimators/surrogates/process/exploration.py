@@ -30,12 +30,19 @@ def has_stalled(figures: tuple[float, ...], patience: int) -> bool:
 
 @dataclass(frozen=True)
 class FarSearch:
-    """A search far out in the prior, from the point `start`, with so many `probes`. It has `asked` for these rows."""
+    """A search far out in the prior, from the point `start`, with so many `probes`. It has `asked` for these rows.
+
+    It keeps to the `theta` that it began at, and to that guess at the way `to_limit`, so that it can be replayed.
+    Until it `is_awaited`, its solves only join the learner's own rounds.
+    """
 
     start: Floats
     probes: int
     asked: Floats
     is_done: bool = False
+    is_awaited: bool = True
+    theta: Floats | None = None
+    to_limit: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -118,4 +125,5 @@ class Exploration(Learning):
         )
 
     def without_first_level(self) -> "Exploration":
-        return replace(self, first=self.first + 1, errors=(), misfits=(), filling=0)
+        far = self.far if self.far and self.far.is_done else None
+        return replace(self, first=self.first + 1, errors=(), misfits=(), filling=0, far=far)

@@ -1,6 +1,7 @@
 """The search of `modes/far_out.py` as a learner's rounds. Each replays it on the solves so far, until one is lacking.
 
 A process says nothing of the model far from its solves, so it has no part in that search. It only follows its end.
+The search begins beside the learner's own rounds, and has rounds to itself only once the learner is waiting for it.
 """
 
 from dataclasses import replace
@@ -11,7 +12,7 @@ from ubdask.arrays import Floats
 from ubdask.estimators.archive import Archive, Solves, inputs_at, inputs_of
 from ubdask.estimators.interface import Planned
 from ubdask.estimators.joint.problem import with_theta_appended
-from ubdask.estimators.modes.far_out import FarModes, search_far_out
+from ubdask.estimators.modes.far_out import FarModes, opening_points, search_far_out
 from ubdask.estimators.modes.gross_misfit import gross_misfit
 from ubdask.estimators.modes.log_posterior import LogPosterior
 from ubdask.estimators.solves import solving_by
@@ -27,6 +28,8 @@ _STEP = 0.02
 # Of the solves that the run would take anyway, and the most in all.
 _PROBING_SHARE, _MOST_PROBES = 0.2, 200
 _MOST_LEADS = 3
+# A smaller round could not go on without a straggler, so draws of the posterior fill it.
+_FEWEST_IN_ROUND = 4
 # A new mode's first solves lie so many times as widely as its posterior.
 _WIDENING = 2.0
 
@@ -53,22 +56,34 @@ def is_due(state: Exploration, found: Found) -> bool:
     )
 
 
-def begun(now: Round, state: Exploration, found: Found) -> Exploration:
-    z = found.population.z
+def begun(now: Round, state: Exploration, found: Found, is_awaited: bool) -> Exploration:
+    """With a search under way, which is the one so far if there is any."""
+    if state.far:
+        return replace(state, far=replace(state.far, is_awaited=is_awaited))
+    z, emulator = found.population.z, found.trained.surrogate
     usual = now.solved.size + (FEWEST_SAMPLES if now.goal.tolerance or not now.goal.solves else now.goal.solves)
-    probes = int(min(_PROBING_SHARE * usual, _MOST_PROBES))
-    asked = np.zeros((0, now.solved.inputs.shape[1]))
-    return replace(state, far=FarSearch(z[:, np.argmax(found.log_density(z))], probes, asked))
+    probes, start = int(min(_PROBING_SHARE * usual, _MOST_PROBES)), z[:, np.argmax(found.log_density(z))]
+    at_start = inputs_at(found.model, start[:, None])
+    to_limit = emulator.predict(at_start) - emulator.predict(at_start, emulator.first)
+    return replace(
+        state, far=FarSearch(start, probes, at_start[:0], False, is_awaited, found.population.theta, to_limit)
+    )
 
 
-def _replayed(now: Round, state: Exploration) -> FarModes | None:
+def _replayed(now: Round, state: Exploration) -> Solves | FarModes | None:
+    """The solves that the search lacks, or else its end."""
     assert state.far and state.emulator
-    far, emulator, target = state.far, state.emulator, now.target.at_theta(state.population.theta)
+    far, emulator = state.far, state.emulator
+    target = now.target.at_theta(state.population.theta if far.theta is None else far.theta)
     archive, at_start = Archive(target.problem, now.solved), inputs_at(target, far.start[:, None])
     # One that was asked for and has not come is overdue, and counts as failed.
     width = now.solved.outputs.shape[1]
     archive.add(Solves.wanted(emulator.first, far.asked)._replace(outputs=np.full((len(far.asked), width), np.nan)))
-    to_limit = emulator.predict(at_start) - emulator.predict(at_start, emulator.first)
+    opening = Solves.wanted(emulator.first, inputs_at(target, opening_points(target, far.start, _STEP).T))
+    if (lacking := archive.lacking(opening)).size:
+        return lacking
+    guess = emulator.predict(at_start, emulator.first)
+    to_limit = emulator.predict(at_start) - guess if far.to_limit is None else far.to_limit
 
     def solve(u: Floats, level: int, theta: Theta) -> Floats:
         wanted = Solves.wanted(emulator.first, inputs_of(target.problem, u, theta))
@@ -77,9 +92,33 @@ def _replayed(now: Round, state: Exploration) -> FarModes | None:
         return with_theta_appended(target.problem, u, archive.answers(wanted).outputs + to_limit)
 
     log_posterior = LogPosterior(solving_by(emulated(target, emulator), solve), 0, _STEP)
-    start = log_posterior.model_at(far.start[None])
-    misfit = gross_misfit(target, far.start, start.predicted[0], state.theta if now.goal.fits else None)
-    return search_far_out(log_posterior, start, misfit, far.probes, _MOST_LEADS) if misfit else None
+    try:
+        # If the start itself has failed, one of its neighbours serves.
+        near = opening_points(target, far.start, _STEP)[: len(far.start) + 1]
+        start = log_posterior.model_at(near[[np.argmax(log_posterior.look(near)[0] > -np.inf)]])
+        misfit = gross_misfit(target, start.z[0], start.predicted[0], state.theta if now.goal.fits else None)
+        return search_far_out(log_posterior, start, misfit, far.probes, _MOST_LEADS) if misfit else None
+    except _Lacking as error:
+        return error.wanted
+
+
+def _noted(state: Exploration, wanted: Solves) -> Exploration:
+    assert state.far
+    far = replace(state.far, asked=np.vstack([state.far.asked, wanted.inputs]))
+    return replace(state, far=far, filling=state.filling + wanted.size)
+
+
+def joined(now: Round, asking: Planned) -> Planned:
+    """The learner's own batch, and with it the search's next if the budget has room."""
+    state = asking.state
+    assert isinstance(state, Exploration)
+    if not state.far or state.far.is_done or state.wanted is None:
+        return asking
+    lacking = _replayed(now, state)
+    if not isinstance(lacking, Solves) or state.wanted.size + lacking.size > progress.solves_left(now):
+        return asking
+    then, both = state.solves_left - state.wanted.size, Solves.join([state.wanted, lacking])
+    return replace(_noted(state, lacking), steps=state.steps - 1).asking(both, now.goal, then)
 
 
 def _draws(now: Round, far: FarModes, count: int, widening: float = 1.0) -> Floats:
@@ -90,23 +129,26 @@ def _draws(now: Round, far: FarModes, count: int, widening: float = 1.0) -> Floa
 
 
 def go_on(now: Round, state: Exploration) -> Planned | Exploration:
-    """The search's next batch, or the state from which the learner goes on. Its rounds are not among the `steps`."""
+    """The search's own round if it is awaited, which is not among the `steps`; or the state to go on from."""
     assert state.far and state.emulator
-    if now.goal.solves == 0:
-        return Planned(None, state, stopped=True)
     search, to_come = state.far, progress.BATCHES_TO_COME * now.batch + FEWEST_SAMPLES
-    try:
-        far = _replayed(now, state)
-    except _Lacking as lacking:
+    if isinstance(far := _replayed(now, state), Solves):
+        if not search.is_awaited:
+            return state
+        if now.goal.solves == 0:
+            return Planned(None, state, stopped=True)
         # A budget that ends within the search leaves a run that can be resumed, and not a wrong answer.
-        wanted = lacking.wanted.select(slice(None if now.goal.solves is None else int(now.goal.solves)))
-        search = replace(search, asked=np.vstack([search.asked, wanted.inputs]))
-        asking = replace(state, far=search, filling=state.filling + wanted.size, steps=state.steps - 1)
-        return asking.asking(wanted, now.goal, to_come)
+        wanted = far.select(slice(None if now.goal.solves is None else int(now.goal.solves)))
+        z = now.random.permutation(state.population.z, axis=1)[:, : max(_FEWEST_IN_ROUND - far.size, 0)]
+        near = Solves.wanted(state.first, inputs_at(now.target.at_theta(state.population.theta), z))
+        return replace(_noted(state, wanted), steps=state.steps - 1).asking(
+            Solves.join([wanted, near]), now.goal, to_come
+        )
     state = replace(state, far=replace(search, asked=search.asked[:0], is_done=True))
     if far is None or not len(far.higher):
         return state
-    population, modes = state.population, np.column_stack([far.ends.z.T, search.start])
+    population = state.population
+    modes = np.column_stack([far.ends.z.T, search.start, population.z[:, -1]])
     state = replace(state, modes=modes, reach=float(np.abs(modes).max()), errors=(), misfits=(), competing_gaps=())
     if far.higher[0] > 0:
         z = _draws(now, far._replace(ends=far.ends[:1], higher=far.higher[:1]), population.z.shape[1])

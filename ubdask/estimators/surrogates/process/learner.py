@@ -89,15 +89,15 @@ class ProcessLearner(Learner):
         is_owed = far_rounds.is_owed(now, state, found)
         if not is_owed and (asking := smoothing.asking(now, state, found)):
             return asking
-        if is_due and is_owed:
-            if isinstance(after := far_rounds.go_on(now, far_rounds.begun(now, state, found)), Planned):
+        if not is_owed and state.far and not state.far.is_done:  # the misfit has gone
+            state = replace(state, far=None)
+        if is_owed and (is_due or found.is_settled):
+            if isinstance(after := far_rounds.go_on(now, far_rounds.begun(now, state, found, is_due)), Planned):
                 return after
             state = after
         match move:
-            case Move.TRAIN:
-                return _asking_near(now, state, found, top, trains=True)
-            case Move.CHECK:
-                return _asking_near(now, state, found, top, trains=False)
+            case Move.TRAIN | Move.CHECK:
+                return far_rounds.joined(now, _asking_near(now, state, found, top, trains=move is Move.TRAIN))
             case Move.SKIP_LEVEL:
                 return _asking_afresh(now, state.without_first_level())
             case Move.ABANDON:
