@@ -61,6 +61,7 @@ class Goal:
     that `fits` first looks for the best θ, and makes its plan there.
     A learner's rounds fill so many `slots` with solves where the budget allows, and 1 leaves them as narrow as may be.
     A pilot whose solver `is_emulated` does not look far out in the prior, where a surrogate says nothing.
+    It follows ridges further, since that takes no solve.
     """
 
     tolerance: float | None = None

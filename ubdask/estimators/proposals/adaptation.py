@@ -207,7 +207,7 @@ def shape(target: Target, found: Findings, goal: Goal, streams: Streams) -> Find
     missed = out_of_reach(proposal, found.modes, draws.log_evidence)
     ahead = missed[:0]
     if size > 1:
-        ahead = continue_ridges(log_posterior, proposal, found.modes, draws.log_evidence, streams.fork("feelers"))
+        ahead = continue_ridges(log_posterior, proposal, found.modes, draws.log_evidence, streams.fork("feelers"), goal)
     ahead = out_of_reach(proposal, ahead, draws.log_evidence)
     diagnostics = draws.diagnostics(proposal, missed.plus(ahead))
     found = replace(found, diagnostics=diagnostics, cloud=cloud_of(draws.z, draws.masses, size, streams))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ubdask.arrays import Floats
+from ubdask.estimators.interface import Goal
 from ubdask.estimators.modes.log_posterior import LogPosterior
 from ubdask.estimators.modes.multistart import LOG_NEGLIGIBLE, Modes
 from ubdask.estimators.modes.occam import occam_slope_at
@@ -16,9 +17,11 @@ from ubdask.estimators.smc.shapes import Shapes, curve_terms
 from ubdask.estimators.smc.weight_diagnostics import HEAVY_WEIGHT, WeightDiagnostics
 from ubdask.estimators.streams import Streams
 
-# Continuation looks so many sds beyond a component, where its draws give out. It goes on from a round's births, and
-# from as many older components, so that its solves do not grow with the proposal.
-_RIDGE_STEP, _NEWEST_CONTINUED = 3.0, 24
+# Continuation looks so many sds beyond a component, where its draws give out. A run on a surrogate has so many draws
+# that its error bar is below the mass further on, so it looks there too.
+_RIDGE_STEPS, _RIDGE_STEPS_IF_EMULATED = (3.0,), (3.0, 4.5, 6.0)
+# It goes on from a round's births, and from as many older components, so that its solves do not grow with the proposal.
+_NEWEST_CONTINUED = 24
 # So many times the proposal's tail weight. With many axes, much more would leave no draw in the bulk.
 _TAILS_IF_FEW, _TAILS_IF_MANY = 1.6, 1.1
 # The corrector's steps, which go on while each gains this much log density, and their damping at a length of 1.
@@ -97,7 +100,7 @@ def _ridge_directions(shapes: Shapes, streams: Streams) -> Floats:
 
 
 def continue_ridges(
-    log_posterior: LogPosterior, proposal: Mixture, best: Modes, log_evidence: float, streams: Streams
+    log_posterior: LogPosterior, proposal: Mixture, best: Modes, log_evidence: float, streams: Streams, goal: Goal
 ) -> Modes:
     """Points on the floor of the valley beyond each component's ends, with the mass of a like component there.
 
@@ -107,7 +110,8 @@ def continue_ridges(
     size, older = proposal.informed, max(len(proposal.shapes) - _NEWEST_CONTINUED, 0)
     shuffled = np.argsort(streams.fork("which").bits(1, older).ravel())
     shapes = proposal.shapes[np.append(shuffled[:_NEWEST_CONTINUED], np.arange(older, len(proposal.shapes)))]
-    directions = _RIDGE_STEP * _ridge_directions(shapes, streams)
+    units, steps = _ridge_directions(shapes, streams), _RIDGE_STEPS_IF_EMULATED if goal.is_emulated else _RIDGE_STEPS
+    directions = np.concatenate([step * units for step in steps], axis=2)
     y = shapes.place(np.concatenate([directions, -directions, 0 * directions[:, :, :1]], axis=2))
     lengths = np.linalg.norm(y[:, :, :-1] - y[:, :, -1:], axis=1).ravel()
     z = y[:, :, :-1].transpose(0, 2, 1).reshape(-1, size) @ proposal.rotation.do(np.eye(proposal.size, size)).T

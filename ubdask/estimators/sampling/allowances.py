@@ -212,5 +212,6 @@ class HiddenJump(Allowance):
     mass: float
 
     def error(self, run: Exposure) -> Floats:
+        """The rough mass counts twice over, since it lies out in a tail."""
         picks = run.samples * run.picks
-        return run.scales * np.hypot(self.mass / (1 + picks * self.mass), 1 / (OUTSKIRTS_FAVOUR * picks))
+        return run.scales * np.hypot(2 * self.mass / (1 + picks * self.mass), 1 / (OUTSKIRTS_FAVOUR * picks))
