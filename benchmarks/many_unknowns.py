@@ -6,9 +6,8 @@
     python -m benchmarks.many_unknowns coverage [--first SEED] [--count 100] [--solves 1000]
     python -m benchmarks.many_unknowns size [--first SEED] [--count 5]
 
-Each seed is a new truth with new data, but for the valleys.
- A miss is a root mean square, in exact posterior sds. The tables go to standard
-output, and a line for each run to standard error.
+Each seed is a new truth with new data, but for the valleys. A miss is a root mean square, in exact posterior sds.
+The tables go to standard output, and a line for each run to standard error.
 """
 
 import resource
@@ -28,6 +27,7 @@ import ubdask
 from benchmarks.peers.with_smoother import smooth
 from benchmarks.problems import freyberg as freyberg_cases
 from benchmarks.problems.many_unknowns import KINDS, Case, Exact, far_from_linear, linear, two_modes
+from benchmarks.problems.many_unknowns.upland import Upland
 from benchmarks.problems.many_unknowns.valley import Valley
 from ubdask.arrays import Floats
 
@@ -230,9 +230,9 @@ def valleys(first: int, count: int) -> None:
 @click.option("--unknowns", default=MOST_EXACT)
 @click.option("--solves", default=1000)
 def peers(first: int, count: int, unknowns: int, solves: int) -> None:
-    """Three more kinds of model."""
+    """Four more kinds of model."""
     rows = []
-    for kind, make in KINDS.items():
+    for kind, make in (KINDS | {"upland": Upland}).items():
         rows += compared(kind, solves, [(make(unknowns, seed), seed) for seed in range(first, first + count)])
     print_markdown(["", "solves", "", "rounds", *MISSES], rows)
 

@@ -8,6 +8,7 @@ import ubdask
 from benchmarks import many_unknowns as benchmark
 from benchmarks.problems.many_unknowns import far_from_linear, linear, two_modes
 from benchmarks.problems.many_unknowns.few_forms import FewForms
+from benchmarks.problems.many_unknowns.upland import Upland
 from benchmarks.problems.many_unknowns.valley import ANSWERS, Valley
 from ubdask.store.reader import StoreReader
 
@@ -160,6 +161,19 @@ def test_a_quantity_of_many_unknowns_whose_slope_is_not_learnt_has_that_in_its_e
         assert "combines many unknowns" in result.warnings[0]
     else:
         assert miss < 3 * result.quantities_se["sum"] and result.quantities_se["first"] < result.quantities_se["sum"]
+
+
+@pytest.mark.system
+@pytest.mark.parametrize("seed", [100, 101, 102])
+def test_a_forecast_at_a_closely_measured_well_is_no_cause_for_doubt(seed):
+    case = Upland(67, seed)
+    problem = case.problem_with(lambda u: np.column_stack([(outputs := case.forward(u))[:, :-1], outputs[:, 0]]))
+    result, right = ubdask.estimate(problem, solves=400, seed=seed), case.exact()
+    assert result.approximate and abs(result.quantities["near_head"] - case.data[0]) < 3 * case.noise
+    found, errors = (np.array([*each.values()][:2]) for each in (result.quantities, result.quantities_se))
+    uncalibrated = case.forward(np.zeros((1, case.size)))[0, -3:-1]
+    z, control = (np.abs((each - right.forecast_mean[:2]) / errors).max() for each in (found, uncalibrated))
+    assert z < benchmark.WRONG < control
 
 
 def test_failed_solves_are_named():

@@ -38,10 +38,15 @@ def _tempered(log_weights: Floats) -> tuple[Floats, float]:
 
 
 def _guessed(record: Record, fit: Fit, entries: Integers) -> Floats:
-    """The outputs at these draws as the linearisation gives them, without a sight of their own solves."""
+    """The outputs at these draws as the linearisation gives them, without a sight of their own solves.
+
+    Each has the residual that the data call for there. So a forecast beside a measured well stays near that datum.
+    """
     linear, link = fit.linear, fit.linear.space.link
     values = link(record.outputs(entries)) - linear.regression.left_out[np.searchsorted(fit.entries, entries)]
-    return link.undo(values + linear.residuals_after(linear.laplace.pull))
+    pull = linear.laplace.pull
+    gaps = linear.space.components(values - linear.offset) - linear.explained @ pull
+    return link.undo(values + linear.residuals_after(pull - gaps @ linear.precision.T))
 
 
 def _beyond_chance(gaps: Floats, noise: Floats, unknowns: int) -> Floats:

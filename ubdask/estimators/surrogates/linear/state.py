@@ -19,16 +19,13 @@ from ubdask.estimators.surrogates.provisional import Provisional, interval_field
 from ubdask.problem.density.target import Target
 from ubdask.problem.parameters import Theta
 from ubdask.problem.phi import phi_by_group
+from ubdask.wording import some_of
 
 # In posterior sds. With a larger error in a quantity, or in a usual unknown, an interval says little.
 _MOST_ERROR = 0.75
 NOT_UNBIASED = (
     "this answer is approximate, not unbiased: it comes from a linearisation of the model. Its errors include an "
     "estimate of what that costs"
-)
-TOO_UNSURE = (
-    "the answer's errors are nearly its sds: the solves are too few, or the model is too far from linear. A quantity "
-    "that combines many unknowns does better as one of the model's outputs"
 )
 
 
@@ -59,9 +56,7 @@ class Linearising(Learning):
         fit = fit_to(target, record, Coordinates.of(target), self.first)
         assert fit and self.doubts is not None
         found = answer(record, fit, np.random.default_rng([seed, self.rounds]))
-        size = target.problem.unknowns
-        worst = np.nanmax([np.median(found.errors_in_sds[:size]), *found.errors_in_sds[size:]])
-        doubts = [*self.doubts, *([TOO_UNSURE] if worst > _MOST_ERROR and not self.doubts else [])]
+        doubts = [*(self.doubts or _too_unsure(target, found, len(fit.entries)))]
         fields = {"theta": self.best.tolist(), "solves_left": int(self.solves_left) or None, "warnings": doubts}
         if not doubts:
             fields |= interval_fields(target, found.sds, found.intervals, found.interval_errors)
@@ -109,6 +104,22 @@ class _Drawn:
 
     def __call__(self, u: Floats, level: int, theta: Theta) -> Floats:
         return self._predicted[np.searchsorted(self._edges, u @ self._direction)]
+
+
+def _too_unsure(target: Target, found: Answer, solves: int) -> list[str]:
+    """The doubt, if the error of any quantity or of a usual unknown is nearly its sd."""
+    size, problem = target.problem.unknowns, target.problem
+    errors = {"a usual unknown": np.median(found.errors_in_sds[:size])}
+    errors |= dict(zip(problem.quantities, found.errors_in_sds[size:], strict=True))
+    if not (unsure := [f"{name} ({error:.1f} sd)" for name, error in errors.items() if error > _MOST_ERROR]):
+        return []
+    cause = "The model is too far from linear for that. Narrower priors help, and more solves may"
+    if solves < 2 * size:
+        cause = (
+            f"The solves may be too few for {size:,} unknowns, or the model too far from linear. A quantity that "
+            "combines many unknowns does better as one of the model's outputs, if it is not one already"
+        )
+    return [f"the error is too large for an interval to say much, in {some_of(unsure)}. {cause}"]
 
 
 def _of_fit(target: Target, found: Answer) -> Json:

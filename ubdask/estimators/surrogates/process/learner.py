@@ -91,7 +91,7 @@ class ProcessLearner(Learner):
             return asking
         if not is_owed and state.far and not state.far.is_done:  # the misfit has gone
             state = replace(state, far=None)
-        if is_owed and (is_due or found.is_settled):
+        if is_owed and (is_due or progress.is_usable(found)):
             if isinstance(after := far_rounds.go_on(now, far_rounds.begun(now, state, found, is_due)), Planned):
                 return after
             state = after

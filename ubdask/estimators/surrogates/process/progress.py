@@ -86,18 +86,18 @@ def _is_spent(now: Round, state: Exploration) -> bool:
     return bool(needed + now.batch > MOST_POINTS or state.steps >= _MOST_ROUNDS)
 
 
-def _is_usable(found: Found) -> bool:
+def is_usable(found: Found) -> bool:
     return found.is_settled and found.accuracy.error < USELESS_ERROR
 
 
 def is_stuck(now: Round, state: Exploration, found: Found) -> bool:
     """With an emulator of no use, and either no headway or half of the budget gone."""
-    return not _is_usable(found) and (_stalls(state) or solves_left(now) < now.solved.size)
+    return not is_usable(found) and (_stalls(state) or solves_left(now) < now.solved.size)
 
 
 def solves_to_come(now: Round, state: Exploration, found: Found) -> float:
     """A guess, from which the user is advised. An emulator that has got nowhere needs enough to be given up."""
-    if not _is_usable(found) and (_is_spent(now, state) or _stalls(state)):
+    if not is_usable(found) and (_is_spent(now, state) or _stalls(state)):
         return WITHOUT_SURROGATE
     return FEWEST_SAMPLES + min(found.accuracy.samples, BATCHES_TO_COME * now.batch)
 
@@ -106,7 +106,7 @@ def may_go_on(now: Round, state: Exploration, found: Found) -> bool:
     """Once the emulator is usable, the samples keep their share of a budget."""
     kept = max(1.5 * FEWEST_SAMPLES, (1 - _TRAINING_SHARE) * (solves_left(now) + now.solved.size))
     is_short = now.goal.hurried or solves_left(now) - now.batch < kept
-    return not (_is_spent(now, state) or (_is_usable(found) and is_short))
+    return not (_is_spent(now, state) or (is_usable(found) and is_short))
 
 
 def next_move(now: Round, state: Exploration, found: Found, top: int) -> Move:
@@ -118,7 +118,7 @@ def next_move(now: Round, state: Exploration, found: Found, top: int) -> Move:
     is_spent |= (
         state.steps > 2 * PATIENCE and solves_left(now) < WITHOUT_SURROGATE + 2 * now.batch + now.solved.size / 4
     )
-    if may_give_up(now.goal) and (((is_spent or stalls) and not _is_usable(found)) or (is_spent and is_open)):
+    if may_give_up(now.goal) and (((is_spent or stalls) and not is_usable(found)) or (is_spent and is_open)):
         return Move.ABANDON
     if not found.is_settled:  # however long that takes, since nothing else could use the solves
         return Move.TRAIN
