@@ -25,12 +25,15 @@ class Coordinates:
     """A solver's inputs in units of the prior's spread, as logs where that makes the prior more symmetric.
 
     `signs` is 0 for an input that is taken as it is. Otherwise it is the side of `edges` on which the input lies.
+    Each row of `orders` is an order of the inputs that changes no output. The one nearest the `anchor` is taken.
     """
 
     signs: Floats
     edges: Floats
     centre: Floats
     spread: Floats
+    orders: Floats | None = None
+    anchor: Floats | None = None
 
     @classmethod
     def choices(cls, target: Target) -> list["Coordinates"]:
@@ -60,6 +63,16 @@ class Coordinates:
         return cls(*np.array(columns).T)
 
     def __call__(self, inputs: Floats) -> Floats:
+        return self._scaled(self.folded(inputs))
+
+    def folded(self, inputs: Floats) -> Floats:
+        if self.orders is None or self.anchor is None:
+            return inputs
+        orders, anchor = self.orders.astype(np.int64), self._scaled(self.anchor[None])
+        squares = [((self._scaled(inputs[:, order]) - anchor) ** 2).sum(axis=1) for order in orders]
+        return np.take_along_axis(inputs, orders[np.argmin(squares, axis=0)], axis=1)
+
+    def _scaled(self, inputs: Floats) -> Floats:
         logs = self.signs != 0
         x = np.array(inputs)
         x[:, logs] = np.log(np.maximum(x[:, logs] - self.edges[logs], 1e-300))

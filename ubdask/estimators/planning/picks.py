@@ -137,7 +137,8 @@ def with_picks(
     picked = min((error / accuracy.needed) ** 2 if goal.tolerance else useful if goal.solves else 0, affordable)
     wanted = max(picked / LEAST_SAMPLES, np.ceil(error**2 / _LINEAR_VARIANCE))
     picks = goal.options.get("island_size", max(int(min(wanted, affordable / FEWEST_SAMPLES, _MOST_PICKS)), 1))
-    wished = min((error / WISHED_ERROR) ** 2 / 2, LEAST_SAMPLES, affordable) / picks
+    # One deep sample may take much of the budget.
+    wished = min((error / WISHED_ERROR) ** 2 / 2, LEAST_SAMPLES, affordable / 2) / picks
     fewest = int(max(FEWEST_SAMPLES, 8 * (wished // 8)))
     samples = max(fewest, picked / picks) if goal.tolerance or goal.solves else LEAST_SAMPLES
     least, most = max(_FEWEST_PARTICLES, free.recipe.particles), MOST_NUMBERS // len(model.problem.data)

@@ -13,7 +13,7 @@ from ubdask.estimators.joint.problem import original_of
 from ubdask.estimators.streams import Streams
 from ubdask.estimators.surrogates.accuracy import FEWEST_SAMPLES
 from ubdask.estimators.surrogates.learning import Learner, Learnt, Review, may_give_up
-from ubdask.estimators.surrogates.process import design, far_rounds, leads, progress, smoothing
+from ubdask.estimators.surrogates.process import design, far_rounds, leads, progress, smoothing, symmetry
 from ubdask.estimators.surrogates.process.exploration import Exploration, has_stalled
 from ubdask.estimators.surrogates.process.forecasts import counted_outputs, without_forecasts
 from ubdask.estimators.surrogates.process.population import tempered
@@ -108,7 +108,7 @@ class ProcessLearner(Learner):
                 found = found._replace(trained=forecasting(now, found.trained, found.population))  # it has moved since
                 draws = found.population.z
                 starts = np.hstack([draws[:, :: draws.shape[1] // _STARTING_DRAWS], found.modes]).T
-                alarms = (OTHER_MODES,) if progress.doubts_mode(now, state, found) else ()
+                alarms = (OTHER_MODES,) if progress.doubts_mode(state, found) else ()
                 train_on = partial(_training_on, now, state, found)
                 return Learnt(state, found.trained, found.population.theta, starts, alarms, train_on)
 
@@ -154,7 +154,7 @@ def _asking_near(now: Round, state: Exploration, found: Found, top: int, trains:
     finer = [_TRIAL_POINTS] if is_tempered else design.level_counts(now.target, trained, accuracy, top)
     # Batches grow with the design, so that rounds grow only as the logarithm of the solves.
     count = max(now.batch, (len(trained.coarse.x) - state.filling) // 4) if trains else 0
-    if progress.doubts_mode(now, state, found) and found.is_settled:
+    if progress.seeks_mode(now, state, found) and found.is_settled:
         far, state = competing.z, replace(state, competing_gaps=(*state.competing_gaps, competing.gap))
     else:
         far = competing.z[:, : int(now.batch * (_LATE_SHARE if found.is_settled else _EARLY_SHARE))]
@@ -168,7 +168,9 @@ def _asking_near(now: Round, state: Exploration, found: Found, top: int, trains:
     if found.is_settled:
         spare = max(progress.spare_solves(now) - len(near) - far.shape[1], 0)
         far = np.hstack([far, found.population.widened(_OUTSKIRTS).z[:, :spare]])
-    return _asking(now, state, np.vstack([near, inputs_of(far)]), finer, progress.solves_to_come(now, state, found))
+    mirrored = symmetry.tests_of_exchanges(*now.with_forecasts(), trained) if now.goal.explores else near[:0]
+    inputs = np.vstack([near, inputs_of(far), mirrored])
+    return _asking(now, state, inputs, finer, progress.solves_to_come(now, state, found))
 
 
 def _training_on(now: Round, state: Exploration, found: Found, review: Review) -> Planned | None:

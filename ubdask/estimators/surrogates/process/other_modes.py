@@ -70,7 +70,7 @@ class CompetingModes(NamedTuple):
 
     def is_open(self, earlier_gaps: tuple[float, ...], patience: int) -> bool:
         """Whether a result cannot be trusted yet, given the gap before each round that went to this search."""
-        is_exhausted = has_stalled((*earlier_gaps, self.gap), patience)
+        is_exhausted = self.gap >= 1 and has_stalled((*earlier_gaps, self.gap), patience)
         is_unresolved = self.implausibility < _POSSIBLE and self.shortest < _SHORTEST_RESOLVED
         return (self.is_likely and not is_exhausted) or is_unresolved
 
@@ -164,11 +164,13 @@ def find_competing_modes(
     # Neighbours give the process its slopes there. They come closer as the solves do.
     spacings = np.clip(cdist(x[unknown], everywhere).min(axis=1) / 2, _CLOSEST * 1.5, SAME_MODE) / np.sqrt(size)
     around = z[unknown] + spacings[:, None] * random.standard_normal((size, len(unknown), size))
+    # A jump can leave the emulator unsure of the best solve's own mode, which is no rival.
+    rivals = unknown[np.linalg.norm(x[unknown] - local.x[0], axis=1) > SAME_MODE]
     return CompetingModes(
         z[ends[: batch_size(size) // 2]].T,
         np.vstack([z[unknown], *around])[: batch_size(size)].T,
-        float(implausibility[unknown].min(initial=np.inf)),
+        float(implausibility[rivals].min(initial=np.inf)),
         float(np.exp(-whole.settings[:-2].max())),
-        float((distances + errors)[unknown].min(initial=np.inf) / radius),
+        float((distances + errors)[rivals].min(initial=np.inf) / radius),
         whole.settings,
     )

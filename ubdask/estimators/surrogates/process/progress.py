@@ -70,9 +70,16 @@ def _spends_all(now: Round) -> bool:
     return now.goal.solves is not None and not now.goal.tolerance and now.goal.explores
 
 
-def doubts_mode(now: Round, state: Exploration, found: Found) -> bool:
-    patience = _AMPLE_SEARCH_PATIENCE if _spends_all(now) else _SEARCH_PATIENCE
-    return found.competing.is_open(state.competing_gaps, patience)
+def doubts_mode(state: Exploration, found: Found) -> bool:
+    return found.competing.is_open(state.competing_gaps, _SEARCH_PATIENCE)
+
+
+def seeks_mode(now: Round, state: Exploration, found: Found) -> bool:
+    """With an ample budget the search outlasts the doubt, and starts anew whenever it has come upon a good fit."""
+    gaps = (*state.competing_gaps, found.competing.gap)
+    since = max((at + 1 for at, gap in enumerate(gaps) if gap < 1), default=0)
+    is_worth_it = _spends_all(now) and found.competing.is_open(gaps[since:-1], _AMPLE_SEARCH_PATIENCE)
+    return is_worth_it or doubts_mode(state, found)
 
 
 def spare_solves(now: Round) -> int:
@@ -111,7 +118,7 @@ def may_go_on(now: Round, state: Exploration, found: Found) -> bool:
 
 def next_move(now: Round, state: Exploration, found: Found, top: int) -> Move:
     """`top` is the finest level that is worth a solve."""
-    stalls, is_spent, is_open = _stalls(state), _is_spent(now, state), doubts_mode(now, state, found)
+    stalls, is_spent, is_open = _stalls(state), _is_spent(now, state), doubts_mode(state, found)
     if stalls and _level_is_to_blame(found.accuracy):
         return Move.SKIP_LEVEL
     # A pilot that is still lost after many rounds leaves while the budget lets it.
@@ -125,7 +132,7 @@ def next_move(now: Round, state: Exploration, found: Found, top: int) -> Move:
     if may_go_on(now, state, found):
         if not stalls and _is_worth_training(state, found.accuracy, max(now.batch, width(now))):
             return Move.TRAIN
-        if is_open or top > found.trained.surrogate.top or spare_solves(now) >= now.batch:
+        if seeks_mode(now, state, found) or top > found.trained.surrogate.top or spare_solves(now) >= now.batch:
             return Move.CHECK
     # With too few solves left for an error bar, a resumed run is better served by a pilot that goes on.
     return Move.PLAN if solves_left(now) >= FEWEST_SAMPLES / 2 else Move.STOP

@@ -29,6 +29,7 @@ from ubdask.estimators.surrogates.process.population import (
     advance,
     tempered,
 )
+from ubdask.estimators.surrogates.process.symmetry import orders_that_hold
 from ubdask.estimators.surrogates.process.training import TrainedProcess, batch_size, train
 from ubdask.problem.density.target import Target
 
@@ -58,6 +59,11 @@ class Round(NamedTuple):
 
     def x(self, z: Floats, theta: Floats) -> Floats:
         return self.coordinates(inputs_at(self.target.at_theta(theta), z))
+
+    def with_forecasts(self) -> tuple[Solves, Flags]:
+        """The solves with all their outputs, and which of those are observed."""
+        assert self.goal.solved is not None
+        return self.goal.solved.in_order(), counted_outputs(self.target.problem)
 
     def read_by_solver(self) -> Flags:
         return np.isin(self.target.problem.names, self.target.problem.solver.forward.reads)
@@ -118,6 +124,9 @@ def _train(now: Round, state: Exploration, typical: Target) -> TrainedProcess | 
     is_good = last and state.errors and state.errors[-1] < _WARPED_FROM
     choices = [last.coordinates] if last and is_good else Coordinates.choices(now.target)
     inputs = inputs_at(now.target.at_theta(before.theta), before.z)
+    if last and len(orders := orders_that_hold(*now.with_forecasts(), last)) > 1:
+        anchor = last.coordinates.folded(inputs[[np.argmax(before.log_weight)]])[0]
+        choices = [replace(each, orders=orders, anchor=anchor) for each in choices]
     trials = [train(typical, each, now.solved, state.first, each(inputs), last) for each in choices]
     return min(filter(None, trials), key=lambda each: each.coarse.log_miss, default=None)
 
@@ -143,8 +152,7 @@ def _shift_of_limit(new: Emulator, old: Emulator | None, inputs: Floats) -> floa
 
 def forecasting(now: Round, trained: TrainedProcess, population: TemperedPopulation) -> TrainedProcess:
     """With the forecasts emulated too, near that population."""
-    assert now.goal.solved is not None
-    solved, counted = now.goal.solved.in_order(), counted_outputs(now.target.problem)
+    solved, counted = now.with_forecasts()
     emulator, forecasts = with_forecasts(trained.surrogate, solved, counted, now.x(population.z, population.theta))
     return replace(trained, surrogate=emulator, forecasts=forecasts)
 
