@@ -3,8 +3,8 @@
 import numpy as np
 
 from ubdask.arrays import Floats, Json
+from ubdask.dashboard.fit_charts import MILLISECONDS_A_DAY
 from ubdask.dashboard.marks import BLUE, GREEN, ORANGE, Chart, Mark, Rows, band, plain_label, points, without_empty
-from ubdask.dashboard.posterior_charts import MILLISECONDS_A_DAY
 from ubdask.estimators.draws.outline import histogram
 from ubdask.runs.summary.forecast import flat
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ubdask.arrays import Floats
 
-BLUE, ORANGE, GREEN, GREY = "#1f6fb4", "#d95f02", "#1b8a5a", "#555555"
+BLUE, ORANGE, GREEN, GREY, INK = "#1f6fb4", "#d95f02", "#1b8a5a", "#555555", "#222222"
 COLOURS = (BLUE, ORANGE, GREEN, "#7b52ab", "#c2337c", "#8c6d1f", "#17919e", "#222222")
 # In letters: what fits along the foot of the smallest figure, and what fits up its side or in its title.
 LONG_LABEL, SHORT_LABEL = 32, 22
@@ -19,10 +19,11 @@ LONG_LABEL, SHORT_LABEL = 32, 22
 class Mark:
     """Each of a band's `x` and `y` is a list of polygons, and the `x` of bars are their edges.
 
-    A map has a cell at each `x` and `y`, with a colour for its entry in `values`.
+    A map has a cell at each `x` and `y`, with a colour for its entry in `values`. A range rises from each `y` to
+    its entry in `values`.
     """
 
-    kind: Literal["line", "guide", "dots", "band", "bars", "cloud", "map"]
+    kind: Literal["line", "guide", "dots", "band", "bars", "cloud", "map", "ranges", "dashes"]
     x: list[Any]
     y: list[Any]
     colour: str = BLUE
@@ -32,6 +33,8 @@ class Mark:
 
 @dataclass(frozen=True)
 class Chart:
+    """If there are `x_names`, they stand along the foot at x = 1, 2 and so on."""
+
     title: str
     x_label: str
     y_label: str
@@ -39,6 +42,7 @@ class Chart:
     x_scale: Literal["linear", "log", "whole", "date"] = "linear"
     y_scale: Literal["linear", "log", "whole"] = "linear"
     size: Literal["small", "usual", "tall"] = "usual"
+    x_names: tuple[str, ...] = ()
 
 
 # Rows of charts by name, in the order in which they are shown.
@@ -84,7 +88,7 @@ def _around_difference(name: str, twins: list[str], longest: int) -> str:
 
 def points(kind: Any, x: Floats, y: Floats, colour: str = BLUE, legend: str | None = None) -> Mark:
     known = np.isfinite(y)
-    if kind in ("dots", "cloud") or not known.any():
+    if kind in ("dots", "cloud", "dashes") or not known.any():
         x, y = x[known], y[known]
     return Mark(kind, x.tolist(), y.tolist(), colour, legend)
 
@@ -96,3 +100,9 @@ def band(x: Floats, lower: Floats, upper: Floats, colour: str, legend: str | Non
     xs = [[*x[rows].tolist(), *x[rows[::-1]].tolist()] for rows in stretches]
     ys = [[*lower[rows].tolist(), *upper[rows[::-1]].tolist()] for rows in stretches]
     return Mark("band", xs, ys, colour, legend)
+
+
+def ranges(x: Floats, lower: Floats, upper: Floats, colour: str, legend: str | None = None) -> Mark:
+    """In place of a band, where nothing lies between one `x` and the next."""
+    known = np.isfinite(lower + upper)
+    return Mark("ranges", x[known].tolist(), lower[known].tolist(), colour, legend, upper[known].tolist())

@@ -18,6 +18,7 @@ from bokeh.models import (
     DataRange1d,
     FixedTicker,
     HoverTool,
+    NoOverlap,
     NumeralTickFormatter,
     ResetTool,
     Row,
@@ -36,6 +37,8 @@ from ubdask.dashboard.marks import Chart, Mark, Rows
 _HEIGHTS = {"small": 200, "usual": 250, "tall": 290}
 _LEAST_WIDTH, _SMALL_LEAST_WIDTH, _GAP = 340, 260, 8
 PAGE_WIDTH = 1224
+# In pixels: what a letter of a name that stands on end adds to its figure's height.
+_LETTER = 5
 # In letters: what fits on one line of the narrowest figure.
 _TITLE_LINE, _SMALL_TITLE_LINE, _LEGEND_LINE = 37, 24, 30
 _LOG_LABEL = 'return tick >= 0.01 && tick < 1000 ? `${tick}` : tick.toExponential().replace("+", "")'
@@ -53,7 +56,7 @@ def _named(row: str, charts: list[Chart]) -> list[tuple[str, Chart]]:
 def shape_of(rows: Rows) -> Json:
     """For each row, what a frame cannot change: its figures must be built anew when this differs."""
     return {
-        row: [(c.y_label, c.x_scale, c.size, [(mark.kind, mark.legend) for mark in c.marks]) for c in charts]
+        row: [(c.y_label, c.x_scale, c.x_names, c.size, [(mark.kind, mark.legend) for mark in c.marks]) for c in charts]
         for row, charts in rows.items()
     }
 
@@ -61,6 +64,8 @@ def shape_of(rows: Rows) -> Json:
 def _columns(mark: Mark) -> Json:
     if mark.kind == "bars":
         return {"left": mark.x[:-1], "right": mark.x[1:], "y": mark.y}
+    if mark.kind == "ranges":
+        return {"x": mark.x, "y": mark.y, "top": mark.values}
     if mark.kind == "map":
         sides = {
             side: [(max(at) - min(at)) / (len(set(at)) - 1)] * len(at) for side, at in (("w", mark.x), ("h", mark.y))
@@ -97,6 +102,8 @@ def frame_of(rows: Rows) -> dict[str, Json]:
         points = [mark for mark in chart.marks if mark.kind != "band"]
         x, y = ([value for mark in points for value in getattr(mark, axis)] for axis in "xy")
         span = {"x": _span(x, chart.x_scale), "y": _span(y, chart.y_scale)}
+        if chart.x_names:
+            span["x"] = [0.5, len(chart.x_names) + 0.5]
         title = textwrap.fill(chart.title, _SMALL_TITLE_LINE if chart.size == "small" else _TITLE_LINE)
         frame |= {
             f"{name} title": {"text": title},
@@ -173,12 +180,12 @@ class Panels:
         padding = 0 if "map" in kinds else 0.1
         plot = figure(
             title=self._keep(f"{name} title", Title(text_font_size="13px", text_color="#222222")),
-            height=_HEIGHTS[chart.size],
+            height=_HEIGHTS[chart.size] + _LETTER * max(map(len, chart.x_names), default=0),
             sizing_mode="stretch_width",
             x_axis_type=_AXIS_TYPES.get(chart.x_scale, "linear"),
             y_axis_type="log" if chart.y_scale == "log" else "linear",
             y_axis_label=chart.y_label,
-            x_range=DataRange1d(range_padding=padding),
+            x_range=DataRange1d(range_padding=0 if chart.x_names else padding),
             y_range=DataRange1d(start=0) if "bars" in kinds else DataRange1d(range_padding=padding),
             tools=[BoxZoomTool(), ResetTool(), SaveTool()],
             toolbar_location="above",
@@ -200,6 +207,8 @@ class Panels:
             elif scale == "linear":
                 axis.formatter = CustomJSTickFormatter(code=_SHORT_LABEL)
             axis.ticker.desired_num_ticks = 4 if chart.size == "small" else 5  # type: ignore[union-attr]
+        if chart.x_names:
+            _name_places(plot, chart.x_names)
         plot.scatter("x", "y", source=self._keep(f"{name} span", ColumnDataSource({"x": [], "y": []})), alpha=0)
         self._add_marks(plot, name, chart)
         return plot
@@ -211,7 +220,7 @@ class Panels:
             renderer = _draw(plot, mark, self._keep(f"{name} mark {number}", ColumnDataSource(_columns(mark))))
             if mark.legend:
                 entries.setdefault(mark.legend, []).append(renderer)
-            if mark.kind in ("line", "dots"):
+            if mark.kind in ("line", "dots", "dashes"):
                 hovered.append(renderer)
         if hovered and chart.x_scale != "date":
             plot.add_tools(HoverTool(renderers=hovered, tooltips="@x{%.6g}, @y{%.6g}", formatters=_PRINTF))
@@ -229,6 +238,14 @@ class Panels:
             plot.add_layout(legend, "above" if wide else "center")
 
 
+def _name_places(plot: figure, names: tuple[str, ...]) -> None:
+    """On a figure too narrow for all the names, zooming in shows those that are left out."""
+    places: Any = dict(enumerate(names, 1))
+    plot.xaxis[0].update(ticker=FixedTicker(ticks=list(places)), major_label_overrides=places)
+    plot.xaxis[0].update(major_label_orientation="vertical", major_label_text_font_size="10px")
+    plot.xaxis[0].major_label_policy = NoOverlap(min_distance=0)
+
+
 def _draw(plot: figure, mark: Mark, source: ColumnDataSource) -> Any:
     style: Json = {"source": source, "color": mark.colour}
     match mark.kind:
@@ -238,6 +255,10 @@ def _draw(plot: figure, mark: Mark, source: ColumnDataSource) -> Any:
             return plot.line("x", "y", line_width=1.5, line_dash="dashed", **style)
         case "dots":
             return plot.scatter("x", "y", size=6, **style)
+        case "dashes":
+            return plot.scatter("x", "y", marker="dash", size=11, line_width=2, **style)
+        case "ranges":
+            return plot.segment("x", "y", "x", "top", line_width=4, **style)
         case "cloud":
             return plot.scatter("x", "y", size=3, alpha=0.4, **style)
         case "map":

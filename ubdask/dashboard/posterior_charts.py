@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from ubdask.arrays import Floats, Json
+from ubdask.arrays import Json
+from ubdask.dashboard.fit_charts import residual_charts, series_charts
 from ubdask.dashboard.marks import (
     BLUE,
-    COLOURS,
     GREEN,
     GREY,
+    INK,
     SHORT_LABEL,
     Chart,
     Mark,
@@ -22,25 +23,22 @@ from ubdask.dashboard.marks import (
 from ubdask.estimators.draws.evidence_curve import LIKELIHOOD_RATIO_DROP
 from ubdask.runs.summary.quotes import is_about_a_field, marked
 
-_INK, _PALE = "#222222", "#9db7cc"
-_MOST_LARGE_SERIES, _MOST_DOTS = 3, 300
 # Where a field is mapped, or unknowns go by group, one by one they say little.
 _MARGINALS_OF_MANY = 4
 _WIDE_RATIO = 30
-MILLISECONDS_A_DAY = 86_400_000
 
 
 def posterior_charts(snapshot: Json) -> Rows:
     status, posterior = snapshot["status"], snapshot["picture"]
     if not posterior:
-        return {"fit": _series(snapshot["data"], None)} if snapshot.get("data") else {}
+        return without_empty({"fit": series_charts(snapshot["data"], None)}) if snapshot.get("data") else {}
     quantities = [each for each in posterior["marginals"] if each["name"] in status.get("quantities", {})]
     theta = [
         each for each in posterior["marginals"] if status.get("integrated") and each["name"] in status["parameters"]
     ]
     unknowns = [each for each in posterior["marginals"] if each not in quantities + theta]
     most = _MARGINALS_OF_MANY if posterior["maps"] or status.get("unknown_groups") else None
-    fit = {"fit": [*_series(posterior, _caveat(status)), _residuals(posterior)]}
+    fit = {"fit": [*series_charts(posterior, _caveat(status)), *residual_charts(posterior)]}
     fields = [field["name"] for field in posterior["maps"]]
     maps = {"maps": [chart for field in posterior["maps"] for chart in _maps(field, fields)]}
     names = [each["name"] for each in posterior["marginals"]]
@@ -62,55 +60,8 @@ def split_at_fit(rows: Rows) -> tuple[Rows, Rows]:
     return {row: rows[row] for row in first}, {row: charts for row, charts in rows.items() if row not in first}
 
 
-def _curves(outline: Json) -> list[dict[str, Floats]]:
-    stretch = {"x": MILLISECONDS_A_DAY if outline["x_is_date"] else 1}
-    return [
-        {key: np.array(values, dtype=float) * stretch.get(key, 1) for key, values in series.items() if key != "name"}
-        for series in outline["series"]
-    ]
-
-
-def _series_names(outline: Json) -> list[str]:
-    names = [series["name"] for series in outline["series"]]
-    return [plain_label(name, SHORT_LABEL, names) for name in names]
-
-
-def _size(outline: Json) -> Any:
-    return "usual" if len(outline["series"]) <= _MOST_LARGE_SERIES else "small"
-
-
 def _caveat(status: Json) -> str | None:
     return next((word for word in ("rough", "approximate") if status.get(word)), None)
-
-
-def _series(outline: Json, caveat: str | None) -> list[Chart]:
-    """The data, with the model's fit once there is one."""
-    curves, size, scale = _curves(outline), _size(outline), _x_scale(outline)
-    x_label, y_label = (
-        plain_label(outline["x_name"]),
-        plain_label(outline["data_name"] or "observed value", SHORT_LABEL),
-    )
-    alone = "The model's fit to the data" if "predicted_median" in curves[0] else "The data"
-    titles = _series_names(outline) if len(curves) > 1 else [alone]
-    aside = f" ({caveat})" if caveat else ""
-    return [
-        Chart(title + aside, x_label, y_label, _fit_marks(each, size == "usual"), scale, size=size)
-        for title, each in zip(titles, curves, strict=True)
-    ]
-
-
-def _residuals(posterior: Json) -> Chart:
-    curves, marks = _curves(posterior), []
-    for number, (name, each) in enumerate(zip(_series_names(posterior), curves, strict=True)):
-        legend = name if 1 < len(curves) <= _MOST_LARGE_SERIES else None
-        left = each.get("residual", each["data"] - each["predicted_median"])
-        marks.append(points(_dots(each["x"]), each["x"], left, COLOURS[number % len(COLOURS)], legend))
-    ends = np.array([extreme(value for each in curves for value in each["x"]) for extreme in (min, max)])
-    scaled, count = "residual" in curves[0], posterior["series_count"]
-    guides = [points("guide", ends, np.full(2, level), GREY) for level in ((-1.96, 0.0, 1.96) if scaled else (0.0,))]
-    title = "Residuals" + (f" of {len(curves)} of {count:,} series" if count > len(curves) else "")
-    x_label, y_label = plain_label(posterior["x_name"]), "in sds of the noise" if scaled else "data − model"
-    return Chart(title, x_label, y_label, guides + marks, _x_scale(posterior), size=_size(posterior))
 
 
 def _phi(status: Json) -> Chart:
@@ -128,41 +79,13 @@ def _phi(status: Json) -> Chart:
     return Chart("Phi by round", "round", "phi", marks, "whole", "log")
 
 
-def _dots(x: Floats) -> str:
-    return "dots" if len(x) <= _MOST_DOTS else "cloud"
-
-
-def _fit_marks(curves: dict[str, Floats], with_legend: bool) -> list[Mark]:
-    x = curves["x"]
-    if "predicted_median" not in curves:
-        return [points(_dots(x), x, curves["data"], _INK)]
-    noisy, model, data = ("95% with noise", "model, 95%", "data") if with_legend else (None, None, None)
-    marks = [band(x, curves["noisy_lower"], curves["noisy_upper"], _PALE, noisy)] if "noisy_lower" in curves else []
-    return [
-        *marks,
-        band(x, curves["predicted_lower"], curves["predicted_upper"], BLUE, model),
-        points("line", x, curves["predicted_median"], BLUE, model),
-        points(_dots(x), x, curves["data"], _INK, data),
-    ]
-
-
-def _x_scale(posterior: Json) -> Any:
-    """Logarithmic where the places are more evenly spread that way, as the times of a pumping test are."""
-    x = np.unique([value for series in posterior["series"] for value in series["x"]])
-    if posterior["x_is_date"]:
-        return "date"
-    if x[0] > 0 and x[-1] > 50 * x[0] and np.median(x) < 0.15 * x[-1]:
-        return "log"
-    return "whole" if posterior["x_name"] == "observation" else "linear"
-
-
 def _marginal(status: Json, marginal: Json, labels: dict[str, str]) -> Chart:
     marks = [Mark("bars", marginal["edges"], marginal["density"], GREEN)]
     if prior := marginal["prior"]:
         # A prior may be infinite at its edge, which would flatten the posterior.
         density = np.array(prior["density"])
         low = np.where(density < 2 * max(marginal["density"]), density, np.nan)
-        marks.append(points("guide", np.array(prior["x"]), low, _INK))
+        marks.append(points("guide", np.array(prior["x"]), low, INK))
     title = f"{_caveat(status) or ''} posterior".strip().capitalize()
     x_label = plain_label(labels[marginal["name"]], among=labels.values())
     return Chart(title, x_label, "density; prior dashed" if prior else "density", marks, size="small")

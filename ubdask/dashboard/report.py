@@ -93,7 +93,8 @@ def _record(snapshot: Json, description: Json) -> str:
     file = options.pop("data", None) or source.get("data")
     unnamed = "the problem's own" if source else "given in Python"
     gaps = (posterior or snapshot["data"] or {}).get("missing")
-    missing = f", and {gaps:,} missing" if gaps else ""
+    counted = snapshot["status"].get("observations") or problem["observations"]
+    others = {"of weight 0": problem["observations"] - counted, "missing": gaps}
     theta = dict(zip(problem["parameters"], request["theta"], strict=False))  # none if it is integrated out
     drawn_at = _pairs(dict(zip(theta, posterior.get("theta", []), strict=False)))
     facts = {
@@ -101,13 +102,13 @@ def _record(snapshot: Json, description: Json) -> str:
         "problem": source.get("name", "made in Python"),
         "its options": _pairs(options),
         "data": file or unnamed,
-        "observations": f"{problem['observations']:,}{missing}",
+        "observations": f"{counted:,}" + "".join(f", and {count:,} {kind}" for kind, count in others.items() if count),
         "SHA-256 of their values": problem["data_sha256"],
         "SHA-256 of the model's file": problem.get("source_sha256"),
         "θ at the start" if request["fit"] else "θ": _pairs(theta),
         "hyperprior": request.get("integrate") and (_pairs(request.get("hyperprior") or {}) or "the problem's own"),
         "solves reused from": request.get("reuse"),
-        "method": ", ".join(filter(None, [request["method"], _pairs(request["options"])])),
+        "method asked for": ", ".join(filter(None, [request["method"], _pairs(request["options"])])),
         "settings of the fit": _pairs(request["fit"] or {}),
         "stopping rules": _pairs(snapshot["stop"]),
         "seed": str(request["seed"]),

@@ -219,7 +219,7 @@ class Request:
             "id": uuid.uuid4().hex,
             "created": datetime.now(UTC).isoformat(timespec="seconds"),
             "problem": describe_problem(problem),
-            "data": outline_data(problem.observations),
+            "data": outline_data(problem.observations, problem.noise.counted(len(problem.data))),
             "request": asdict(self),
             "first_stop": asdict(stop),
             "versions": {"ubdask": VERSION, **versions},

@@ -2,15 +2,17 @@
 
 import numpy as np
 
-from ubdask.arrays import Json
+from ubdask.arrays import Flags, Json
 from ubdask.estimators.draws.marginals import MOST_MARGINALS
-from ubdask.estimators.draws.series import find_series
+from ubdask.estimators.draws.series import describe_layout, find_series, observation_names
 from ubdask.problem.observations import Observations
 
 # A histogram has the root of its draws in bins: enough to show a shape, and few enough for a small panel.
 _FEWEST_BINS, _MOST_BINS = 8, 30
 # These bound a snapshot's size, at about what one page of plots can show.
 _MOST_POINTS, _MOST_SERIES = 2000, 48
+# So many names fit side by side along the foot of a plot.
+MOST_NAMED = 40
 _MOST_QUANTITIES, _MOST_PAIRS, _PAIR_DRAWS = 8, 6, 400
 # Weaker correlations look alike in a plot, so such pairs keep their own order and do not change with the noise.
 _WEAK = 0.2
@@ -42,16 +44,15 @@ def outline_draws(posterior: Json | None) -> Json | None:
         "marginals": marginals,
         "pairs": _pairs(draws[paired], [names[at] for at in paired]),
         "maps": posterior.get("maps", []),
-        **_series(posterior),
+        **_series(posterior, set(names[size:])),
     }
 
 
-def outline_data(data: Observations) -> Json:
-    """The data alone, series by series, to show until there are draws."""
-    count = len(data.values)
-    layout = {"name": data.name, "missing": data.size - count}
-    series = find_series(data)._asdict()
-    return _series({"observation": np.arange(count), "data": data.values, "series": series, "layout": layout})
+def outline_data(data: Observations, counted: Flags) -> Json:
+    """The data alone, series by series, to show until there are draws. Only the `counted` values are data."""
+    every, values = np.arange(len(data.values)), np.where(counted, data.values, None)  # type: ignore[call-overload]
+    series, layout = find_series(data)._asdict(), describe_layout(data, every, data.size)
+    return _series({"observation": every, "data": values, "series": series, "layout": layout}, set())
 
 
 def histogram(draws: np.ndarray, bins: int) -> Json:
@@ -81,7 +82,8 @@ def _pairs(draws: np.ndarray, names: list[str]) -> list[Json]:
     ]
 
 
-def _series(posterior: Json) -> Json:
+def _series(posterior: Json, quantities: set[str]) -> Json:
+    """A few observations that have names and lie along no coordinate keep the names, as their series' `labels`."""
     numbers = np.array(posterior["observation"]) + 1.0
     plain = {"x": numbers, "x_name": "observation", "x_is_date": False, "member": 0 * numbers, "names": [""]}
     series, layout = posterior.get("series", plain), posterior.get("layout", {})
@@ -89,15 +91,22 @@ def _series(posterior: Json) -> Json:
     curves = {key: np.array(posterior[key], dtype=object) for key in _CURVES if posterior.get(key) is not None}
     stride = -(-int((member < _MOST_SERIES).sum()) // _MOST_POINTS)
     is_datum = np.isfinite(curves.get("residual", curves["data"]).astype(float))
+    curves["data"][~is_datum] = None  # a value of weight 0 has no residual, and is often a mere placeholder
+    names = observation_names(layout) if series["x_name"] == "observation" else None
     is_spared = is_datum & (is_datum.sum() <= _MOST_POINTS)  # a few data among many forecasts
     shown = []
     for number, name in enumerate(series["names"][:_MOST_SERIES]):
         rows = np.flatnonzero(member == number)
         rows = rows[np.argsort(x[rows], kind="stable")]
-        rows = rows[(np.arange(len(rows)) % stride == 0) | is_spared[rows]]
-        shown.append(
-            {"name": name, "x": x[rows].tolist(), **{key: each[rows].tolist() for key, each in curves.items()}}
-        )
+        labels, about = [names[row] for row in rows] if names else [], {"name": name}
+        # A forecast that shares its name with an unknown has a word added as a quantity.
+        if labels and not is_datum[rows].any() and all({each, f"{each} (forecast)"} & quantities for each in labels):
+            about["is_in_table"] = True
+        if len(set(labels)) == len(rows) <= MOST_NAMED:
+            about["labels"] = labels
+        else:
+            rows = rows[(np.arange(len(rows)) % stride == 0) | is_spared[rows]]
+        shown.append({**about, "x": x[rows].tolist(), **{key: each[rows].tolist() for key, each in curves.items()}})
     return {
         "series": shown,
         "series_count": len(series["names"]),

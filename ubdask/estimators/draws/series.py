@@ -76,3 +76,17 @@ def on_grid(layout: Json, values: list | Floats) -> Floats:
     grid = np.full((*flat.shape[:-1], int(np.prod(layout["shape"]))), np.nan)
     grid[..., layout["position"]] = flat
     return grid.reshape(*flat.shape[:-1], *layout["shape"])
+
+
+def observation_names(layout: Json) -> list[str] | None:
+    """Of the chosen observations, from the text coordinate that tells the most of them apart."""
+    if not layout.get("coordinates"):
+        return None
+    position = np.unravel_index(layout["position"], layout["shape"])
+    columns = [
+        np.array(along["values"])[tuple(position[axis] for axis in along["axes"])]
+        for along in layout["coordinates"].values()
+        if not along["dates"]
+    ]
+    texts = [column.tolist() for column in columns if column.dtype.kind == "U"]
+    return max(texts, key=lambda names: len(set(names)), default=None)
