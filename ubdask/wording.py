@@ -7,6 +7,15 @@ import shlex
 import sys
 from collections.abc import Iterable, Sequence
 
+# Below this a number is written without an exponent.
+_WRITTEN_OUT = 1e7
+
+
+def to_digits(value: float, digits: int = 2, sign: str = "") -> str:
+    """Such as 120, where Python would write 1.2e+02. A `sign` of "+" is shown."""
+    short = f"{value:{sign}.{digits}g}"
+    return f"{float(short):{sign}.0f}" if "e+" in short and abs(float(short)) < _WRITTEN_OUT else short
+
 
 def with_error(value: float | None, error: float | None) -> str:
     """The value to the second digit of its error."""
@@ -19,6 +28,8 @@ def with_error(value: float | None, error: float | None) -> str:
     decimals = 1 - math.floor(math.log10(error))
     if 0 <= decimals <= 9:
         return f"{value:.{decimals}f} ± {error:.{decimals}f}"
+    if decimals < 0 and max(abs(value), error) < _WRITTEN_OUT:
+        return with_spread(value, error)
     digits = min(15, max(1, decimals + math.floor(math.log10(abs(value) or error)) + 1))
     return f"{value:.{digits}g} ± {error:.2g}"
 
@@ -63,7 +74,7 @@ def to_spread(value: float | None, spread: float | None) -> str:
         return f"{value:.6g}"
     decimals = 1 - math.floor(math.log10(float(f"{spread:.2g}")))
     rounded = round(value, decimals) + 0.0  # no negative zero
-    if decimals <= 7 and max(abs(value), spread) < 1e7:
+    if decimals <= 7 and max(abs(value), spread) < _WRITTEN_OUT:
         return f"{rounded:.{max(decimals, 0)}f}"
     return f"{rounded:.{min(15, max(0, decimals + math.floor(math.log10(abs(rounded)))))}e}" if rounded else "0"
 

@@ -143,7 +143,8 @@ def test_summary_status_list_watch_and_resume(invoke):
 
 def test_values_are_rounded_to_their_errors():
     assert with_error(-0.00270612, 4.81e-6) == "-0.0027061 ± 0.0000048"
-    assert with_error(12345.678, 230.0) == "1.235e+04 ± 2.3e+02"
+    assert with_error(12345.678, 230.0) == "12350 ± 230"
+    assert with_error(1.2345678e12, 2.3e10) == "1.235e+12 ± 2.3e+10"
 
 
 @pytest.mark.parametrize(("number", "to_group"), [(signal.SIGINT, True), (signal.SIGTERM, False)])

@@ -21,3 +21,10 @@ def test_the_error_of_a_finest_mesh_is_never_hidden():
     result = ubdask.estimate(decay.problem(max_level=2), 60.0, samples=256, seed=1)
     for shown in (str(result), result._repr_html_().partition("<details>")[0]):
         assert "the hierarchy is finite" in shown and "The error bars leave that out" in shown
+
+
+def test_errors_in_the_hundreds_have_no_exponent():
+    problem = decay.problem(quantities={"flow": lambda u: 3e5 * u[:, 1]})
+    result = ubdask.estimate(problem, 60.0, samples=16, seed=1)
+    row = next(line for line in str(result).splitlines() if "flow" in line and "±" in line).split()
+    assert result.quantities_se["flow"] > 100 and row[-2] == f"{float(format(result.quantities_se['flow'], '.2g')):.0f}"

@@ -2,7 +2,7 @@
 
 from ubdask.arrays import Json
 from ubdask.runs.summary.quotes import Table, has_posterior, unknown_names
-from ubdask.wording import plural
+from ubdask.wording import plural, to_digits
 
 _PHI_HEAD = ["10%", "median", "90%"]
 
@@ -27,7 +27,7 @@ def group_table(status: Json, most: int) -> Table:
         [
             f"{name} (log10)" if group["scale"] == "log10" else name,
             f"{group['count']:,}",
-            *("unknown" if group[key] is None else f"{group[key]:.2g}" for key in ("prior_sd", "posterior_sd")),
+            *("unknown" if group[key] is None else to_digits(group[key]) for key in ("prior_sd", "posterior_sd")),
             f"{round(group['largest_shift'], 1) + 0.0:+.1f} ({group['most_shifted']})",
         ]
         for name, group in groups.items()

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from ubdask.arrays import Json
 from ubdask.runs.summary.verdict import approximation, is_unbiased
-from ubdask.wording import to_spread, with_error, with_spread
+from ubdask.wording import to_digits, to_spread, with_error, with_spread
 
 _ROUGH_DRAWS, _FEW_UNKNOWNS = 200, 8
 _STRONG_CORRELATION, _CLEAR_SHIFT = 0.7, 3.0
@@ -39,7 +39,7 @@ def marked(status: Json, name: str) -> str:
 
 
 def _short(value: float | None) -> str:
-    return "unknown" if value is None else f"{value:.2g}"
+    return "unknown" if value is None else to_digits(value)
 
 
 def _column(status: Json, key: str) -> list[Any]:
@@ -76,7 +76,7 @@ def theta_table(status: Json) -> Table:
     names, theta = status["parameters"], ["unknown" if value is None else f"{value:.6g}" for value in status["theta"]]
     kind, spreads = kind_of(status), _column(status, "theta_se")
     if status.get("rough") and kind == "fit":
-        return _table(["θ", "best so far (rough)"], names, [f"{value:.3g}" for value in status["theta"]])
+        return _table(["θ", "best so far (rough)"], names, [to_digits(value, 3) for value in status["theta"]])
     if kind == "integrate" and not has_posterior(status):
         return Table([], [])
     if kind != "integrate" and not (status["samples"] or status.get("approximate")):
@@ -148,7 +148,7 @@ def model_rows(status: Json) -> list[list[str]]:
         return []
     errors = status.get("noise_sd_se") or {}
     rows = [
-        [label, with_spread(sd, errors[label]) if errors.get(label) else f"{sd:.3g}"]
+        [label, with_spread(sd, errors[label]) if errors.get(label) else to_digits(sd, 3)]
         for label, sd in (status.get("noise_sd") or {}).items()
     ]
     if status.get("log_evidence") is not None:
@@ -239,8 +239,8 @@ def _shift(value: float | None, error: float | None) -> str:
     if not value and not error:
         return "0"
     if abs(value) > _CLEAR_SHIFT * error:
-        return f"about {value:+.2g}"
-    return f"under {abs(value) + _CLEAR_SHIFT * error:.2g}"
+        return f"about {to_digits(value, sign='+')}"
+    return f"under {to_digits(abs(value) + _CLEAR_SHIFT * error)}"
 
 
 def _shifts(mesh: Json, key: str) -> list[str]:
