@@ -16,6 +16,7 @@ from tests.solvers.pest import tank
 from tests.support.browsing import Tab, chromium, model_value
 from tests.support.commands import invoke, invoke_json
 from ubdask.checks.checker import check_problem
+from ubdask.cli.printing import Progress
 from ubdask.dashboard.charts import make_charts
 from ubdask.problem.problem import checked
 from ubdask.runs.summary.text import as_text
@@ -64,6 +65,16 @@ def test_an_approximate_answer_is_called_that_everywhere(store):
 def test_an_answer_that_cannot_become_reliable_asks_for_no_more_solves(store):
     text = as_text(ubdask.open_run(store).status()._shown() | {"solves_left": None})
     assert "out of reach" in text and "Next:" not in text
+
+
+@pytest.mark.parametrize(("kind", "more"), [("approximate", 110_000), ("rough", 180_000)])
+def test_all_advice_names_one_number_of_solves(store, capsys, kind, more):
+    status = ubdask.open_run(store).status()._shown() | {"approximate": False, kind: True, "solves_left": 87_000}
+    text = " ".join(as_text(status).split())
+    assert f"About {more:,} more solves should make it reliable" in text and f"solves={more})" in text
+    assert f"For a reliable answer, which {more:,} more solves should give" in text
+    Progress().show({"status": status})
+    assert f"{kind} answer, reliable in about {more:,} more solves" in capsys.readouterr().err
 
 
 def test_a_rough_answer_gives_its_reasons_once():

@@ -92,6 +92,7 @@ def test_a_run_that_was_stopped_goes_on_to_its_end(state, flags):
     assert ("Mend" in page) == (state == "failed")
     if "--solves" in flags:
         assert f"keeps its {early.solves} solves" in page and f"--solves {100 - early.solves}" in command_in(page)
+        assert f"use the {100 - early.solves} solves that it has left" in page
     later = follow(command_in(page))
     assert later["reliable"] and later["solves"] > early.solves
     assert later["solves"] <= 100 if "--solves" in flags else later["samples"] == 500

@@ -89,9 +89,9 @@ class Progress:
         exploring = f"pilot: {pilot['stage']}" if pilot else None
         if not status["samples"] or status.get("approximate"):
             doing = exploring or ("first samples" if status.get("pilot_cost") else "pilot")
-            needed = status.get("rough") and status.get("solves_left")
-            answer = f" | rough answer, about {needed:,} more solves" if needed else ""
-            answer = " | approximate answer" if status.get("approximate") else answer
+            answer = next((f" | {word} answer" for word in ("approximate", "rough") if status.get(word)), "")
+            if answer and (more := progress.solves_to_reliable(status)):
+                answer += f", reliable in about {more:,} more solves"
             return f"{work} | {elapsed} | {doing}{answer}"
         if "steps" in status:
             theta = ", ".join(_each(status["theta"], status["theta_mc_se"])).replace(" ± unknown", "")

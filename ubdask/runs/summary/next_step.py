@@ -16,8 +16,6 @@ _LEFT_IF_STOPPED = 0.1
 # A run ends before a limit if its next piece of work would not fit.
 _LEFT_IF_FINISHED = 0.5
 _FEWEST_SOLVES, _FEWEST_SECONDS, _FEWEST_STEPS, _LEAST_EMULATED_SAMPLES = 100, 10, 20, 32
-# The solves that an approximate answer lacks are measured, and need less of a margin than a rough one's guess.
-_MARGIN_IF_APPROXIMATE, _MARGIN_IF_ROUGH = 1.2, 2
 _TO_MEND = {
     "SolverError": "Mend the model where the error says that it fails, and leave its other outputs as they are.",
     "StoreError": "Make room on the store's disk, or make it writable again.",
@@ -43,18 +41,14 @@ def next_step(status: Json, flags: Sequence[str] = ()) -> NextStep | None:
     said = [f"It has used {' and '.join(progress.counted(status, rule) for rule in spent)}."] if spent else []
     if not status["store"]:
         again = "start it again with a higher limit" if spent else "start it again"
-        if _lacks_solves(status):
-            again = f"start it again with {_round_up(status['solves'] + _wanted(status, 'solves')):,} solves"
+        if more := progress.solves_to_reliable(status):
+            again = f"start it again with {more:,} more solves ({status['solves'] + more:,} in all)"
         return NextStep(" ".join([*said, f"It has no store to go on from, so {again}, and give it a store."]), None)
     said.append(_what_is_kept(status))
     if status["error"]:
         said.append(_TO_MEND.get(setup.get("error_kind"), "Mend what the error names."))
     rules = _further_rules(status, spent)
-    lead = "Then go on" if status["error"] else "Go on"
-    if state == "finished" and _has_another_fault(status):
-        lead = "If the verdict asks for more solves, go on"
-    if state == "finished" and _lacks_solves(status):
-        lead = "For a reliable answer, go on"
+    lead = _lead(status, spent, rules.get("solves"))
     if not setup.get("is_loadable", True):
         arguments = [json.dumps(status["store"], ensure_ascii=False), "problem"]
         arguments += [f"{rule}={json.dumps(value)}" for rule, value in rules.items()]
@@ -64,6 +58,29 @@ def next_step(status: Json, flags: Sequence[str] = ()) -> NextStep | None:
     words = [word for rule, value in rules.items() for word in (f"--{rule}", str(value))]
     command = command_line("ubdask", "resume", status["store"], *words, *flags)
     return NextStep(" ".join([*said, f"{lead} with this command{where}:"]), command)
+
+
+def _lead(status: Json, spent: list[str], solves: int | None) -> str:
+    """What going on is expected to buy. `solves` are those that the command allows."""
+    more = progress.solves_to_reliable(status)
+    if more and solves == more:
+        aim = f"For a reliable answer, which {more:,} more solves should give"
+    elif solves and "solves" not in spent:
+        doubt = ", which may be too few for a reliable answer" if more and solves < more else ""
+        aim = f"To use the {plural(solves, 'solve')} that it has left{doubt}"
+    elif not spent:
+        aim = "To finish the run"
+    elif status.get("rough") and not more:
+        aim = "For a better answer, though perhaps not yet a reliable one"
+    elif not status["samples"] and not status.get("approximate"):
+        aim = "For an answer with known errors"
+    elif status.get("converged") is False:
+        aim = "For the fit to converge"
+    elif _has_another_fault(status):
+        aim = "If the verdict asks for more solves"
+    else:
+        aim = "To reach the tolerance" if status.get("reliable") else "For a reliable answer"
+    return f"Then, {aim[0].lower()}{aim[1:]}, go on" if status["error"] else f"{aim}, go on"
 
 
 def _has_answer(status: Json) -> bool:
@@ -135,29 +152,24 @@ def _further_rules(status: Json, spent: list[str]) -> Json:
         return {}
     for rule in rules.keys() & {"solves", "budget"}:
         rules[rule] -= progress.used(status, rule)
-    rules |= {rule: _round_up(_wanted(status, rule)) for rule in spent}
+    rules |= {rule: _wanted(status, rule) for rule in spent}
     if "budget" in spent and status.get("solves_left"):  # a better guide than the clock
         del rules["budget"]
-        rules["solves"] = max(rules.get("solves", 0), _round_up(_wanted(status, "solves")))
+        rules["solves"] = max(rules.get("solves", 0), _wanted(status, "solves"))
     if seconds := rules.get("budget"):
         unit, size = ("h", 3600) if seconds >= 7200 else ("m", 60) if seconds >= 120 else ("s", 1)
         rules["budget"] = f"{math.ceil(seconds / size)}{unit}"
     return rules
 
 
-def _wanted(status: Json, rule: str) -> float:
+def _wanted(status: Json, rule: str) -> int:
     """Generous, since a run that falls short again has made its user wait twice."""
     so_far, samples = progress.used(status, rule), status["samples"]
     if rule == "samples":
-        return max(2 * samples, samples + _samples_lacking(status))
+        return progress.round_up(max(2 * samples, samples + _samples_lacking(status)))
     if rule == "steps":
-        return max(2 * so_far, _FEWEST_STEPS)
-    if rule == "solves" and status.get("solves_left"):
-        return (_MARGIN_IF_APPROXIMATE if status.get("approximate") else _MARGIN_IF_ROUGH) * status["solves_left"]
+        return progress.round_up(max(2 * so_far, _FEWEST_STEPS))
+    if rule == "solves" and (more := progress.solves_to_reliable(status)):
+        return more
     factor = min(max(1.5 * _samples_lacking(status) / samples, 1), 10) if samples else 3
-    return max(factor * so_far, _FEWEST_SOLVES if rule == "solves" else _FEWEST_SECONDS)
-
-
-def _round_up(value: float) -> int:
-    unit = 10 ** max(math.floor(math.log10(value)), 0)
-    return math.ceil(value / unit) * unit
+    return progress.round_up(max(factor * so_far, _FEWEST_SOLVES if rule == "solves" else _FEWEST_SECONDS))

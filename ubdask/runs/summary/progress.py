@@ -1,10 +1,14 @@
 """How far a run has come, against the limits that it was given."""
 
+import math
+
 from ubdask.arrays import Json
 from ubdask.wording import duration, plural
 
 # Each stopping rule that is a limit, and the field of a status that counts towards it.
 _COUNTERS = {"solves": "solves", "samples": "samples", "steps": "steps", "budget": "seconds"}
+# The solves that an approximate answer lacks are measured, and need less of a margin than a rough one's guess.
+_MARGIN_IF_APPROXIMATE, _MARGIN_IF_ROUGH = 1.2, 2
 
 
 def rules(status: Json) -> Json:
@@ -32,6 +36,18 @@ def counted(status: Json, rule: str) -> str:
     if rule == "budget":
         return count(status, rule)
     return f"{count(status, rule)} {rule}" if rule in limits(status) else plural(int(used(status, rule)), rule[:-1])
+
+
+def round_up(value: float, digits: int = 1) -> int:
+    unit = 10 ** max(math.floor(math.log10(value)) + 1 - digits, 0)
+    return math.ceil(value / unit) * unit
+
+
+def solves_to_reliable(status: Json) -> int | None:
+    """How many more to allow, with a margin. The progress line, the verdict and the next command all name this."""
+    if not (left := status.get("solves_left")):
+        return None
+    return round_up((_MARGIN_IF_APPROXIMATE if status.get("approximate") else _MARGIN_IF_ROUGH) * left, 2)
 
 
 def share_done(status: Json) -> float:

@@ -6,6 +6,7 @@ from ubdask.arrays import Json
 from ubdask.estimators.draws.vouching import DOUBTFUL
 from ubdask.estimators.reliability import ONE_SAMPLE_DOMINATES
 from ubdask.estimators.surrogates.process.rounding import SMOOTHED
+from ubdask.runs.summary.progress import solves_to_reliable
 from ubdask.wording import sentence
 
 # These never make a result unreliable, so they must not head one that is.
@@ -72,12 +73,16 @@ def _rough(status: Json, warnings: list[str]) -> Verdict:
     doubts = status.get("setup", {}).get("doubts", [])
     warnings = [warning for warning in warnings if warning not in doubts]
     reason = " ".join(map(sentence, ["it is the best so far, and has no error bars", *doubts])).removesuffix(".")
-    if left := status.get("solves_left"):
-        reason += f". A reliable one should take about {float(f'{left:.2g}'):,.0f} more solves"
+    reason += _way_to_reliable(status)
     if status["state"] == "running":
         return Verdict("doubt", "rough", "Not reliable yet: this is a rough answer", reason, [], warnings)
     headline = "Not reliable: this is a rough answer, so do not quote it"
     return Verdict("bad", "rough", headline, reason, [], warnings)
+
+
+def _way_to_reliable(status: Json) -> str:
+    more = solves_to_reliable(status)
+    return f". About {more:,} more solves should make it reliable" if more else ""
 
 
 def approximation(status: Json) -> str:
@@ -91,8 +96,8 @@ def _approximate(status: Json, misfit: list[str], warnings: list[str]) -> Verdic
     reason = f"it comes from a {approximation(status)} of the model, and its errors include an estimate of the bias"
     if status.get("converged") is False:
         reason += ". The fit has not converged, so θ is only the best so far"
-    if left := status.get("solves_left"):
-        reason += f". About {float(f'{left:.2g}'):,.0f} more solves should make it reliable"
+    if further := _way_to_reliable(status):
+        reason += further
     elif not is_running and approximation(status) == "linearisation":
         reason += ". A reliable answer is out of reach for this problem"
     headline = f"Approximate{' so far' * is_running}: this answer is not unbiased"
