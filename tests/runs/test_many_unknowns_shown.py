@@ -83,6 +83,14 @@ def test_a_rough_answer_gives_its_reasons_once():
     assert result.rough and result.warnings[0][1:] in first and result.warnings[0][1:] not in "".join(rest)
 
 
+def test_a_rough_answer_is_nowhere_called_unbiased_or_fit_to_quote():
+    assert ubdask.estimate(make(), solves=70, seed=1, store="rough").rough
+    told = invoke("export", "rough", "-o", "post.csv", "--part", "ensemble").stderr
+    assert "really solved" in told and "do not quote it" in told and told.count("quote") == 1
+    shown = invoke("status", "rough", "--verbose").stdout
+    assert "its errors are unknown" in shown and "pilot only" in shown and "unbiased" not in shown
+
+
 @pytest.mark.system
 def test_an_approximate_fit_shows_its_best_theta():
     result = ubdask.fit(make(), solves=240, seed=1)
@@ -146,7 +154,7 @@ def test_an_ensemble_replaces_no_file_unasked(store):
 @pytest.mark.system
 def test_other_exports_say_that_the_draws_were_not_solved(store):
     told = invoke("export", store, "-o", "predictions.csv", "--part", "predictions").stderr
-    assert "not solved" in told and "consistent" not in told
+    assert "not solved" in told and "consistent" not in told and "level" not in told
     assert invoke("export", store, "-o", "result.csv").exit_code == 0
     labels = {tuple(row[:2]) for row in csv.reader(Path("result.csv").read_text().splitlines())}
     assert {("unknown_groups", "k prior_sd"), ("phi_by_round", "round 6 50%"), ("realisations", "phi 90%")} <= labels

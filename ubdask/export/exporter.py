@@ -77,10 +77,11 @@ def _export_ensemble(contents: Contents, path: Path, force: bool) -> list[str]:
     if not (solved := contents.posterior.get("realisations")):
         return [f"Wrote {path}: draws.", *_about_draws(contents, ["draws"])]
     count, (_, outputs, *phi) = solved["unknowns"]["shape"][0], files
+    advice = ": quote the result's means and sds" if contents.result.reliable or contents.result.approximate else ""
     return [
         f"Wrote {path}: {plural(count, 'realisation')}, each really solved on level {solved['level']}.",
         f"Their outputs are in {outputs}, and their phi in {phi[0]} and, by group, in {phi[1]}.",
-        "They were moved to fit the data, so they are not exact posterior draws: quote the result's means and sds.",
+        f"They were moved to fit the data, so they are not exact posterior draws{advice}.",
     ]
 
 
@@ -88,9 +89,12 @@ def _about_draws(contents: Contents, parts: list[str]) -> list[str]:
     if not (of_draws := [name for name in ("draws", "predictions") if name in parts]):
         return []
     drawn = contents.posterior
-    notes = [f"The posterior {' and '.join(of_draws)} are {about_draws(drawn)['label']}: they come from one level."]
+    has_levels = contents.reader.description["problem"]["max_level"] != 0
+    level = f" on level {drawn['level']}" if has_levels else ""
+    cause = "" if drawn.get("is_rough") else f": they are resampled from weighted points{level}"
+    notes = [f"The posterior {' and '.join(of_draws)} are {about_draws(drawn)['label']}{cause}."]
     if drawn.get("is_rough") or drawn.get("solves") == 0:
-        solved = " Those that were are in --part ensemble." if "realisations" in drawn else ""
+        solved = " For realisations that were, export --part ensemble." if "realisations" in drawn else ""
         notes.append(f"The draws were not solved: a surrogate stood in for the solver.{solved}")
     return notes
 

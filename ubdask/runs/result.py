@@ -49,7 +49,7 @@ class Result:
     approximate : bool or None
         True for an answer that is not unbiased. Each Monte Carlo error below then includes an estimate of its bias.
     rough : bool or None
-        True for the best answer so far of a pilot, which has no error bars.
+        True for the best answer so far of a pilot, whose errors are unknown.
     warnings, misfit : list of str
         What to know of the computation, and the signs that the model does not fit the data.
     parameters, unknown_names : list of str

@@ -116,6 +116,9 @@ def level_table(status: Json) -> Table:
 
 
 def method_name(status: Json) -> str:
+    """What the answer comes from, which need not yet be the method that was asked for."""
+    if status.get("rough"):
+        return "pilot only"
     return approximation(status) if status.get("approximate") else str(status["method"])
 
 

@@ -72,7 +72,7 @@ def _rough(status: Json, warnings: list[str]) -> Verdict:
     """Its findings of misfit are left out: a poor fit may only mean that the search has not ended."""
     doubts = status.get("setup", {}).get("doubts", [])
     warnings = [warning for warning in warnings if warning not in doubts]
-    reason = " ".join(map(sentence, ["it is the best so far, and has no error bars", *doubts])).removesuffix(".")
+    reason = " ".join(map(sentence, ["it is the best so far, and its errors are unknown", *doubts])).removesuffix(".")
     reason += _way_to_reliable(status)
     if status["state"] == "running":
         return Verdict("doubt", "rough", "Not reliable yet: this is a rough answer", reason, [], warnings)
