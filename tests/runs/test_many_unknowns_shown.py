@@ -168,6 +168,7 @@ def test_check_foresees_the_verdict_in_a_few_solves(solves, exact, verdict, reli
     report = check_problem(checked(make(exact=exact)), solves=solves)
     assert (report["reach"]["verdict"], report["reach"]["reliable_from"]) == (verdict, reliable_from)
     assert (report["status"], report["reliable"]) == ("ok", None) and report["solves"] < 30
+    assert report["reach"]["message"].startswith(f"a run with a budget of {solves:,} solves")
 
 
 def test_what_a_linearisation_does_not_serve_is_said_before_and_after():

@@ -19,7 +19,12 @@ _VERDICTS = {"ok": "Ready to run.", "warning": "Ready to run, with warnings.", "
 @click.command()
 @options.problem
 @click.option("--tolerance", type=float, metavar="T", help="Project the time to this standard error of the gradient.")
-@click.option("--solves", type=float, metavar="N", help="Check within this many solves, and say what they can reach.")
+@click.option(
+    "--solves",
+    type=float,
+    metavar="N",
+    help="Limit the check to this many solves, and say what a run with that budget can reach.",
+)
 @click.option("--budget", metavar="90s|10m|2h", help="Start no solve after this long.")
 @click.option("--seed", type=int, metavar="S", help="Default: 0.")
 @options.as_json

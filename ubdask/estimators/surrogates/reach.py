@@ -70,12 +70,12 @@ def _of_budget(solves: int | None, verdict: str | None) -> str:
     if not solves:
         return ""
     outcomes = {
-        "none": "are too few for any answer",
-        "rough": "give only a rough answer",
+        "none": "would give no answer",
+        "rough": "would give only a rough answer",
         "approximate": f"should give an approximate answer, in {budget.rounds_for(solves)} rounds",
         "reliable": "may give a reliable answer",
     }
-    return f"{solves:,} solves {outcomes[verdict or 'none']}: "
+    return f"a run with a budget of {solves:,} solves {outcomes[verdict or 'none']}: "
 
 
 def _ladder(problem: CheckedProblem, has_one_mesh: bool) -> str:
