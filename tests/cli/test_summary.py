@@ -28,3 +28,9 @@ def test_errors_in_the_hundreds_have_no_exponent():
     result = ubdask.estimate(problem, 60.0, samples=16, seed=1)
     row = next(line for line in str(result).splitlines() if "flow" in line and "±" in line).split()
     assert result.quantities_se["flow"] > 100 and row[-2] == f"{float(format(result.quantities_se['flow'], '.2g')):.0f}"
+
+
+def test_the_help_leads_with_what_a_modeller_gets():
+    for words in ([], ["submit"]):
+        _, lead, models, *_ = invoke(*words, "--help").stdout.split("\n\n")
+        assert "Calibrate" in lead and "forecasts" in lead and "PEST" in models and "PEtab" in models

@@ -43,7 +43,14 @@ class Commands(click.Group):
 @click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
 @click.version_option(VERSION, prog_name="ubdask")
 def main() -> None:
-    """The gradient of the log marginal likelihood, and the best θ, with no discretisation bias."""
+    """Calibrate a model to data, and get its parameters and forecasts with their uncertainty.
+
+    The model may be a PEST case, a PEtab problem, a program or a Python function. Each answer says whether it can be
+    trusted. ubdask also gives the evidence for a model, its gradient in θ (the noise level, or a prior's scale) and
+    the best θ. A reliable answer has no discretisation bias.
+
+    Begin with `ubdask check PROBLEM`, then `ubdask submit PROBLEM` and `ubdask report STORE`.
+    """
     # Also for a command started in the background, which inherits an ignored SIGINT.
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)

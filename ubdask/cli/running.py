@@ -56,11 +56,16 @@ def submit(
     as_json: bool,
     **given: Any,
 ) -> None:
-    """Estimate the gradient at θ, find the best θ (--fit), or integrate θ out (--integrate).
+    """Calibrate a model, and give its parameters and forecasts with their uncertainty.
 
-    PROBLEM is toy, elliptic, heat, pumping, darcy, file.py:name, package.module:name, or a TOML run file, whose
-    settings the flags override. The first stopping rule met ends the run; with none, an estimate takes 1,000 samples
-    and a fit goes to a tolerance of 1e-3.
+    PROBLEM is a PEST control file (.pst), a PEtab problem (.yaml), a TOML run file, whose settings the flags override,
+    file.py:name, package.module:name, or an example: toy, elliptic, heat, pumping or darcy. A PEST case's forecasts
+    are its observations of weight 0, and any that you name with --set forecasts=NAME,NAME. For a new scenario, use
+    `ubdask predict` afterwards.
+
+    θ is the noise level, or a prior's scale. A run holds it fixed and estimates the gradient of the log evidence there,
+    or finds its best value (--fit), or integrates it out (--integrate). The first stopping rule met ends the run; with
+    none, an estimate takes 1,000 samples and a fit goes to a tolerance of 1e-3.
     """
     from ubdask.api import make_job
     from ubdask.store.files import Place
