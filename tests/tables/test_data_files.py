@@ -166,6 +166,16 @@ def test_units_must_be_those_in_the_name(saved):
     assert "give its values in min" in refusal(saved(text.replace("minutes", "s")), PUMPING)
 
 
+@pytest.mark.parametrize("layout", ["{},y\n{},-\n2,3\n", "{} ({}),y\n2,3\n"])
+@pytest.mark.parametrize(
+    ("name", "right", "wrong"),
+    [("time_h", "hours", "min"), ("t_days", "d", "years"), ("dose_ug", "µg", "mg"), ("T_s", "°C", "min")],
+)
+def test_any_unit_in_a_name_refuses_another_of_its_kind(saved, layout, name, right, wrong):
+    assert read(saved(layout.format(name, right)), [name, "y"]) == {name: [2], "y": [3]}
+    assert f"{name!r} is marked as {wrong!r}" in refusal(saved(layout.format(name, wrong)), [name, "y"])
+
+
 @pytest.mark.parametrize("ending", ["\n", "\r\n", "\r", "\r\r\n"])
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"])
 def test_unicode_is_decoded_with_or_without_a_mark(saved, encoding, ending):

@@ -6,12 +6,11 @@ import unicodedata
 from collections.abc import Sequence
 
 from ubdask.errors import InputError
+from ubdask.tables.units import are_rivals, spellings
 
 _BRACKETED = r"\(.*\)|\[.*\]"
-_UNIT_SPELLINGS = {
-    "m": {"m", "metre", "metres", "meter", "meters"},
-    "min": {"min", "mins", "minute", "minutes"},
-}
+# These endings are always taken for units. Another may be a subscript, as in `T_s`, so only a rival unit contradicts it.
+_SURE_UNITS = ("m", "min")
 _COMMON_UNIT = re.compile(r"[kcmµμun]?(m|s|g|l|v|a|k|n|w|j|pa|hz|mol)|h|d|min|°?c|%|a\.?u\.?")
 
 
@@ -23,9 +22,13 @@ def _key(name: str) -> str:
     return re.sub(r"[\s_()\[\]\u200b\ufeff]|(?<=.)[-/.]", "", name)
 
 
+def _ending(name: str) -> str:
+    return name.rpartition("_")[2] if "_" in name else ""
+
+
 def _stated_unit(name: str) -> set[str]:
     """The spellings of the unit that ends a name such as `time_min`."""
-    return _UNIT_SPELLINGS.get(name.rpartition("_")[2], set()) if "_" in name else set()
+    return spellings(_ending(name)) if _ending(name) in _SURE_UNITS else set()
 
 
 def matches(header: Sequence[str], name: str) -> list[int]:
@@ -61,6 +64,9 @@ def locate(header: Sequence[str], names: Sequence[str], where: str) -> list[int]
                 f"{where}: column {name!r} appears more than once, as columns {positions[0] + 1} and "
                 f"{positions[1] + 1}; rename or delete one"
             )
+        cell = header[positions[0]]
+        if (marked := re.search(rf"({_BRACKETED})$", cell)) and are_rivals(_ending(name), marked[0]):
+            raise InputError(f"{where}: {wrong_unit(name, marked[0][1:-1])}")
     return [positions[0] for positions in found]
 
 
@@ -72,11 +78,17 @@ def is_unit_of(name: str, text: str) -> bool:
 def looks_like_unit(text: str) -> bool:
     if re.fullmatch(_BRACKETED, text):
         return not re.fullmatch(r"[-+\d.,eE ]*\d|n/?a|nan", text[1:-1].strip(), re.IGNORECASE)
-    return text.casefold() != "na" and bool(_COMMON_UNIT.fullmatch(text.casefold()))
+    # A single letter, such as y, is more often a name.
+    is_known = len(text) > 1 and spellings(text)
+    return text.casefold() != "na" and bool(is_known or _COMMON_UNIT.fullmatch(text.casefold()))
 
 
 def contradicts_unit(name: str, text: str) -> bool:
-    return bool(text and _stated_unit(name)) and not is_unit_of(name, text)
+    return are_rivals(_ending(name), text) or (bool(text and _stated_unit(name)) and not is_unit_of(name, text))
+
+
+def wrong_unit(name: str, text: str) -> str:
+    return f"column {name!r} is marked as {shown(text)}; convert it to the unit in its name"
 
 
 def shown(text: str) -> str:

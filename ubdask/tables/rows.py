@@ -16,6 +16,7 @@ from ubdask.tables.names import (
     locate,
     looks_like_unit,
     shown,
+    wrong_unit,
 )
 from ubdask.tables.numbers import SPREADSHEET_ERROR, is_missing, is_number, parse_columns
 
@@ -190,5 +191,5 @@ def _is_units_row(header: Header, line: int, cells: Sequence[str]) -> bool:
         return False
     for name, unit in units.items():
         if contradicts_unit(name, unit):
-            header.refuse(line, f"column {name!r} is marked as {shown(unit)}; convert it to the unit in its name")
+            header.refuse(line, wrong_unit(name, unit))
     return not any(unit[:1].isdigit() for unit in units.values())
