@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+from ubdask.arrays import Json
 from ubdask.errors import InputError, UbdaskError
 from ubdask.export.ensemble import ensemble_files
 from ubdask.export.formats import Contents, write_csv, write_json, write_netcdf
@@ -79,19 +80,22 @@ def _export_ensemble(contents: Contents, path: Path, force: bool) -> list[str]:
     count, (_, outputs, *phi) = solved["unknowns"]["shape"][0], files
     advice = ": quote the result's means and sds" if contents.result.reliable or contents.result.approximate else ""
     return [
-        f"Wrote {path}: {plural(count, 'realisation')}, each really solved on level {solved['level']}.",
+        f"Wrote {path}: {plural(count, 'realisation')}, each really solved{_on_level(contents, solved)}.",
         f"Their outputs are in {outputs}, and their phi in {phi[0]} and, by group, in {phi[1]}.",
         f"They were moved to fit the data, so they are not exact posterior draws{advice}.",
     ]
+
+
+def _on_level(contents: Contents, drawn: Json) -> str:
+    """Levels mean nothing to a user whose model has one mesh."""
+    return "" if contents.reader.description["problem"]["max_level"] == 0 else f" on level {drawn['level']}"
 
 
 def _about_draws(contents: Contents, parts: list[str]) -> list[str]:
     if not (of_draws := [name for name in ("draws", "predictions") if name in parts]):
         return []
     drawn = contents.posterior
-    has_levels = contents.reader.description["problem"]["max_level"] != 0
-    level = f" on level {drawn['level']}" if has_levels else ""
-    cause = "" if drawn.get("is_rough") else f": they are resampled from weighted points{level}"
+    cause = "" if drawn.get("is_rough") else f": they are resampled from weighted points{_on_level(contents, drawn)}"
     notes = [f"The posterior {' and '.join(of_draws)} are {about_draws(drawn)['label']}{cause}."]
     if drawn.get("is_rough") or drawn.get("solves") == 0:
         solved = " For realisations that were, export --part ensemble." if "realisations" in drawn else ""
