@@ -9,7 +9,7 @@ from scipy import stats
 
 import ubdask
 from ubdask import InputError
-from ubdask.dashboard.posterior_charts import _series
+from ubdask.dashboard.fit_charts import series_charts
 from ubdask.estimators.draws.outline import outline_draws
 from ubdask.export.exporter import export_run
 from ubdask.runs.result import stored_draws
@@ -109,7 +109,7 @@ def test_a_few_data_among_many_forecasts_are_all_plotted():
         store = ubdask.estimate(problem, samples=4, seed=1, store=f"run{expected}").store
         picture = outline_draws(stored_draws(StoreReader(store)))
         assert sum(value is not None for series in picture["series"] for value in series["data"]) == expected
-        assert sum(len(chart.marks[-1].x) for chart in _series(picture, None)) == expected
+        assert sum(len(chart.marks[-1].x) for chart in series_charts(picture, None)) == expected
 
 
 @pytest.mark.system

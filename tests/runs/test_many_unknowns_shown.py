@@ -84,7 +84,8 @@ def test_a_rough_answer_gives_its_reasons_once():
 
 
 def test_a_rough_answer_is_nowhere_called_unbiased_or_fit_to_quote():
-    assert ubdask.estimate(make(), solves=70, seed=1, store="rough").rough
+    bent = make(lambda u, level: forward(u, level) + 3 * np.sin(u[:, 10:26]))
+    assert ubdask.estimate(bent, solves=240, seed=1, store="rough").rough
     told = invoke("export", "rough", "-o", "post.csv", "--part", "ensemble").stderr
     assert "really solved" in told and "do not quote it" in told and told.count("quote") == 1
     shown = invoke("status", "rough", "--verbose").stdout

@@ -33,7 +33,8 @@ def series_charts(outline: Json, caveat: str | None) -> list[Chart]:
 
 def residual_charts(posterior: Json) -> list[Chart]:
     """One chart of all the series that have data, if any has."""
-    names, curves, labels = [], [], []
+    names, curves = [], []
+    labels: list[str] = []
     for name, series in _plotted(posterior):
         each = _curves(posterior, series)
         if (is_datum := np.isfinite(each["data"])).any():

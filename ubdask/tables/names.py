@@ -9,7 +9,7 @@ from ubdask.errors import InputError
 from ubdask.tables.units import are_rivals, spellings
 
 _BRACKETED = r"\(.*\)|\[.*\]"
-# These endings are always taken for units. Another may be a subscript, as in `T_s`, so only a rival unit contradicts it.
+# These endings always count as units. Another may be a subscript, as in `T_s`, so only a rival unit contradicts it.
 _SURE_UNITS = ("m", "min")
 _COMMON_UNIT = re.compile(r"[kcmµμun]?(m|s|g|l|v|a|k|n|w|j|pa|hz|mol)|h|d|min|°?c|%|a\.?u\.?")
 
