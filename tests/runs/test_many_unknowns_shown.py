@@ -16,6 +16,7 @@ from tests.solvers.pest import tank
 from tests.support.browsing import Tab, chromium, model_value
 from tests.support.commands import invoke, invoke_json
 from ubdask.checks.checker import check_problem
+from ubdask.cli.printing import Progress
 from ubdask.dashboard.charts import make_charts
 from ubdask.problem.problem import checked
 from ubdask.runs.summary.text import as_text
@@ -66,10 +67,29 @@ def test_an_answer_that_cannot_become_reliable_asks_for_no_more_solves(store):
     assert "out of reach" in text and "Next:" not in text
 
 
+@pytest.mark.parametrize(("kind", "more"), [("approximate", 110_000), ("rough", 180_000)])
+def test_all_advice_names_one_number_of_solves(store, capsys, kind, more):
+    status = ubdask.open_run(store).status()._shown() | {"approximate": False, kind: True, "solves_left": 87_000}
+    text = " ".join(as_text(status).split())
+    assert f"About {more:,} more solves should make it reliable" in text and f"solves={more})" in text
+    assert f"For a reliable answer, which {more:,} more solves should give" in text
+    Progress().show({"status": status})
+    assert f"{kind} answer, reliable in about {more:,} more solves" in capsys.readouterr().err
+
+
 def test_a_rough_answer_gives_its_reasons_once():
     result = ubdask.estimate(make(), solves=70, seed=1)
     first, *rest = str(result).splitlines()
     assert result.rough and result.warnings[0][1:] in first and result.warnings[0][1:] not in "".join(rest)
+
+
+def test_a_rough_answer_is_nowhere_called_unbiased_or_fit_to_quote():
+    bent = make(lambda u, level: forward(u, level) + 3 * np.sin(u[:, 10:26]))
+    assert ubdask.estimate(bent, solves=240, seed=1, store="rough").rough
+    told = invoke("export", "rough", "-o", "post.csv", "--part", "ensemble").stderr
+    assert "really solved" in told and "do not quote it" in told and told.count("quote") == 1
+    shown = invoke("status", "rough", "--verbose").stdout
+    assert "its errors are unknown" in shown and "pilot only" in shown and "unbiased" not in shown
 
 
 @pytest.mark.system
@@ -135,7 +155,7 @@ def test_an_ensemble_replaces_no_file_unasked(store):
 @pytest.mark.system
 def test_other_exports_say_that_the_draws_were_not_solved(store):
     told = invoke("export", store, "-o", "predictions.csv", "--part", "predictions").stderr
-    assert "not solved" in told and "consistent" not in told
+    assert "not solved" in told and "consistent" not in told and "level" not in told
     assert invoke("export", store, "-o", "result.csv").exit_code == 0
     labels = {tuple(row[:2]) for row in csv.reader(Path("result.csv").read_text().splitlines())}
     assert {("unknown_groups", "k prior_sd"), ("phi_by_round", "round 6 50%"), ("realisations", "phi 90%")} <= labels
@@ -149,6 +169,7 @@ def test_check_foresees_the_verdict_in_a_few_solves(solves, exact, verdict, reli
     report = check_problem(checked(make(exact=exact)), solves=solves)
     assert (report["reach"]["verdict"], report["reach"]["reliable_from"]) == (verdict, reliable_from)
     assert (report["status"], report["reliable"]) == ("ok", None) and report["solves"] < 30
+    assert report["reach"]["message"].startswith(f"a run with a budget of {solves:,} solves")
 
 
 def test_what_a_linearisation_does_not_serve_is_said_before_and_after():
