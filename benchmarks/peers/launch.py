@@ -33,7 +33,7 @@ PEERS = {
     "PyVBMC": ("pyvbmc", "for_dear"),
     "ES-MDA": ("pyvbmc", "for_dear"),
 }
-_FOR_THE_PROBLEMS = ["distributed", "scikit-fem"]
+_FOR_THE_PROBLEMS = ["charset-normalizer", "distributed", "scikit-fem"]
 _ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false"}
 
 folder_option = click.option(

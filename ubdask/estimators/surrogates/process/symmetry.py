@@ -35,14 +35,16 @@ Order = tuple[int, ...]
 def _tested(solved: Solves, counted: Flags, emulator: Emulator) -> dict[Order, bool]:
     """Whether each exchange held, from the pairs of solves whose inputs differ only in their order."""
     solved, verdicts = solved.select(solved.level == emulator.first), dict[Order, bool]()
-    first_with: dict[bytes, int] = {}
+    first_with, contents = dict[bytes, int](), np.sort(solved.inputs, axis=1)
     for row, inputs in enumerate(solved.inputs):
-        other = first_with.setdefault(np.sort(inputs).tobytes(), row)
+        other = first_with.setdefault(contents[row].tobytes(), row)
         if other != row and len(np.unique(inputs)) == len(inputs):
             order = tuple(np.argsort(solved.inputs[other])[np.argsort(np.argsort(inputs))].tolist())
-            pair = solved.outputs[[row, other]]
-            gap = np.linalg.norm(np.diff(emulator.scale(pair), axis=0)[0, counted])
-            holds = gap < _SAME_OUTPUT and np.allclose(*pair[:, ~counted], rtol=_SAME_FORECAST, atol=0)
+            outputs, is_image = emulator.scale(solved.outputs)[:, counted], (contents == contents[row]).all(axis=1)
+            gaps = np.linalg.norm(outputs - outputs[other], axis=1)
+            # Where the model predicts next to nothing, unrelated solves agree too.
+            holds = gaps[row] < _SAME_OUTPUT * np.fmin.reduce(gaps[~is_image], initial=1.0)
+            holds &= np.allclose(*solved.outputs[[row, other]][:, ~counted], rtol=_SAME_FORECAST, atol=0)
             verdicts[order] = verdicts.get(order, True) and bool(holds)
     return verdicts
 
