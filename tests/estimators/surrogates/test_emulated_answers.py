@@ -167,3 +167,21 @@ def test_the_emulator_takes_logs_where_the_posterior_is_in_a_corner_of_a_uniform
         return bool(planned(problem, 1e4)[1].surrogate.coordinates.signs[0])
 
     assert takes_logs(lambda u: np.exp(-u * times)) and not takes_logs(lambda u: u * times)
+
+
+@pytest.mark.system
+def test_the_light_end_of_a_thin_ridge_is_within_the_error_of_a_perfect_emulator():
+    """The control has the same errors about an answer that is a fiftieth of an sd off."""
+    for seed in range(42094, 42240, 72):
+        known = generate(seed)
+        result = ubdask.estimate(known.problem, known.theta, solves=1000, seed=seed)
+        z = z_scores(result, known.answer)["posterior_mean"]
+        control = np.abs(z) + 0.02 * np.divide(result.posterior_sd, result.posterior_mean_se)
+        assert result.reliable and np.abs(z).max() < 3.5 < control.max()
+
+
+@pytest.mark.system
+def test_the_search_for_a_far_mode_shares_the_learners_rounds():
+    case = DEAR["pumping"]()
+    rounds = [ubdask.fit(case.problem(), 40.0, tolerance=0.01, seed=seed, **ON).rounds for seed in range(3)]
+    assert max(rounds) <= 8

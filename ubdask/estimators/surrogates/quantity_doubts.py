@@ -62,10 +62,13 @@ class QuantityDoubts(NamedTuple):
     reads_outputs: bool
 
     def outskirts(self, count: int, random: np.random.Generator) -> Floats:
-        """So many of the most stretched draws, but none where the posterior has nothing."""
-        first = len(self.weights) - len(self.weights) // len(STRETCHES)
-        rows = first + np.flatnonzero(self.weights[first:] > _LIGHTEST * self.weights.max())
-        return self.z[:, random.permutation(rows)[:count]]
+        """So many of the most stretched draws, but none where the posterior has nothing.
+
+        Between two modes that may be every stretched one, and the draws themselves then serve.
+        """
+        rows = random.permutation(np.flatnonzero(self.weights > _LIGHTEST * self.weights.max()))
+        stretches = rows // (len(self.weights) // len(STRETCHES))
+        return self.z[:, rows[stretches == stretches.max()][:count]]
 
     def joined(self, accuracy: Accuracy) -> Accuracy:
         """A wished doubt in a quantity counts as much as the wished error in the log-likelihood."""

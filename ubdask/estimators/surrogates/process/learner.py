@@ -85,6 +85,10 @@ class ProcessLearner(Learner):
         state = replace(state, global_settings=found.competing.settings, modes=found.modes)
         top = _next_top(now, state, found)
         move = progress.next_move(now, state, found, top)
+        if progress.may_go_on(now, state, found) and leads.has_no_lead(now, found):
+            z = np.hstack([leads.in_gaps(now, found), leads.around_leads(now, found)])
+            inputs = design.scattered_inputs(found.model, z, state.spread, now.random)
+            return _asking(now, state, inputs, [], progress.solves_to_come(now, state, found))
         is_due = move is Move.PLAN or (move in (Move.TRAIN, Move.CHECK) and far_rounds.is_due(state, found))
         is_owed = far_rounds.is_owed(now, state, found)
         if not is_owed and (asking := smoothing.asking(now, state, found)):

@@ -137,6 +137,11 @@ def find_competing_modes(
     """
     emulator, local, size = trained.surrogate, trained.coarse, len(starts)
     solved = solved.select(solved.level == emulator.first)
+    reach, axes = max(_FARTHEST_END, reach + SAME_MODE), np.hstack([np.eye(size), np.ones((size, 1))])
+    # The probes of `far_rounds.py` would bend the process where it has to be right.
+    limits = np.abs(to_x(reach * np.hstack([axes, -axes]))).max(axis=0)[:size]
+    is_within = (np.abs(emulator.coordinates(solved.inputs))[:, :size] <= limits).all(axis=1)
+    solved = solved.select(is_within) if is_within.mean() > 0.5 else solved
     everywhere, failed = emulator.coordinates(solved.inputs), ~solved.succeeded
     best, counted = emulator.scale(local.predicted[:1]), model.problem.noise.counted(len(data))
     # Data that no prediction is meant to equal, such as censored ones, are no guide; the best prediction then is.
@@ -148,7 +153,6 @@ def find_competing_modes(
     basis = whole.process.basis
     components = replace(whole.process, basis=np.eye(len(basis)), mean=basis @ whole.process.mean)
     rough = _LeastSquares(model, 0, DIFFERENCE_STEP, residuals=lambda z: components(to_x(z.T)))
-    reach = max(_FARTHEST_END, reach + SAME_MODE)
     z = np.clip(climb(rough, rough.model_at(starts.T), steps=_CLIMBING_STEPS).z, -reach, reach)
     x, radius = to_x(z.T), np.sqrt(((best - aim) ** 2).sum() + 2 * SLACK)
     distances, errors = np.linalg.norm(whole.process(x), axis=1), whole.unit * whole.sd(x) + 1e-300

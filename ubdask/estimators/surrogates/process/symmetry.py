@@ -44,7 +44,9 @@ def _tested(solved: Solves, counted: Flags, emulator: Emulator) -> dict[Order, b
             gaps = np.linalg.norm(outputs - outputs[other], axis=1)
             # Where the model predicts next to nothing, unrelated solves agree too.
             holds = gaps[row] < _SAME_OUTPUT * np.fmin.reduce(gaps[~is_image], initial=1.0)
-            holds &= np.allclose(*solved.outputs[[row, other]][:, ~counted], rtol=_SAME_FORECAST, atol=0)
+            holds &= np.allclose(
+                solved.outputs[row, ~counted], solved.outputs[other, ~counted], rtol=_SAME_FORECAST, atol=0
+            )
             verdicts[order] = verdicts.get(order, True) and bool(holds)
     return verdicts
 
