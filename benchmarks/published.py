@@ -57,12 +57,16 @@ def main() -> None:
 @click.option("--seeds", default=10)
 @click.option("--first-seed", default=0)
 @click.option("--processes", default=1, help="Runs at a time.")
-def evidence(authors: tuple[str, ...], seeds: int, first_seed: int, processes: int) -> None:
+@click.option("--solves", type=int, help="In place of each problem's own budget.")
+@click.option("--tolerance", type=float, help="In place of each problem's own error.")
+def evidence(
+    authors: tuple[str, ...], seeds: int, first_seed: int, processes: int, solves: int | None, tolerance: float | None
+) -> None:
     """Each run has its error as a tolerance, and its solves as a budget. Solves and errors are medians."""
     rows = [["", "reliable", "and within 4 errors", "and to its error", "error", "solves", "CPU s"]]
     for author in authors or PUBLISHED:
         goal, runs = PUBLISHED[author], [(partial(known, author), first_seed + seed) for seed in range(seeds)]
-        trials = run_trials(runs, processes, tolerance=goal.error, solves=goal.solves)
+        trials = run_trials(runs, processes, tolerance=tolerance or goal.error, solves=solves or goal.solves)
         results = [one.result for one in trials if one.result]
         right = [one.result.log_evidence_se for one in trials if one.reliable and one.worst < 4]
         counts = sum(one.reliable for one in trials), len(right), sum(error <= goal.error for error in right)
