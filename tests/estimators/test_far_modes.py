@@ -107,3 +107,16 @@ def test_noise_alone_is_no_gross_misfit_and_one_wild_value_is(count):
     assert not any(gross_misfit(target, z, row, stated) for row in rows for stated in (None, np.ones(1)))
     assert all(gross_misfit(target, z, row + 20 * np.eye(count)[0]) for row in rows[:20])
     assert gross_misfit(target, z, rows[0], stated=np.array([400.0])).is_free
+
+
+@pytest.mark.system
+@pytest.mark.parametrize("seed", [50028, 50158])
+def test_a_narrow_source_off_the_axes_is_not_taken_for_outliers(seed):
+    """A dozen sensors see the first, and three the second. The control does not explore."""
+    known = far_out(seed)
+
+    def miss(**options):
+        result = ubdask.estimate(known.problem, known.theta, tolerance=0.01, seed=seed, options=options)
+        return np.abs(z_scores(result, known.answer)["posterior_mean"]).max()
+
+    assert miss(emulator="on") < 4 < miss(emulator="on", exploration="none")

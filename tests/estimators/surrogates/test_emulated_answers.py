@@ -10,6 +10,7 @@ import ubdask
 from benchmarks.problems.dear import DEAR
 from benchmarks.problems.generated import generate
 from benchmarks.problems.known import z_scores
+from benchmarks.problems.uneven import jumping
 from tests.estimators.test_mesh_errors import best, line, mean_shifts
 from tests.support import decay, exact, problems
 from tests.support.pilots import plan_on_a_surrogate
@@ -185,3 +186,15 @@ def test_the_search_for_a_far_mode_shares_the_learners_rounds():
     case = DEAR["pumping"]()
     rounds = [ubdask.fit(case.problem(), 40.0, tolerance=0.01, seed=seed, **ON).rounds for seed in range(3)]
     assert max(rounds) <= 8
+
+
+@pytest.mark.system
+def test_tiny_uneven_steps_that_then_fade_raise_no_alarm():
+    """The control's errors are a tenth of the result's."""
+    misses = []
+    for seed in (50022, 50034, 50050):
+        known = jumping(seed)
+        result = ubdask.estimate(known.problem, known.theta, solves=1000, seed=seed)
+        assert result.reliable
+        misses += [np.abs(z).max() for z in z_scores(result, known.answer).values()]
+    assert max(misses) < 4 < 10 * max(misses)

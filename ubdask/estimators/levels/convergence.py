@@ -221,9 +221,14 @@ def judge(steps: Steps, target: Target, is_cautious: bool = False, rated: slice 
     """β is taken from the `rated` steps. A law that `is_cautious` draws more fine levels."""
     finest, last = target.problem.max_level, steps.first + len(steps.sizes)
     sound, stands_still = _above_rounding(steps.sizes), _still_from(steps.sizes) is not None
+    has_faded = sound < len(steps.sizes) and steps.sizes.max() < HARMLESS / 3
     judged = steps.sizes[:sound][rated]
     judged = judged if len(judged) > 2 else steps.sizes[:sound][: rated.stop][-3:]
     beta = -2 * float(np.log2(fall(judged))) if len(judged) > 1 else None
+    if (
+        has_faded and beta is not None and beta < _LEAST_FINITE_RATE
+    ):  # such small steps show no rate, and are allowed for
+        beta = None
     gamma = float(np.log2(target.cost(last) / target.cost(last - 1))) if last > steps.first else None
     tail = _choose_tail(steps, beta, max(gamma or 1.0, 0.5), finest is not None, is_cautious)
 

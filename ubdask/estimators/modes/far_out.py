@@ -43,6 +43,8 @@ _SAME_LEAD, _SAME_SLOPE, _SAME_CHANGE = 1.0, 4.0, 0.8
 _FAR_FROM_MODE = 5.0
 # Steps of a climb. Before each stage, a lead must show that it may yet pay.
 _STAGES = (1, 2, 3, 8)
+# In so many it is forgiven for having lost what the base fits, since a flank shows little of what it will gain.
+_LENIENT_STAGES = 2
 # In the log density: a lower mode has under 1e-5 of the best one's.
 _SLACK = 12.0
 # Of the misfit. A mode that leaves no more than this is the one that the data come from.
@@ -213,8 +215,10 @@ def search_far_out(
         leads = log_posterior.linearise(z[rows], log_density[rows], predicted[rows])
         # A lead on the flank of its mode has more to gain than its slopes show.
         to_beat, hope = squares_at(base)[0], explained[rows] / 2
-        for steps in _STAGES:
+        for stage, steps in enumerate(_STAGES):
             foreseen, there = _foreseen(leads, misfit)
+            if stage < _LENIENT_STAGES:
+                foreseen -= np.maximum(squares_at(leads) - to_beat, 0) * (foreseen > to_beat)
             foreseen = np.maximum(foreseen - hope, floor / 2)
             may_pay = misfit.depth(foreseen, there) < misfit.depth(to_beat, base.z[0]) + _SLACK
             is_apart = np.linalg.norm(there - base.z, axis=1) > np.linalg.norm(leads.z - base.z, axis=1) / 2

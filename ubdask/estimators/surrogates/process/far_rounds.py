@@ -13,7 +13,7 @@ from ubdask.estimators.archive import Archive, Solves, inputs_at, inputs_of
 from ubdask.estimators.interface import Planned
 from ubdask.estimators.joint.problem import with_theta_appended
 from ubdask.estimators.modes.far_out import FarModes, opening_points, search_far_out
-from ubdask.estimators.modes.gross_misfit import gross_misfit
+from ubdask.estimators.modes.gross_misfit import GrossMisfit, gross_misfit
 from ubdask.estimators.modes.log_posterior import LogPosterior
 from ubdask.estimators.solves import solving_by
 from ubdask.estimators.surrogates.accuracy import FEWEST_SAMPLES
@@ -28,6 +28,8 @@ _STEP = 0.02
 # Of the solves that the run would take anyway, and the most in all.
 _PROBING_SHARE, _MOST_PROBES = 0.2, 200
 _MOST_LEADS = 3
+# In sds of the noise, and how many such residuals may be taken for outliers.
+_WILD, _MOST_OUTLIERS = 5.0, 3
 # A smaller round could not go on without a straggler, so draws of the posterior fill it.
 _FEWEST_IN_ROUND = 4
 # A new mode's first solves lie so many times as widely as its posterior.
@@ -41,12 +43,24 @@ class _Lacking(BaseException):
         self.wanted = wanted
 
 
+def _misfit(now: Round, state: Exploration, found: Found) -> GrossMisfit | None:
+    best, stated = found.trained.coarse.predicted[0], state.theta if now.goal.fits else None
+    return gross_misfit(found.model, np.median(found.population.z, axis=1), best, stated)
+
+
+def _probes(now: Round, state: Exploration, found: Found) -> int:
+    """The most where many values are wild, which looks more like a missed signal than like outliers."""
+    misfit = _misfit(now, state, found)
+    is_signal = misfit and (np.abs(misfit.residuals(found.trained.coarse.predicted[0])) > _WILD).sum() > _MOST_OUTLIERS
+    to_come = progress.solves_left(now) if is_signal or (now.goal.solves and not now.goal.tolerance) else FEWEST_SAMPLES
+    return int(min(_PROBING_SHARE * (now.solved.size + to_come), _MOST_PROBES))
+
+
 def is_owed(now: Round, state: Exploration, found: Found) -> bool:
     """Whether the best solve misfits grossly, and no search has ended yet."""
     if (state.far and state.far.is_done) or not now.goal.explores:
         return False
-    best, stated = found.trained.coarse.predicted[0], state.theta if now.goal.fits else None
-    return gross_misfit(found.model, np.median(found.population.z, axis=1), best, stated) is not None
+    return _misfit(now, state, found) is not None
 
 
 def is_due(state: Exploration, found: Found) -> bool:
@@ -61,8 +75,7 @@ def begun(now: Round, state: Exploration, found: Found, is_awaited: bool) -> Exp
     if state.far:
         return replace(state, far=replace(state.far, is_awaited=is_awaited))
     z, emulator = found.population.z, found.trained.surrogate
-    usual = now.solved.size + (FEWEST_SAMPLES if now.goal.tolerance or not now.goal.solves else now.goal.solves)
-    probes, start = int(min(_PROBING_SHARE * usual, _MOST_PROBES)), z[:, np.argmax(found.log_density(z))]
+    probes, start = _probes(now, state, found), z[:, np.argmax(found.log_density(z))]
     at_start = inputs_at(found.model, start[:, None])
     to_limit = emulator.predict(at_start) - emulator.predict(at_start, emulator.first)
     return replace(
