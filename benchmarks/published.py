@@ -70,9 +70,9 @@ def evidence(
         results = [one.result for one in trials if one.result]
         right = [one.result.log_evidence_se for one in trials if one.reliable and one.worst < 4]
         counts = sum(one.reliable for one in trials), len(right), sum(error <= goal.error for error in right)
-        error, solves = np.median([(each.log_evidence_se or np.inf, each.solves) for each in results], axis=0)
+        error, spent = np.median([(each.log_evidence_se or np.inf, each.solves) for each in results], axis=0)
         seconds = np.median([one.seconds for one in trials])
-        rows.append([author, *(f"{count} of {seeds}" for count in counts), f"{error:.2g}", f"{solves:,.0f}"])
+        rows.append([author, *(f"{count} of {seeds}" for count in counts), f"{error:.2g}", f"{spent:,.0f}"])
         rows[-1].append(f"{seconds:.0f}")
     print_table(rows)
 

@@ -62,3 +62,12 @@ def test_a_drifting_frequency_that_no_scan_of_one_unknown_finds_is_flagged():
     prior = [stats.uniform(0, 0.5), stats.uniform(0, 0.005), stats.norm()]
     result = ubdask.estimate(ubdask.Problem(forward, prior, data, exact=True), 100, solves=400_000, samples=256, seed=1)
     assert result.reliable is False and "may have missed" in result.warnings[0]
+
+
+@pytest.mark.system
+def test_scans_that_agree_on_a_peak_that_misfits_are_not_believed():
+    """Two of the first three ascents end on the same side lobe."""
+    problem, theta, answer = generate(51900)
+    result = ubdask.estimate(problem, theta, seed=51900)
+    side_lobe = {"posterior_mean": [0.43, -0.07, 0.27, 15.57]}
+    assert largest_miss(result, answer) < 4 < largest_miss(result, side_lobe)

@@ -225,10 +225,8 @@ def judge(steps: Steps, target: Target, is_cautious: bool = False, rated: slice 
     judged = steps.sizes[:sound][rated]
     judged = judged if len(judged) > 2 else steps.sizes[:sound][: rated.stop][-3:]
     beta = -2 * float(np.log2(fall(judged))) if len(judged) > 1 else None
-    if (
-        has_faded and beta is not None and beta < _LEAST_FINITE_RATE
-    ):  # such small steps show no rate, and are allowed for
-        beta = None
+    if has_faded and beta is not None and beta < _LEAST_FINITE_RATE:
+        beta = None  # such small steps show no rate, and the error bar allows for them
     gamma = float(np.log2(target.cost(last) / target.cost(last - 1))) if last > steps.first else None
     tail = _choose_tail(steps, beta, max(gamma or 1.0, 0.5), finest is not None, is_cautious)
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ubdask.estimators.failures.verdict import zero_everywhere
 from ubdask.estimators.interface import Goal, never
+from ubdask.estimators.modes.gross_misfit import gross_misfit
 from ubdask.estimators.modes.log_posterior import LogPosterior, calibrated
 from ubdask.estimators.modes.multistart import (
     JACOBIANS_IN_A_CLIMB,
@@ -219,7 +220,10 @@ def scan(target: Target, found: Findings, goal: Goal, streams: Streams) -> Findi
     agreeing = sum(height > found.modes.log_density.max() - SAME_HEIGHT for height in found.ascents)
     needed = 1 if goal.rough else min(len(rough) + 1, _CONFIRMING_HITS)
     is_sure = agreeing >= needed and 2 * agreeing > len(found.ascents)
-    if not is_sure and met is not None and len(found.ascents) < _MOST_ASCENTS:
+    # Ascents can agree on a side lobe, which then misfits the data.
+    best = found.modes.z[:1]
+    is_in_doubt = not is_sure or (not goal.rough and gross_misfit(target, best[0], log_posterior.look(best)[1][0]))
+    if is_in_doubt and met is not None and len(found.ascents) < _MOST_ASCENTS:
         return found
     found = replace(found, modes=with_twins(log_posterior, found.modes, rough))
     found = settle(target, found, streams.fork("settle"))
