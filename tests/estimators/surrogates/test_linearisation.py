@@ -176,6 +176,17 @@ def test_a_forecast_at_a_closely_measured_well_is_no_cause_for_doubt(seed):
     assert z < benchmark.WRONG < control
 
 
+@pytest.mark.parametrize("offset", [0.0, 5.0])
+def test_realisations_that_do_not_fit_are_named(offset):
+    """The data have more values than the model has directions, so an offset in one of them cannot be fitted."""
+    random = np.random.default_rng(0)
+    design = random.normal(size=(40, 3)) @ random.normal(size=(3, 12)) / 6
+    data = random.normal(random.normal(size=40) @ design, 0.1) + offset * (np.arange(12) == 0)
+    problem = ubdask.Problem(lambda u, level: u @ design, stats.norm(np.zeros(40)), data, max_level=1)
+    result = ubdask.estimate(problem, 100.0, solves=300, seed=1)
+    assert result.approximate and any("fit the data poorly" in each for each in result.warnings) == bool(offset)
+
+
 def test_failed_solves_are_named():
     case = linear(300, seed=4)
 

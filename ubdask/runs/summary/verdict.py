@@ -99,7 +99,7 @@ def _approximate(status: Json, misfit: list[str], warnings: list[str]) -> Verdic
     if further := _way_to_reliable(status):
         reason += further
     elif not is_running and approximation(status) == "linearisation":
-        reason += ". A reliable answer is out of reach for this problem"
+        reason += ". A reliable answer is out of reach, since the model is too large or too far from linear"
     headline = f"Approximate{' so far' * is_running}: this answer is not unbiased"
     rest = [warning for warning in warnings if not warning.startswith(_IS_APPROXIMATE)]
     return Verdict("doubt", "approximate", headline, reason, misfit, rest)

@@ -23,6 +23,8 @@ from ubdask.wording import some_of
 
 # In posterior sds. With a larger error in a quantity, or in a usual unknown, an interval says little.
 _MOST_ERROR = 0.75
+# Times the number of observations, which is about the phi of a draw that fits.
+_POOR_PHI = 4
 NOT_UNBIASED = (
     "this answer is approximate, not unbiased: it comes from a linearisation of the model. Its errors include an "
     "estimate of what that costs"
@@ -67,10 +69,9 @@ class Linearising(Learning):
                 f"the run left {self.unspent:,.0f} of its solves unspent, since they would hardly have helped"
             )
         target = solving_by(target, _Drawn(target.unknowns(found.z.T).T, found.predicted))
-        errors = None if doubts else found.errors
-        return Provisional(
-            target, found.z.T, fit.meshes.top, found.outputs, errors, fields, self._solved(target, record)
-        )
+        errors, shown = None if doubts else found.errors, self._solved(target, record)
+        fields["warnings"] += _poor_fit(target, shown.get("realisations"))
+        return Provisional(target, found.z.T, fit.meshes.top, found.outputs, errors, fields, shown)
 
     def _solved(self, target: Target, record: Record) -> Json:
         """For the document of draws: how well each round's draws fitted, and the realisations."""
@@ -120,6 +121,17 @@ def _too_unsure(target: Target, found: Answer, solves: int) -> list[str]:
             "combines many unknowns does better as one of the model's outputs, if it is not one already"
         )
     return [f"the error is too large for an interval to say much, in {some_of(unsure)}. {cause}"]
+
+
+def _poor_fit(target: Target, realisations: Json | None) -> list[str]:
+    count = int(target.problem.noise.counted(len(target.problem.data)).sum())
+    phi = np.median(np.sum(list(realisations["phi"].values()), axis=0)) if realisations else 0.0
+    if phi <= _POOR_PHI * (count + _POOR_PHI):
+        return []
+    return [
+        f"the realisations fit the data poorly, with a median phi of {phi:,.0f} for {count:,} observations. The means "
+        "and intervals do not rest on them. If the model can fit its data, resume the run before you use them"
+    ]
 
 
 def _of_fit(target: Target, found: Answer) -> Json:
