@@ -48,10 +48,9 @@ def _misfit(now: Round, state: Exploration, found: Found) -> GrossMisfit | None:
     return gross_misfit(found.model, np.median(found.population.z, axis=1), best, stated)
 
 
-def _probes(now: Round, state: Exploration, found: Found) -> int:
+def _probes(now: Round, misfit: GrossMisfit | None, predicted: Floats) -> int:
     """The most where many values are wild, which looks more like a missed signal than like outliers."""
-    misfit = _misfit(now, state, found)
-    is_signal = misfit and (np.abs(misfit.residuals(found.trained.coarse.predicted[0])) > _WILD).sum() > _MOST_OUTLIERS
+    is_signal = misfit and (np.abs(misfit.residuals(predicted)) > _WILD).sum() > _MOST_OUTLIERS
     to_come = progress.solves_left(now) if is_signal or (now.goal.solves and not now.goal.tolerance) else FEWEST_SAMPLES
     return int(min(_PROBING_SHARE * (now.solved.size + to_come), _MOST_PROBES))
 
@@ -75,9 +74,11 @@ def begun(now: Round, state: Exploration, found: Found, is_awaited: bool) -> Exp
     if state.far:
         return replace(state, far=replace(state.far, is_awaited=is_awaited))
     z, emulator = found.population.z, found.trained.surrogate
-    probes, start = _probes(now, state, found), z[:, np.argmax(found.log_density(z))]
+    start = z[:, np.argmax(found.log_density(z))]
     at_start = inputs_at(found.model, start[:, None])
-    to_limit = emulator.predict(at_start) - emulator.predict(at_start, emulator.first)
+    predicted = emulator.predict(at_start)
+    probes = _probes(now, _misfit(now, state, found), predicted[0])
+    to_limit = predicted - emulator.predict(at_start, emulator.first)
     return replace(
         state, far=FarSearch(start, probes, at_start[:0], False, is_awaited, found.population.theta, to_limit)
     )

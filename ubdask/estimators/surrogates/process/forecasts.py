@@ -7,6 +7,7 @@ kernel, a scale and a ratio of its own it is fitted as well as it can be, and ca
 from dataclasses import replace
 
 import numpy as np
+from scipy import stats
 
 from ubdask.arrays import Flags, Floats
 from ubdask.estimators.archive import Solves
@@ -64,14 +65,19 @@ def _active_axes(white: Floats, y: Floats, remoteness: Floats) -> Floats:
 
 
 def _miss(trained: TrainedProcess) -> float:
-    """By leave-one-out, over all the levels, in units of each forecast's range."""
+    """By leave-one-out, over all the levels, in units of each forecast's range.
+
+    The miss in rank is added, since the range of a forecast that spans decades hides all but its largest values.
+    """
     scale, coarse, total = trained.surrogate.scale, trained.coarse, 0.0
     for above, each in enumerate([coarse, *trained.steps]):
         x = each.x[each.near]
         fitted = sum(trained.surrogate.steps_at(x)[:above], coarse.fit.process(x))
         solved = each.predicted[each.near] if not above else scale.undo(fitted)
         total += np.abs(scale.shifted(solved, -each.fit.left_out[each.near]) - solved).mean(axis=0)
-    return float(np.mean(total / (np.ptp(coarse.predicted[coarse.near], axis=0) + 1e-300)))
+    solved = coarse.predicted[coarse.near]
+    ranks = [stats.rankdata(own, axis=0) for own in (solved, scale.shifted(solved, -coarse.fit.left_out[coarse.near]))]
+    return float(np.mean(total / (np.ptp(solved, axis=0) + 1e-300)) + np.abs(ranks[0] - ranks[1]).mean() / len(solved))
 
 
 def with_forecasts(
