@@ -89,15 +89,15 @@ def _replayed(now: Round, state: Exploration) -> Solves | FarModes | None:
     assert state.far and state.emulator
     far, emulator = state.far, state.emulator
     target = now.target.at_theta(state.population.theta if far.theta is None else far.theta)
-    archive, at_start = Archive(target.problem, now.solved), inputs_at(target, far.start[:, None])
+    archive, opening = Archive(target.problem, now.solved), opening_points(target, far.start, _STEP)
     # One that was asked for and has not come is overdue, and counts as failed.
     width = now.solved.outputs.shape[1]
     archive.add(Solves.wanted(emulator.first, far.asked)._replace(outputs=np.full((len(far.asked), width), np.nan)))
-    opening = Solves.wanted(emulator.first, inputs_at(target, opening_points(target, far.start, _STEP).T))
-    if (lacking := archive.lacking(opening)).size:
+    if (lacking := archive.lacking(Solves.wanted(emulator.first, inputs_at(target, opening.T)))).size:
         return lacking
-    guess = emulator.predict(at_start, emulator.first)
-    to_limit = emulator.predict(at_start) - guess if far.to_limit is None else far.to_limit
+    if (to_limit := far.to_limit) is None:  # an earlier release stored the search without it
+        at_start = inputs_at(target, far.start[:, None])
+        to_limit = emulator.predict(at_start) - emulator.predict(at_start, emulator.first)
 
     def solve(u: Floats, level: int, theta: Theta) -> Floats:
         wanted = Solves.wanted(emulator.first, inputs_of(target.problem, u, theta))
@@ -108,7 +108,7 @@ def _replayed(now: Round, state: Exploration) -> Solves | FarModes | None:
     log_posterior = LogPosterior(solving_by(emulated(target, emulator), solve), 0, _STEP)
     try:
         # If the start itself has failed, one of its neighbours serves.
-        near = opening_points(target, far.start, _STEP)[: len(far.start) + 1]
+        near = opening[: len(far.start) + 1]
         start = log_posterior.model_at(near[[np.argmax(log_posterior.look(near)[0] > -np.inf)]])
         misfit = gross_misfit(target, start.z[0], start.predicted[0], state.theta if now.goal.fits else None)
         return search_far_out(log_posterior, start, misfit, far.probes, _MOST_LEADS) if misfit else None
